@@ -1,0 +1,37 @@
+%% @private
+%% What `barrel_quic_cluster' runs on each of its nodes.
+-module(barrel_quic_cluster_node).
+
+-export([describe/0, set_addresses/2, join/2]).
+
+-spec describe() -> #{os_pid := string(), address := barrel_quic_nif:address() | undefined, key := binary() | undefined}.
+describe() ->
+    Key = case barrel_quic:identity() of
+              #{public_key := Raw} -> Raw;
+              {error, _} -> undefined
+          end,
+    #{os_pid => os:getpid(), address => barrel_quic_nif:listen_address(), key => Key}.
+
+-spec set_addresses([{node(), {string(), inet:port_number()}}], [node()]) -> ok.
+set_addresses(Reachable, Members) ->
+    _ = [barrel_quic_epmd:remove(Node) || Node <- Members, not lists:keymember(Node, 1, Reachable)],
+    _ = [barrel_quic_epmd:add(Node, Address) || {Node, Address} <- Reachable],
+    ok.
+
+%% Links to the friends and to none of the others, and says whether that was so already.
+-spec join([node()], [node()]) -> steady | {changed | refused, term()}.
+join(Friends, Others) ->
+    Before = lists:sort(nodes(connected)),
+    _ = [erlang:disconnect_node(Node) || Node <- Others],
+    Failures = [{not_connected, node(), Node, barrel_quic:last_error(Node)}
+                || Node <- Friends, net_adm:ping(Node) =:= pang],
+    _ = global:sync(),
+    case {[Failure || {_, _, _, #{reason := Reason}} = Failure <- Failures, Reason =/= closed], Failures} of
+        {[Failure | _], _} -> {refused, Failure};
+        {[], [Failure | _]} -> {changed, Failure};
+        {[], []} ->
+            case lists:sort(nodes(connected)) of
+                Before -> steady;
+                After -> {changed, {unsteady, node(), Before, After}}
+            end
+    end.

@@ -1,0 +1,168 @@
+%% @private
+%% Gets an authenticated link to a node. Its addresses are tried side by side, each a little after
+%% the one before, so that a dead one costs no more than that delay.
+-module(barrel_quic_dialler).
+
+-export([dial/4, explain_disallowed/1]).
+
+-type step() :: {resolve, inet | inet6} | {dial, inet:ip_address(), inet:port_number() | unknown}.
+-type failure() :: {barrel_quic_nif:address() | nil, #{reason := atom(), atom() => term()}}.
+
+-record(race, {own :: barrel_quic_nif:own(),
+               name :: string(),
+               host :: string(),
+               deadline :: integer(),
+               waiting :: [step()],
+               running = [] :: [pid()],
+               seen = [] :: [step()],
+               failure :: failure()}).
+
+-define(STAGGER, 200).
+%% The native dial gives up this much earlier, as it knows more of why.
+-define(MARGIN, 50).
+
+%% A failure has been recorded for `barrel_quic:last_error/1' by the time that this returns.
+-spec dial(node(), node(), longnames | shortnames, non_neg_integer()) -> {ok, barrel_quic_nif:member()} | error.
+dial(Own, Node, NameDomain, SetupTime) ->
+    {node, Name, Host} = dist_util:split_node(Node),
+    Outcome = case check_names(Own, Node, Host, NameDomain) of
+                  ok ->
+                      start_next(#race{own = barrel_quic_node:own(Own), name = Name, host = Host,
+                                       deadline = now_ms() + SetupTime,
+                                       waiting = [{resolve, F} || F <- barrel_quic_resolve:families_of(Host)],
+                                       failure = {nil, #{reason => unknown_host}}});
+                  {error, {_, Why}} ->
+                      {failed, {nil, #{reason => bad_name, detail => Why}}}
+              end,
+    case Outcome of
+        {link, Member} ->
+            {ok, Member};
+        {failed, Failure} ->
+            record(atom_to_binary(Node), Failure),
+            error
+    end.
+
+%% `net_kernel' drops a dial to a node that is not on its `allow/1' list before we hear of it.
+-spec explain_disallowed(binary()) -> ok.
+explain_disallowed(Name) ->
+    Allowed = [atom_to_binary(Node) || {ok, Nodes} <- [net_kernel:allowed()], Node <- Nodes],
+    Known = Allowed ++ [atom_to_binary(Node) || Node <- nodes([this, connected])],
+    case Allowed =:= [] orelse lists:member(Name, Known) orelse barrel_quic_nif:last_error(Name) of
+        {ok, undefined} -> record(Name, {nil, #{reason => not_allowed}});
+        _ -> ok
+    end.
+
+record(Name, {Address, #{reason := Reason} = Refusal}) ->
+    Refused = #{reason => atom_to_binary(Reason), detail => maps:get(detail, Refusal, <<>>),
+                by_peer => maps:get(refused_by, Refusal, local) =:= peer},
+    _ = barrel_quic_nif:dial_failed(Name, Address, Refused),
+    ok.
+
+check_names(Own, Node, Host, NameDomain) ->
+    IsLong = lists:member($., Host),
+    IsAddress = length(barrel_quic_resolve:families(Host)) =:= 1,
+    case [Error || Name <- [Own, Node], {error, _} = Error <- [barrel_quic_input:name(Name)]] of
+        [Error | _] -> Error;
+        [] when NameDomain =:= shortnames, IsLong -> wrong_domain(Host, "short (-sname)");
+        [] when NameDomain =:= longnames, not IsLong, not IsAddress -> wrong_domain(Host, "long (-name)");
+        [] -> ok
+    end.
+
+wrong_domain(Host, Kind) ->
+    barrel_quic_error:new(bad_name, "this node uses ~s names, and the host ~s is not one", [Kind, Host]).
+
+start_next(#race{waiting = [], running = [], failure = Failure}) ->
+    {failed, Failure};
+start_next(#race{waiting = []} = Race) ->
+    await(Race);
+start_next(#race{waiting = [Step | Waiting], running = Running} = Race) ->
+    Parent = self(),
+    Pid = spawn_opt(fun() -> Parent ! {?MODULE, self(), run(Step, Race)} end, [link, {priority, max}]),
+    await(Race#race{waiting = Waiting, running = [Pid | Running]}).
+
+await(#race{deadline = Deadline, running = Running} = Race) ->
+    Left = max(0, Deadline - now_ms()),
+    receive
+        {?MODULE, Pid, Outcome} -> on_outcome(Outcome, Race#race{running = lists:delete(Pid, Running)})
+    after min(Left, ?STAGGER) ->
+        case Left > 0 of
+            true -> start_next(Race);
+            false -> finish({failed, worse(Race#race.failure, {nil, #{reason => unreachable}})}, Race)
+        end
+    end.
+
+on_outcome({found, Addresses}, #race{waiting = Waiting, seen = Seen} = Race) ->
+    Steps = lists:uniq([{dial, Ip, Port} || {Ip, Port} <- Addresses]) -- Seen,
+    start_next(Race#race{waiting = Steps ++ Waiting, seen = Steps ++ Seen});
+on_outcome({failed, Failure}, Race) ->
+    case rank(Failure) of
+        final -> finish({failed, Failure}, Race);
+        _ -> start_next(Race#race{failure = worse(Race#race.failure, Failure)})
+    end;
+on_outcome({link, _} = Link, Race) ->
+    finish(Link, Race).
+
+finish(Outcome, #race{running = Running}) ->
+    lists:foreach(fun cancel/1, Running),
+    Outcome.
+
+cancel(Pid) ->
+    unlink(Pid),
+    Monitor = monitor(process, Pid),
+    exit(Pid, kill),
+    receive {'DOWN', Monitor, process, Pid, _} -> ok end,
+    receive
+        {?MODULE, Pid, {link, #{id := Id}}} -> barrel_quic_nif:discard(Id);
+        {?MODULE, Pid, _} -> ok
+    after 0 -> ok
+    end.
+
+%% The failure that got further explains more.
+worse(Old, New) ->
+    case rank(New) > rank(Old) of
+        true -> New;
+        false -> Old
+    end.
+
+%% These may hold for one address and not for another. Any other comes from the node itself.
+rank({_, #{reason := Reason}}) ->
+    maps:get(Reason, #{unknown_host => 1, not_registered => 2, unreachable => 3, connection_refused => 4,
+                       quic_failed => 5, handshake_timeout => 5, cluster_mismatch => 6, name_mismatch => 6},
+             final).
+
+run({resolve, Family}, #race{name = Name, host = Host}) ->
+    {found, barrel_quic_resolve:addresses(Name, Host, Family)};
+run({dial, Ip, unknown}, #race{name = Name} = Race) ->
+    case barrel_quic_resolve:port(Name, Ip) of
+        {ok, Port} -> run({dial, Ip, Port}, Race);
+        error -> {failed, {nil, #{reason => not_registered, detail => why_no_port()}}}
+    end;
+run({dial, Ip, Port}, #race{own = Own, name = Name, host = Host, deadline = Deadline}) ->
+    Patience = max(0, Deadline - now_ms() - ?MARGIN),
+    try barrel_quic_nif:dial(Own, list_to_binary([Name, $@, Host]), {Ip, Port}, source_for(Ip), Patience) of
+        ok -> await_link({Ip, Port});
+        {error, {_, Why}} -> {failed, {{Ip, Port}, #{reason => closed, detail => Why}}}
+    catch
+        error:nif_panicked -> {failed, {{Ip, Port}, #{reason => internal_error}}}
+    end.
+
+await_link(Address) ->
+    receive
+        {barrel_quic_nif, {need_cookie, Number, Name}} ->
+            barrel_quic_cookie:give(Number, Name),
+            await_link(Address);
+        {barrel_quic_nif, {refused, Refusal}} ->
+            {failed, {Address, Refusal}};
+        {barrel_quic_nif, {link, Member}} ->
+            {link, Member}
+    end.
+
+why_no_port() ->
+    iolist_to_binary(["asked through ", atom_to_binary(net_kernel:epmd_module())]).
+
+source_for(Ip) ->
+    Options = application:get_env(kernel, inet_dist_connect_options, []),
+    hd([From || {ip, From} <- Options, is_tuple(From), tuple_size(From) =:= tuple_size(Ip)] ++ [nil]).
+
+now_ms() ->
+    erlang:monotonic_time(millisecond).

@@ -1,0 +1,78 @@
+%% @private
+%% The callbacks that `-proto_dist barrel_quic' makes `net_kernel' use.
+-module(barrel_quic_dist).
+
+-export([childspecs/0, listen/2, address/0, accept/1, accept_connection/5, select/1, setup/5,
+         close/1, setopts/2, getopts/2]).
+
+%% The kernel's records have no types.
+-compile(nowarn_untyped_record).
+-include_lib("kernel/include/net_address.hrl").
+
+-import(barrel_quic_error, [then/2]).
+
+-spec childspecs() -> {ok, [supervisor:child_spec()]}.
+childspecs() ->
+    {ok, [#{id => barrel_quic_node, start => {barrel_quic_node, start_link, []}}]}.
+
+-spec listen(atom(), string()) -> {ok, {barrel_quic, #net_address{}, integer()}} | {error, term()}.
+listen(Name, Host) ->
+    Listen = fun(Options) -> barrel_quic_listener:listen(Name, Host, Options) end,
+    case then(barrel_quic_node:start_carrier(), Listen) of
+        {ok, {Address, Creation}} -> {ok, {barrel_quic, net_address(Address), Creation}};
+        {error, Reason} -> {error, explain(Reason)}
+    end.
+
+%% Called in place of `listen/2' on a node that only dials.
+-spec address() -> #net_address{}.
+address() ->
+    case barrel_quic_node:start_carrier() of
+        {ok, _} -> net_address(undefined);
+        {error, Reason} -> exit(explain(Reason))
+    end.
+
+-spec accept(barrel_quic) -> pid().
+accept(barrel_quic) ->
+    #net_address{family = Family, protocol = Protocol} = net_address(undefined),
+    spawn_opt(barrel_quic_listener, accept, [self(), Family, Protocol], [link, {priority, max}]).
+
+-spec accept_connection(pid(), barrel_quic_nif:member(), node(), [node()], non_neg_integer()) -> pid().
+accept_connection(_Acceptor, Member, Own, Allowed, SetupTime) ->
+    spawn_handshake(accept, [self(), Own, Member, Allowed, SetupTime]).
+
+%% Any name is taken, so that `net_kernel' never waits for DNS and each failure gets its reason.
+-spec select(node()) -> boolean().
+select(Node) ->
+    dist_util:is_node_name(atom_to_list(Node)).
+
+-spec setup(node(), normal | hidden, node(), longnames | shortnames, non_neg_integer()) -> pid().
+setup(Node, Type, Own, NameDomain, SetupTime) ->
+    spawn_handshake(dial, [self(), Own, Node, Type, NameDomain, SetupTime]).
+
+-spec close(barrel_quic) -> ok.
+close(barrel_quic) ->
+    barrel_quic_nif:stop().
+
+%% For `net_kernel:setopts(new, ...)', which then stores the options where each new link finds them.
+-spec setopts(barrel_quic | undefined, list()) -> ok | {error, {badopts, list()}}.
+setopts(_Listener, Options) ->
+    barrel_quic_port:check_options(Options).
+
+-spec getopts(barrel_quic | undefined, list()) -> {error, enotsup}.
+getopts(_Listener, _Options) ->
+    {error, enotsup}.
+
+spawn_handshake(Function, Arguments) ->
+    spawn_opt(barrel_quic_handshake, Function, Arguments, dist_util:net_ticker_spawn_options()).
+
+%% One listener serves both families; each link's own address has the true one.
+net_address(Address) ->
+    {ok, Host} = inet:gethostname(),
+    #net_address{address = Address, host = Host, protocol = quic, family = inet}.
+
+%% `net_kernel' prints the reason as a term at boot, and logs it below the default level later on.
+explain({Kind, Sentence} = Reason) when is_binary(Sentence) ->
+    _ = element(1, init:get_status()) =/= starting andalso barrel_quic_log:cannot_start(Reason),
+    {Kind, binary_to_list(Sentence)};
+explain(FromEpmd) ->
+    FromEpmd.

@@ -1,0 +1,61 @@
+%% @private
+%% Binds and registers the node's port, and passes authenticated links to `net_kernel'.
+-module(barrel_quic_listener).
+
+-export([listen/3, accept/3, loop/3]).
+
+-import(barrel_quic_error, [then/2]).
+
+-spec listen(atom(), string(), barrel_quic_config:options()) ->
+    {ok, {barrel_quic_nif:address(), Creation :: integer()}} | {error, term()}.
+listen(Name, Host, Options) ->
+    Bind = fun(Ip) ->
+        {First, Last} = ports(Name, Host, Options),
+        barrel_quic_nif:listen(Ip, First, Last)
+    end,
+    then(barrel_quic_input:name([atom_to_list(Name), $@, Host]), fun(_) ->
+        then(then(interface(Options), Bind), fun({_, Port} = Address) ->
+            Registered = (net_kernel:epmd_module()):register_node(Name, Port, inet_tcp),
+            then(Registered, fun(Creation) -> {ok, {Address, Creation}} end)
+        end)
+    end).
+
+-spec accept(pid(), atom(), atom()) -> no_return().
+accept(Kernel, Family, Protocol) ->
+    ok = barrel_quic_nif:accept(barrel_quic_node:own(node())),
+    loop(Kernel, Family, Protocol).
+
+-spec loop(pid(), atom(), atom()) -> no_return().
+loop(Kernel, Family, Protocol) ->
+    _ = receive
+            {barrel_quic_nif, {need_cookie, Number, Name}} -> barrel_quic_cookie:give(Number, Name);
+            {barrel_quic_nif, {link, Member}} -> Kernel ! {accept, self(), Member, Family, Protocol};
+            %% The handshake's process takes the link by its number, so there is nothing to hand over.
+            _KernelsAnswer -> ok
+        end,
+    ?MODULE:loop(Kernel, Family, Protocol).
+
+interface(#{listen_address := nil}) ->
+    case application:get_env(kernel, inet_dist_use_interface, any) of
+        any -> {ok, nil};
+        loopback -> {ok, {127, 0, 0, 1}};
+        Ip -> barrel_quic_config:check(listen_address, Ip)
+    end;
+interface(#{listen_address := Ip}) ->
+    {ok, Ip}.
+
+ports(Name, Host, #{listen_port := nil}) ->
+    Epmd = barrel_quic_resolve:epmd_with(listen_port_please, 2),
+    case {Epmd:listen_port_please(Name, Host), kernel_port(inet_dist_listen_min, 0)} of
+        {{ok, 0}, 0} -> {0, 0};
+        {{ok, 0}, First} -> {First, kernel_port(inet_dist_listen_max, First)};
+        {{ok, Port}, _} -> {Port, Port}
+    end;
+ports(_Name, _Host, #{listen_port := Port}) ->
+    {Port, Port}.
+
+kernel_port(Key, Default) ->
+    case application:get_env(kernel, Key) of
+        {ok, Port} when is_integer(Port) -> Port;
+        _ -> Default
+    end.

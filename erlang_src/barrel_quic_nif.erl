@@ -1,0 +1,196 @@
+%% @private
+%% The native library's functions; native/beam/src/nif says what each does.
+%%
+%% Distribution starts before `on_load' handlers run, so the library is loaded by the first call
+%% instead. That also brings it back after this module is reloaded.
+-module(barrel_quic_nif).
+
+-export([load/0, load_driver/0]).
+-export([check_pattern/1, check_name/1, start/2, stop/0, is_running/0, listen/3, rotate_cert/0,
+         reload/0, plant_panic/1, accept/1, dial/5, give_cookie/2, discard/1, settle/1, refuse/2,
+         dial_failed/3, member/1, last_error/1, recent_refusals/0, listen_address/0,
+         socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
+         allows_cookie_only/2, pin/4, unpin/2, lookup_pin/2, pins/1, rotate_identity/2,
+         retire_old_keys/1, delete_identity/1]).
+
+-export_type([address/0, error/0, key/0, link_id/0, member/0, own/0, record/0, refused/0, scope/0,
+              source/0]).
+
+-type address() :: {inet:ip_address(), inet:port_number()}.
+-type error() :: {error, {Kind :: atom(), Sentence :: binary()}}.
+-type done() :: ok | error().
+-type value(Value) :: {ok, Value} | error().
+-type link_id() :: pos_integer().
+-type own() :: #{name := binary(), hidden := boolean()}.
+-type scope() :: running | barrel_quic_config:options().
+-type source() :: binary() | {file, binary()}.
+-type refused() :: #{reason := binary(), by_peer := boolean(), detail := binary()}.
+-type key() :: #{public_key := binary(), fingerprint := binary(), node_id := binary(),
+                 text := binary()}.
+-type member() :: #{id := link_id(), name := binary(), hidden := boolean(),
+                    key := key() | undefined, method := key | cookie, version := pos_integer(),
+                    direction := incoming | outgoing, address := address(), atom() => term()}.
+-type record() :: #{reason := atom(), refused_by := local | peer, detail := binary(),
+                    advice := binary(), name := binary() | undefined, time := integer(),
+                    address := address() | undefined, direction := incoming | outgoing}.
+
+-define(LIBRARY, "barrel_quic").
+-define(NIF(Arguments), load_and_call(?FUNCTION_NAME, Arguments)).
+
+-spec load() -> done().
+load() ->
+    case erlang:load_nif(filename:join(folder(), ?LIBRARY), 0) of
+        ok ->
+            ok;
+        {error, {reload, _}} ->
+            ok;
+        {error, {Stale, _}} when Stale =:= upgrade; Stale =:= old_code ->
+            %% The library has no upgrade callback. It keeps its state, so it needs none once the
+            %% module's previous instance is gone.
+            _ = code:soft_purge(?MODULE) orelse timer:sleep(1),
+            ?MODULE:load();
+        {error, {_, Why}} ->
+            no_library(Why)
+    end.
+
+-spec load_driver() -> done().
+load_driver() ->
+    case erl_ddll:load(folder(), ?LIBRARY) of
+        ok -> ok;
+        {error, permanent} -> ok;
+        {error, Why} -> no_library(erl_ddll:format_error(Why))
+    end.
+
+-spec check_pattern(binary()) -> done().
+check_pattern(Text) -> ?NIF([Text]).
+
+-spec check_name(binary()) -> done().
+check_name(Name) -> ?NIF([Name]).
+
+-spec start(barrel_quic_config:options(), pid()) -> value([binary()]).
+start(Options, Log) -> ?NIF([Options, Log]).
+
+-spec stop() -> ok.
+stop() -> ?NIF([]).
+
+-spec is_running() -> boolean().
+is_running() -> ?NIF([]).
+
+-spec listen(inet:ip_address() | nil, inet:port_number(), inet:port_number()) -> value(address()).
+listen(Ip, First, Last) -> ?NIF([Ip, First, Last]).
+
+-spec rotate_cert() -> value(binary()).
+rotate_cert() -> ?NIF([]).
+
+-spec reload() -> done().
+reload() -> ?NIF([]).
+
+-spec plant_panic(binary()) -> boolean().
+plant_panic(Place) -> ?NIF([Place]).
+
+-spec accept(own()) -> done().
+accept(Own) -> ?NIF([Own]).
+
+-spec dial(own(), binary(), address(), inet:ip_address() | nil, non_neg_integer()) -> done().
+dial(Own, Peer, To, From, Patience) -> ?NIF([Own, Peer, To, From, Patience]).
+
+-spec give_cookie(integer(), binary() | nil) -> ok.
+give_cookie(Number, Cookie) -> ?NIF([Number, Cookie]).
+
+-spec discard(link_id()) -> ok.
+discard(Link) -> ?NIF([Link]).
+
+-spec settle(link_id()) -> ok | {error, atom()}.
+settle(Link) -> ?NIF([Link]).
+
+-spec refuse(link_id(), refused()) -> done().
+refuse(Link, Refused) -> ?NIF([Link, Refused]).
+
+-spec dial_failed(binary(), address() | nil, refused()) -> done().
+dial_failed(Peer, To, Refused) -> ?NIF([Peer, To, Refused]).
+
+-spec member(link_id()) -> member() | undefined.
+member(Link) -> ?NIF([Link]).
+
+-spec last_error(binary()) -> value(record() | undefined).
+last_error(Name) -> ?NIF([Name]).
+
+-spec recent_refusals() -> [record()].
+recent_refusals() -> ?NIF([]).
+
+-spec listen_address() -> address() | undefined.
+listen_address() -> ?NIF([]).
+
+-spec socket_buffers() -> #{wanted | sndbuf | recbuf => pos_integer() | undefined}.
+socket_buffers() -> ?NIF([]).
+
+-spec advice(binary()) -> binary() | undefined.
+advice(Reason) -> ?NIF([Reason]).
+
+-spec read_key(source()) -> value(key()).
+read_key(Key) -> ?NIF([Key]).
+
+-spec identity(scope()) -> value(map()).
+identity(Scope) -> ?NIF([Scope]).
+
+-spec policy(scope()) -> value(#{mode := atom(), key_dir := binary()}).
+policy(Scope) -> ?NIF([Scope]).
+
+-spec set_mode(scope(), binary()) -> done().
+set_mode(Scope, Mode) -> ?NIF([Scope, Mode]).
+
+-spec allows_cookie_only(scope(), binary()) -> value(boolean()).
+allows_cookie_only(Scope, Name) -> ?NIF([Scope, Name]).
+
+-spec pin(scope(), binary(), source(), boolean()) -> done().
+pin(Scope, Name, Key, Overwrite) -> ?NIF([Scope, Name, Key, Overwrite]).
+
+-spec unpin(scope(), binary()) -> done().
+unpin(Scope, Name) -> ?NIF([Scope, Name]).
+
+-spec lookup_pin(scope(), binary()) -> value(binary() | undefined).
+lookup_pin(Scope, Name) -> ?NIF([Scope, Name]).
+
+-spec pins(scope()) -> value([map()]).
+pins(Scope) -> ?NIF([Scope]).
+
+-spec rotate_identity(scope(), boolean()) -> value(map()).
+rotate_identity(Scope, KeepOld) -> ?NIF([Scope, KeepOld]).
+
+-spec retire_old_keys(scope()) -> done().
+retire_old_keys(Scope) -> ?NIF([Scope]).
+
+-spec delete_identity(scope()) -> done().
+delete_identity(Scope) -> ?NIF([Scope]).
+
+load_and_call(Function, Arguments) ->
+    %% Coming here twice in one call means that the library lacks the function.
+    put(?MODULE, Function) =:= Function andalso erlang:error({not_in_library, Function}),
+    try load() of
+        ok -> apply(?MODULE, Function, Arguments);
+        {error, Reason} -> erlang:error(Reason)
+    after
+        erase(?MODULE)
+    end.
+
+%% The NIFs and the driver must be one file, even after a release upgrade has moved the application.
+folder() ->
+    case persistent_term:get(?MODULE, undefined) of
+        undefined ->
+            %% Not filename:absname/1: at boot there is no file server yet.
+            {ok, Cwd} = prim_file:get_cwd(),
+            Folder = filename:absname(priv_dir(), Cwd),
+            persistent_term:put(?MODULE, Folder),
+            Folder;
+        Folder ->
+            Folder
+    end.
+
+priv_dir() ->
+    case code:priv_dir(barrel_quic) of
+        {error, bad_name} -> filename:join(filename:dirname(filename:dirname(code:which(?MODULE))), "priv");
+        Folder -> Folder
+    end.
+
+no_library(Why) ->
+    barrel_quic_error:new(no_library, "cannot load the native library; rebar3 compile builds it: ~ts", [Why]).

@@ -1,0 +1,125 @@
+%% @private
+%% A link's port. The numbers are those of native/beam/src/driver/control.rs.
+-module(barrel_quic_port).
+
+-export([open/2, send/2, recv/2, activate/1, tick/1, getstat/1, setopts/2, getopts/2, check_options/1,
+         find/0, info/1, shared_secret/2]).
+
+-import(barrel_quic_error, [then/2]).
+
+-define(DRIVER, "barrel_quic").
+
+-define(ATTACH, 1).
+-define(RECEIVE, 2).
+-define(ACTIVATE, 3).
+-define(TICK, 4).
+-define(COUNTS, 5).
+-define(PATH, 6).
+-define(SECRET, 7).
+-define(GET_OPTION, 8).
+-define(SET_OPTION, 9).
+-define(OPTIONS, #{sndbuf => 1, recbuf => 2, nodelay => 3, high_watermark => 4}).
+
+%% Opens a port on a link. Of the kernel's socket options, those that apply are set.
+-spec open(barrel_quic_nif:link_id(), list()) -> {ok, port()} | {error, closed | system_limit}.
+open(Id, Options) ->
+    try open_port({spawn_driver, ?DRIVER}, [binary]) of
+        Port ->
+            then(control(Port, ?ATTACH, <<Id:64>>), fun(_) ->
+                _ = setopts(Port, lists:filter(fun is_option/1, Options)),
+                {ok, Port}
+            end)
+    catch
+        error:system_limit -> {error, system_limit}
+    end.
+
+-spec send(port(), iodata()) -> ok | {error, closed}.
+send(Port, Packet) ->
+    try port_command(Port, Packet) of
+        true -> ok
+    catch
+        error:badarg -> {error, closed}
+    end.
+
+%% One packet of the dist handshake. The rest stay in the link, so none can get ahead of nodeup.
+-spec recv(port(), timeout()) -> {ok, binary()} | {error, closed | timeout}.
+recv(Port, Timeout) ->
+    then(control(Port, ?RECEIVE, []), fun(_) ->
+        receive
+            {Port, {data, <<>>}} -> {error, closed};
+            {Port, {data, Packet}} -> {ok, Packet}
+        after Timeout -> {error, timeout}
+        end
+    end).
+
+-spec activate(port()) -> ok | {error, closed}.
+activate(Port) ->
+    then(control(Port, ?ACTIVATE, []), fun(_) -> ok end).
+
+-spec tick(port()) -> ok | {error, closed}.
+tick(Port) ->
+    then(control(Port, ?TICK, []), fun(_) -> ok end).
+
+-spec getstat(port()) -> {ok, non_neg_integer(), non_neg_integer(), non_neg_integer()} | {error, closed}.
+getstat(Port) ->
+    then(control(Port, ?COUNTS, []), fun(<<_:64, In:64, Out:64, Pending:64>>) -> {ok, In, Out, Pending} end).
+
+-spec check_options(list()) -> ok | {error, {badopts, list()}}.
+check_options(Options) ->
+    all_known(fun is_option/1, Options).
+
+-spec setopts(port(), list()) -> ok | {error, closed | {badopts, list()}}.
+setopts(Port, Options) ->
+    Set = fun({Name, Value}, Before) ->
+        Request = <<(maps:get(Name, ?OPTIONS)), (maps:get(Value, #{true => 1, false => 0}, Value)):32>>,
+        then(Before, fun(ok) -> then(control(Port, ?SET_OPTION, Request), fun(_) -> ok end) end)
+    end,
+    lists:foldl(Set, check_options(Options), lists:filter(fun is_option/1, Options)).
+
+-spec getopts(port(), list()) -> {ok, list()} | {error, {badopts, list()}}.
+getopts(Port, Names) ->
+    then(all_known(fun(Name) -> is_map_key(Name, ?OPTIONS) end, Names), fun(ok) ->
+        {ok, [{Name, if Name =:= nodelay -> Value =:= 1; true -> Value end}
+              || Name <- Names, {ok, <<Value:64>>} <- [control(Port, ?GET_OPTION, [maps:get(Name, ?OPTIONS)])]]}
+    end).
+
+%% The nodes whose controller is one of our ports.
+-spec find() -> [{node(), port()}].
+find() ->
+    [{Node, Port} || {Node, Port} <- erlang:system_info(dist_ctrl),
+                     is_port(Port), erlang:port_info(Port, name) =:= {name, ?DRIVER}].
+
+%% The link's number, counters and path.
+-spec info(port()) -> {ok, barrel_quic_nif:link_id(), map()} | {error, closed}.
+info(Port) ->
+    case {control(Port, ?COUNTS, []), control(Port, ?PATH, [])} of
+        {{ok, <<Id:64, _/binary>>},
+         {ok, <<Rtt:64, Sent:64, Lost:64, BytesOut:64, BytesIn:64, Mtu:16, UdpPort:16, Ip/binary>>}} ->
+            Bits = if byte_size(Ip) =:= 4 -> 8; true -> 16 end,
+            {ok, Id, #{address => {list_to_tuple([Part || <<Part:Bits>> <= Ip]), UdpPort},
+                       rtt_us => Rtt, mtu => Mtu, sent_packets => Sent, lost_packets => Lost,
+                       loss => Lost / max(1, Sent), bytes_sent => BytesOut, bytes_received => BytesIn}};
+        _ ->
+            {error, closed}
+    end.
+
+-spec shared_secret(port(), binary()) -> {ok, binary()} | {error, closed}.
+shared_secret(Port, Label) ->
+    control(Port, ?SECRET, Label).
+
+is_option({nodelay, Value}) -> is_boolean(Value);
+is_option({Name, Value}) -> is_map_key(Name, ?OPTIONS) andalso is_integer(Value) andalso Value bsr 31 =:= 0;
+is_option(_) -> false.
+
+all_known(IsKnown, Items) ->
+    case [Item || Item <- Items, not IsKnown(Item)] of
+        [] -> ok;
+        Unknown -> {error, {badopts, Unknown}}
+    end.
+
+control(Port, Command, Request) ->
+    try
+        {ok, iolist_to_binary(port_control(Port, Command, Request))}
+    catch
+        error:badarg -> {error, closed}
+    end.

@@ -1,0 +1,61 @@
+%% @private
+%% The screen that `barrel_quic:status/0' prints.
+-module(barrel_quic_status).
+
+-export([screen/3]).
+
+-import(barrel_quic_log, [address/1]).
+
+-spec screen(map(), barrel_quic:identity() | barrel_quic:error(), [barrel_quic:peer()]) -> unicode:chardata().
+screen(#{mode := Mode, key_dir := KeyDir}, Identity, Peers) ->
+    Facts = [{"node", atom_to_list(node())} | identity(Identity)]
+        ++ [{"key folder", KeyDir}, {"trust mode", atom_to_list(Mode)}, {"port", port()} | buffers()],
+    [[io_lib:format("~-13s~ts~n", [Label, Value]) || {Label, Value} <- Facts],
+     section("links", links(Peers)),
+     section("recent refusals", [refusal(Record) || Record <- barrel_quic_nif:recent_refusals()])].
+
+identity(#{fingerprint := Fingerprint, text := Text, old_keys := OldKeys}) ->
+    [{"fingerprint", Fingerprint}, {"key", Text} | [{"old key", Old} || #{fingerprint := Old} <- OldKeys]];
+identity({error, Reason}) ->
+    [{"key", ["none: ", barrel_quic_error:format(Reason)]}].
+
+port() ->
+    case {barrel_quic_nif:is_running(), barrel_quic_nif:listen_address()} of
+        {false, _} -> "none: distribution is not running over barrel_quic";
+        {true, undefined} -> "none: this node only dials";
+        {true, Address} -> ["UDP ", address(Address)]
+    end.
+
+buffers() ->
+    #{wanted := Wanted} = Sizes = barrel_quic_nif:socket_buffers(),
+    Settings = case os:type() of
+                   {unix, linux} -> [{recbuf, "net.core.rmem_max"}, {sndbuf, "net.core.wmem_max"}];
+                   _ -> [{recbuf, "kern.ipc.maxsockbuf"}]
+               end,
+    [{"buffers", io_lib:format("~s is only ~s; for full speed: sysctl -w ~s=~b", [Buffer, bytes(Size), Setting, Wanted])}
+     || {Buffer, Setting} <- Settings, Size <- [maps:get(Buffer, Sizes)], is_integer(Size), Size < Wanted].
+
+links([]) ->
+    [];
+links(Peers) ->
+    Rows = [["node", "address", "node ID", "rtt", "loss", "mtu", "sent", "received"] | lists:map(fun row/1, Peers)],
+    Widths = lists:foldl(fun(Row, Most) -> lists:zipwith(fun(Cell, W) -> max(string:length(Cell), W) end, Row, Most) end,
+                         [0 || _ <- hd(Rows)], Rows),
+    [string:trim(lists:join("  ", lists:zipwith(fun string:pad/2, Row, Widths)), trailing) || Row <- Rows].
+
+row(#{node := Node, address := Address, fingerprint := Fingerprint, rtt_us := Rtt, loss := Loss,
+       mtu := Mtu, bytes_sent := Sent, bytes_received := Received}) ->
+    [atom_to_list(Node), address(Address),
+     if Fingerprint =:= undefined -> "cookie only"; true -> [binary:part(Fingerprint, 0, 12), "..."] end,
+     io_lib:format("~.2f ms", [Rtt / 1000]), io_lib:format("~.1f%", [Loss * 100]), integer_to_list(Mtu),
+     bytes(Sent), bytes(Received)].
+
+refusal(#{time := Time} = Record) ->
+    [calendar:system_time_to_rfc3339(Time div 1000), "  ", barrel_quic_log:summary(Record)].
+
+section(Title, []) -> ["\n", Title, ": none\n"];
+section(Title, Lines) -> ["\n", Title, "\n" | [["  ", Line, "\n"] || Line <- Lines]].
+
+bytes(Count) when Count < 1 bsl 20 -> io_lib:format("~b KiB", [Count bsr 10]);
+bytes(Count) when Count < 1 bsl 30 -> io_lib:format("~.1f MiB", [Count / (1 bsl 20)]);
+bytes(Count) -> io_lib:format("~.1f GiB", [Count / (1 bsl 30)]).

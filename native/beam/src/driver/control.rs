@@ -1,0 +1,111 @@
+//! The commands of `erlang:port_control/3`. `barrel_quic_port` is their only caller, and has the
+//! same numbers. ERTS leaves 64 bytes for a reply.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use barrel_quic_transport::Buffer;
+
+use super::ffi::Erts;
+use super::port::{Controller, Phase, Port};
+use crate::handoff::LINKS;
+
+const ATTACH: u32 = 1;
+const RECEIVE: u32 = 2;
+const ACTIVATE: u32 = 3;
+const TICK: u32 = 4;
+const COUNTS: u32 = 5;
+const PATH: u32 = 6;
+const SECRET: u32 = 7;
+const GET_OPTION: u32 = 8;
+const SET_OPTION: u32 = 9;
+
+const SNDBUF: u8 = 1;
+const RECBUF: u8 = 2;
+const NODELAY: u8 = 3;
+const HIGH_WATERMARK: u8 = 4;
+
+/// The reply, or `None` for a request that cannot be served.
+pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Option<Vec<u8>> {
+    if command == ATTACH && port.0.is_none() {
+        port.attach(erts, LINKS.take(u64::from_be_bytes(request.try_into().ok()?))?);
+        return Some(Vec::new());
+    }
+    let this = port.0.as_mut()?;
+    match command {
+        RECEIVE => enter(this, erts, Phase::Asked)?,
+        ACTIVATE => enter(this, erts, Phase::Active)?,
+        TICK => this.send(erts, 0, std::iter::empty()),
+        COUNTS => {
+            return Some(numbers(&[
+                this.link.id(),
+                this.packets_in,
+                this.packets_out,
+                this.link.backlog() as u64,
+            ]));
+        }
+        PATH => return Some(path(this)),
+        SECRET => return this.link.shared_secret(request).map(Vec::from),
+        GET_OPTION => return Some(numbers(&[get_option(this, *request.first()?)? as u64])),
+        SET_OPTION => {
+            let (option, value) = request.split_first()?;
+            set_option(this, *option, u32::from_be_bytes(value.try_into().ok()?) as usize)?;
+        }
+        _ => return None,
+    }
+    Some(Vec::new())
+}
+
+fn enter(this: &mut Controller, erts: &Erts, phase: Phase) -> Option<()> {
+    (this.phase == Phase::Idle).then(|| {
+        let start = Instant::now();
+        this.phase = phase;
+        this.deliver(erts, start);
+        this.link.flush_after_input(start);
+        this.conclude(erts, start);
+    })
+}
+
+fn numbers(values: &[u64]) -> Vec<u8> {
+    values.iter().flat_map(|value| value.to_be_bytes()).collect()
+}
+
+fn path(this: &Controller) -> Vec<u8> {
+    let stats = this.link.stats();
+    let round_trip = stats.round_trip.as_micros() as u64;
+    let mut reply = numbers(&[
+        round_trip,
+        stats.sent_packets,
+        stats.lost_packets,
+        stats.sent_bytes,
+        stats.received_bytes,
+    ]);
+    reply.extend(stats.mtu.to_be_bytes());
+    reply.extend(stats.address.port().to_be_bytes());
+    match stats.address.ip() {
+        IpAddr::V4(ip) => reply.extend(ip.octets()),
+        IpAddr::V6(ip) => reply.extend(ip.octets()),
+    }
+    reply
+}
+
+fn get_option(this: &mut Controller, option: u8) -> Option<usize> {
+    match option {
+        SNDBUF => this.link.buffer(Buffer::Send).ok(),
+        RECBUF => this.link.buffer(Buffer::Receive).ok(),
+        NODELAY => Some((*this.link.nodelay()).into()),
+        HIGH_WATERMARK => Some(this.high_watermark),
+        _ => None,
+    }
+}
+
+fn set_option(this: &mut Controller, option: u8, value: usize) -> Option<()> {
+    match option {
+        SNDBUF => this.link.set_buffer(Buffer::Send, value).ok()?,
+        RECBUF => this.link.set_buffer(Buffer::Receive, value).ok()?,
+        NODELAY => *this.link.nodelay() = value != 0,
+        HIGH_WATERMARK => this.high_watermark = value,
+        _ => return None,
+    }
+    Some(())
+}

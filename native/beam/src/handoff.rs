@@ -1,0 +1,36 @@
+//! Holds what the endpoint's thread has left for an Erlang process, under a number.
+//!
+//! These are not NIF resources, because those would not outlive a reload of the NIF's module.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use barrel_quic_transport::{CookieReply, Link};
+use parking_lot::Mutex;
+
+/// Links that wait for their port.
+pub static LINKS: Shelf<Link> = Shelf::new();
+/// Handshakes that wait for a cookie.
+pub static COOKIES: Shelf<CookieReply> = Shelf::new();
+
+/// The process that was told may die before it collects.
+const KEPT_FOR: Duration = Duration::from_secs(10);
+
+pub struct Shelf<T>(Mutex<BTreeMap<u64, T>>);
+
+impl<T: Send> Shelf<T> {
+    const fn new() -> Self {
+        Self(Mutex::new(BTreeMap::new()))
+    }
+
+    /// Keeps an item for as long as `tell` may have reached somebody who wants it.
+    pub fn offer(&'static self, number: u64, item: T, tell: impl FnOnce() -> bool) {
+        self.0.lock().insert(number, item);
+        let wait = if tell() { KEPT_FOR } else { Duration::ZERO };
+        barrel_quic_transport::later(wait, move || drop(self.take(number)));
+    }
+
+    pub fn take(&self, number: u64) -> Option<T> {
+        self.0.lock().remove(&number)
+    }
+}

@@ -1,0 +1,159 @@
+//! Dialling and accepting: from a request, by way of the cookie, to a link that a port can take.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use barrel_quic_identity::handshake::Role;
+use barrel_quic_identity::message::Profile;
+use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::{NodeName, Party, Reason, Refusal, Result};
+use barrel_quic_transport::{CookieReply, Dial, Link, LinkId, Owner, Record, fault};
+use rustler::{Binary, Encoder, Env, LocalPid, NifMap, Term};
+
+use super::node::{carrier, listener};
+use super::terms::{self, Ip, Name, Reply, done};
+use crate::handoff::{COOKIES, LINKS};
+
+/// The Erlang process that dials or accepts.
+struct Process(LocalPid);
+
+impl Owner for Process {
+    fn need_cookie(&self, peer: &NodeName, reply: CookieReply) {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let number = NEXT.fetch_add(1, Relaxed);
+        COOKIES.offer(number, reply, || {
+            terms::tell(&self.0, |env| (Name("need_cookie"), number, peer.as_str()).encode(env))
+        });
+    }
+
+    fn take_link(&self, link: Link) {
+        let member = link.member().clone();
+        LINKS.offer(member.id, link, || {
+            terms::tell(&self.0, |env| (Name("link"), terms::member(env, &member)).encode(env))
+        });
+    }
+}
+
+#[derive(NifMap)]
+#[rustler(decode)]
+struct Own<'a> {
+    name: Binary<'a>,
+    hidden: bool,
+}
+
+impl Own<'_> {
+    fn profile(&self) -> Result<Profile> {
+        Ok(Profile {
+            name: terms::name(self.name)?,
+            hidden: self.hidden,
+            dial_only: listener().is_err(),
+        })
+    }
+}
+
+#[derive(NifMap)]
+#[rustler(decode)]
+struct Refused {
+    reason: String,
+    by_peer: bool,
+    detail: String,
+}
+
+impl Refused {
+    fn refusal(self) -> Result<Refusal> {
+        let reason = Reason::from_name(&self.reason).ok_or_else(|| terms::unknown("reason"))?;
+        Ok(Refusal {
+            reason,
+            by: if self.by_peer { Party::Peer } else { Party::Local },
+            detail: self.detail,
+        })
+    }
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn accept(env: Env, own: Own) -> Reply<Name> {
+    done(|| {
+        listener()?.accept(own.profile()?, Arc::new(Process(env.pid())));
+        Ok(())
+    })
+}
+
+#[rustler::nif]
+fn dial(
+    env: Env,
+    own: Own,
+    peer: Binary,
+    to: (Ip, u16),
+    from: Option<Ip>,
+    patience: u64,
+) -> Reply<Name> {
+    fault::point("nif");
+    done(|| {
+        let caller = env.pid();
+        let dial = Dial {
+            own: own.profile()?,
+            role: Role::Dial(terms::name(peer)?),
+            address: (std::net::IpAddr::from(to.0), to.1).into(),
+            from: from.map(Into::into),
+            patience: Duration::from_millis(patience),
+        };
+        carrier()?.dial(dial, Arc::new(Process(caller)), move |refusal| {
+            terms::tell(&caller, |env| {
+                (Name("refused"), terms::refusal(env, &refusal)).encode(env)
+            });
+        });
+        Ok(())
+    })
+}
+
+/// With `nil` for the cookie, the handshake ends.
+#[rustler::nif]
+fn give_cookie(number: u64, cookie: Option<Binary>) -> Name {
+    if let (Some(reply), Some(cookie)) = (COOKIES.take(number), cookie) {
+        // The handshake may have ended meanwhile.
+        let _ = reply.send(cookie.to_vec().into());
+    }
+    Name("ok")
+}
+
+/// Closes a link that no port has taken.
+#[rustler::nif]
+fn discard(id: LinkId) -> Name {
+    drop(LINKS.take(id));
+    Name("ok")
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn settle(env: Env, id: LinkId) -> Term {
+    match carrier().map_or(Err(Reason::Closed), |carrier| carrier.settle(id)) {
+        Ok(()) => Name("ok").encode(env),
+        Err(reason) => env.error_tuple(Name(reason.name())),
+    }
+}
+
+#[rustler::nif]
+fn refuse(id: LinkId, refused: Refused) -> Reply<Name> {
+    done(|| {
+        let (carrier, refusal) = (carrier()?, refused.refusal()?);
+        if let Some(member) = carrier.member(id) {
+            carrier.refuse(&member, refusal);
+        }
+        Ok(())
+    })
+}
+
+/// Records why a dial came to nothing.
+#[rustler::nif]
+fn dial_failed(peer: Binary, to: Option<(Ip, u16)>, refused: Refused) -> Reply<Name> {
+    done(|| {
+        let address = to.map(|(ip, port)| (std::net::IpAddr::from(ip), port).into());
+        carrier()?.record(Record::new(
+            Side::Dialler,
+            terms::name(peer).ok(),
+            address,
+            refused.refusal()?,
+        ));
+        Ok(())
+    })
+}

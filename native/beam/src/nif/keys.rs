@@ -1,0 +1,146 @@
+//! The key folder, for operators. These work with distribution running or not.
+
+use std::sync::Arc;
+
+use barrel_quic_identity::{ErrorKind, Pin, PublicKey, Result, Trust, keyfile};
+use rustler::{Atom, Binary, Env, NifUntaggedEnum, Term};
+
+use super::node::carrier;
+use super::options::{self, Options};
+use super::terms::{self, Maybe, Name, Reply, done, map, value};
+
+/// Whose trust a call is about: that which the options describe, or the running carrier's.
+#[derive(NifUntaggedEnum)]
+#[rustler(decode)]
+pub enum Scope<'a> {
+    Stopped(Box<Options<'a>>),
+    Running(Atom),
+}
+
+impl Scope<'_> {
+    pub fn trust(&self) -> Result<Arc<Trust>> {
+        match self {
+            Self::Stopped(options) => Ok(options.trust()?.into()),
+            Self::Running(_running) => Ok(carrier()?.trust().clone()),
+        }
+    }
+
+    /// Changes trust, and then ends the links that would no longer be admitted.
+    pub fn change<T>(&self, change: impl FnOnce(&Trust) -> Result<T>) -> Result<T> {
+        let changed = change(&*self.trust()?);
+        if let Ok(carrier) = carrier() {
+            carrier.review();
+        }
+        changed
+    }
+}
+
+/// Bytes in any form, or `{file, Path}`.
+#[derive(NifUntaggedEnum)]
+#[rustler(decode)]
+pub enum Source<'a> {
+    Bytes(Binary<'a>),
+    File((Atom, Binary<'a>)),
+}
+
+impl Source<'_> {
+    pub fn key(&self) -> Result<PublicKey> {
+        match self {
+            Self::Bytes(bytes) => keyfile::parse_public(bytes),
+            Self::File((_, path)) => keyfile::read_public(terms::path(path)),
+        }
+    }
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn read_key<'a>(env: Env<'a>, key: Source) -> Reply<Term<'a>> {
+    value(|| Ok(terms::key(env, &key.key()?)))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn identity<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
+    value(|| {
+        let keyring = scope.trust()?.keyring()?;
+        let old_keys: Vec<_> =
+            keyring.old.iter().map(|old| terms::key(env, &old.public())).collect();
+        let more = map!(env, { created_at: keyring.created_at, old_keys: old_keys });
+        Ok(terms::merge(terms::key(env, &keyring.current.public()), more))
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn policy<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
+    value(|| {
+        let trust = scope.trust()?;
+        Ok(
+            map!(env, { mode: Name(trust.policy().mode.name()), key_dir: trust.folder().path().to_string_lossy().as_ref() }),
+        )
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn set_mode(scope: Scope, mode: &str) -> Reply<Name> {
+    done(|| scope.change(|trust| trust.set_mode(options::mode(mode)?)))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn allows_cookie_only(scope: Scope, name: Binary) -> Reply<bool> {
+    value(|| Ok(scope.trust()?.policy().allows_cookie_only(&terms::name(name)?)))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn pin(scope: Scope, name: Binary, key: Source, overwrite: bool) -> Reply<Name> {
+    done(|| scope.change(|trust| trust.pin(&terms::name(name)?, &key.key()?, overwrite)))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn unpin(scope: Scope, name: Binary) -> Reply<Name> {
+    done(|| scope.change(|trust| trust.folder().pins().remove(&terms::name(name)?)))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn lookup_pin<'a>(env: Env<'a>, scope: Scope, name: Binary) -> Reply<Maybe<Term<'a>>> {
+    value(|| {
+        let pin = scope.trust()?.folder().pins().get(&terms::name(name)?)?;
+        Ok(Maybe(pin.map(|key| terms::binary(env, &key.0))))
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn pins<'a>(env: Env<'a>, scope: Scope) -> Reply<Vec<Term<'a>>> {
+    let encode = |pin: &Pin| {
+        let content = match &pin.key {
+            Ok(key) => terms::key(env, key),
+            Err(error) => map!(env, { error: (Name(error.kind.name()), &error.message) }),
+        };
+        terms::merge(content, map!(env, { name: pin.name.as_str(), added_at: pin.added_at }))
+    };
+    value(|| Ok(scope.trust()?.folder().pins().list()?.iter().map(encode).collect()))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn rotate_identity<'a>(env: Env<'a>, scope: Scope, keep_old: bool) -> Reply<Term<'a>> {
+    value(|| {
+        let rotation = scope.change(|trust| trust.rotate(keep_old))?;
+        Ok(
+            map!(env, { previous: terms::key(env, &rotation.previous), backup: rotation.backup.to_string_lossy().as_ref() }),
+        )
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn retire_old_keys(scope: Scope) -> Reply<Name> {
+    done(|| scope.change(|trust| trust.folder().retire_old_keys().and(trust.reload())))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn delete_identity(scope: Scope) -> Reply<Name> {
+    done(|| {
+        if carrier().is_ok() {
+            return Err(
+                ErrorKind::Running.because("the identity is in use; stop distribution first")
+            );
+        }
+        scope.trust()?.folder().delete_identity()
+    })
+}

@@ -1,0 +1,101 @@
+//! Starts and stops this VM's one carrier, and its listener.
+
+use std::sync::Arc;
+
+use barrel_quic_identity::{Error, ErrorKind, Result};
+use barrel_quic_transport::{Carrier, Listener, Notice};
+use parking_lot::Mutex;
+use rustler::{Encoder, Env, LocalPid, Term};
+
+use super::options::Options;
+use super::terms::{self, Ip, Name, Reply, done, value};
+
+static CARRIER: Mutex<Option<Arc<Carrier>>> = Mutex::new(None);
+static LISTENER: Mutex<Option<Arc<Listener>>> = Mutex::new(None);
+
+pub fn carrier() -> Result<Arc<Carrier>> {
+    CARRIER.lock().clone().ok_or_else(not_running)
+}
+
+pub fn listener() -> Result<Arc<Listener>> {
+    LISTENER.lock().clone().ok_or_else(not_running)
+}
+
+fn not_running() -> Error {
+    ErrorKind::NotRunning.because("distribution is not running over barrel_quic")
+}
+
+/// Returns what the operator should be warned of. Notices go to `log`.
+#[rustler::nif(schedule = "DirtyIo")]
+fn start(options: Options, log: LocalPid) -> Reply<Vec<String>> {
+    value(|| {
+        let log = move |notice| {
+            terms::tell(&log, |env| encode_notice(env, &notice));
+        };
+        let carrier = Carrier::new(options.trust()?.into(), options.settings()?, log)?;
+        let warnings =
+            carrier.trust().keyring().map_or(Vec::new(), |keyring| keyring.warnings.clone());
+        *CARRIER.lock() = Some(carrier);
+        Ok(warnings)
+    })
+}
+
+/// Links end with their ports, and not here.
+#[rustler::nif(schedule = "DirtyIo")]
+fn stop() -> Name {
+    let stopped = (LISTENER.lock().take(), CARRIER.lock().take());
+    drop(stopped);
+    Name("ok")
+}
+
+#[rustler::nif]
+fn is_running() -> bool {
+    carrier().is_ok()
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn listen(address: Option<Ip>, first: u16, last: u16) -> Reply<(Ip, u16)> {
+    value(|| {
+        let listener = Listener::bind(carrier()?, address.map(Into::into), first..=last)?;
+        let address = terms::address(listener.address());
+        *LISTENER.lock() = Some(listener.into());
+        Ok(address)
+    })
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn rotate_cert(env: Env) -> Reply<Term> {
+    value(|| Ok(terms::binary(env, &carrier()?.rotate_certificate()?)))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn reload() -> Reply<Name> {
+    done(|| {
+        let carrier = carrier()?;
+        let reloaded = carrier.trust().reload();
+        // The pins count even if the node's own keys cannot be read.
+        carrier.review();
+        reloaded
+    })
+}
+
+#[rustler::nif]
+fn plant_panic(_place: String) -> bool {
+    #[cfg(feature = "faults")]
+    barrel_quic_transport::fault::arm(_place);
+    cfg!(feature = "faults")
+}
+
+fn encode_notice<'a>(env: Env<'a>, notice: &Notice) -> Term<'a> {
+    match notice {
+        Notice::Refused(record, suppressed) => {
+            (Name("refused"), terms::record(env, record), suppressed).encode(env)
+        }
+        Notice::Pinned(name, key) => {
+            (Name("pinned"), name.as_str(), terms::key(env, key)).encode(env)
+        }
+        Notice::PinMoved(name, key) => {
+            (Name("pin_moved"), name.as_str(), terms::key(env, key)).encode(env)
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! What an operator can ask about links and refusals.
+
+use barrel_quic_identity::Reason;
+use barrel_quic_transport::{Buffer, LinkId, WANTED_BUFFER, granted_buffer};
+use rustler::{Binary, Env, Term};
+
+use super::node::{carrier, listener};
+use super::terms::{self, Ip, Maybe, Reply, map, value};
+
+#[rustler::nif]
+fn member(env: Env, id: LinkId) -> Maybe<Term> {
+    let member = carrier().ok().and_then(|carrier| carrier.member(id));
+    Maybe(member.map(|member| terms::member(env, &member)))
+}
+
+#[rustler::nif]
+fn last_error<'a>(env: Env<'a>, name: Binary) -> Reply<Maybe<Term<'a>>> {
+    value(|| {
+        let name = terms::name(name)?;
+        let record = carrier().ok().and_then(|carrier| carrier.last_error(&name));
+        Ok(Maybe(record.map(|record| terms::record(env, &record))))
+    })
+}
+
+#[rustler::nif]
+fn recent_refusals(env: Env) -> Vec<Term> {
+    let records = carrier().map_or(Vec::new(), |carrier| carrier.recent_refusals());
+    records.iter().map(|record| terms::record(env, record)).collect()
+}
+
+#[rustler::nif]
+fn listen_address() -> Maybe<(Ip, u16)> {
+    Maybe(listener().ok().map(|listener| terms::address(listener.address())))
+}
+
+#[rustler::nif]
+fn socket_buffers(env: Env) -> Term {
+    let granted = |buffer| Maybe(granted_buffer(buffer).ok());
+    map!(env, { wanted: WANTED_BUFFER, sndbuf: granted(Buffer::Send), recbuf: granted(Buffer::Receive) })
+}
+
+#[rustler::nif]
+fn advice(reason: &str) -> Maybe<&'static str> {
+    Maybe(Reason::from_name(reason).map(Reason::advice))
+}

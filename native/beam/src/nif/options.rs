@@ -1,0 +1,75 @@
+//! The options, as `barrel_quic_config` has checked them. `nil` stands for none.
+
+use std::time::Duration;
+
+use barrel_quic_identity::admission::{Mode, Policy};
+use barrel_quic_identity::{KeyFolder, Pattern, Result, Trust};
+use barrel_quic_transport::{Congestion, Settings, Tuning};
+use rustler::{Binary, NifMap};
+use zeroize::Zeroizing;
+
+use super::terms;
+
+#[derive(NifMap)]
+#[rustler(decode)]
+pub struct Options<'a> {
+    auth_enabled: bool,
+    auth_trust_mode: String,
+    auth_key_dir: Binary<'a>,
+    auth_handshake_timeout: u64,
+    auth_timestamp_window: Option<u64>,
+    cookie_only_nodes: Vec<String>,
+    require_key_nodes: Vec<String>,
+    follow_key_rotation: bool,
+    cluster_secret: Option<Binary<'a>>,
+    congestion_control: String,
+    max_window: u32,
+    portable_io: bool,
+}
+
+impl Options<'_> {
+    pub fn trust(&self) -> Result<Trust> {
+        let patterns =
+            |texts: &[String]| texts.iter().map(|text| Pattern::parse(text)).collect::<Result<_>>();
+        let policy = Policy {
+            enabled: self.auth_enabled,
+            mode: mode(&self.auth_trust_mode)?,
+            cookie_only: patterns(&self.cookie_only_nodes)?,
+            require_key: patterns(&self.require_key_nodes)?,
+            follow_rotation: self.follow_key_rotation,
+            timestamp_window: self.auth_timestamp_window,
+        };
+        Ok(Trust::new(KeyFolder::new(terms::path(&self.auth_key_dir))?, policy))
+    }
+
+    pub fn settings(&self) -> Result<Settings> {
+        let congestion = match self.congestion_control.as_str() {
+            "cubic" => Congestion::Cubic,
+            "bbr" => Congestion::Bbr,
+            _ => return Err(terms::unknown("congestion_control")),
+        };
+        Ok(Settings {
+            handshake_timeout: Duration::from_millis(self.auth_handshake_timeout),
+            cluster_secret: self.cluster_secret.map(|secret| Zeroizing::new(secret.to_vec())),
+            tuning: Tuning {
+                congestion,
+                max_window: self.max_window,
+                portable_io: self.portable_io,
+            },
+        })
+    }
+}
+
+pub fn mode(name: &str) -> Result<Mode> {
+    Mode::from_name(name).ok_or_else(|| terms::unknown("auth_trust_mode"))
+}
+
+#[rustler::nif]
+fn check_pattern(text: &str) -> terms::Reply<terms::Name> {
+    terms::done(|| Pattern::parse(text).map(drop))
+}
+
+#[rustler::nif]
+fn check_name(name: Binary) -> terms::Reply<terms::Name> {
+    terms::done(|| terms::name(name).map(drop))
+}

@@ -1,0 +1,170 @@
+//! Rust values as Erlang terms, and back. Names cross as binaries, so none becomes an atom here.
+
+use std::ffi::OsStr;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::{Error, ErrorKind, NodeName, Party, PublicKey, Refusal, Result};
+use barrel_quic_transport::{Member, Record};
+use rustler::{Atom, Binary, Encoder, Env, LocalPid, NewBinary, NifUntaggedEnum, OwnedEnv, Term};
+
+/// A map with atom keys.
+macro_rules! map {
+    ($env:expr, { $($key:ident: $value:expr),* $(,)? }) => {{
+        use rustler::Encoder;
+        let pairs = [$(($crate::nif::terms::Name(stringify!($key)).encode($env), $value.encode($env))),*];
+        rustler::Term::map_from_pairs($env, &pairs).expect("the keys differ")
+    }};
+}
+pub(crate) use map;
+
+/// An atom. Its text is `'static`, so it cannot have come from a peer.
+pub struct Name(pub &'static str);
+
+impl Encoder for Name {
+    fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
+        Atom::from_str(env, self.0).expect("our names are short").encode(env)
+    }
+}
+
+/// A value, or `undefined`.
+pub struct Maybe<T>(pub Option<T>);
+
+impl<T: Encoder> Encoder for Maybe<T> {
+    fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
+        self.0.as_ref().map_or_else(|| Name("undefined").encode(env), |value| value.encode(env))
+    }
+}
+
+/// `ok`, `{ok, Value}` or `{error, {Kind, Sentence}}`.
+pub struct Reply<T>(Result<Option<T>>);
+
+pub fn value<T>(action: impl FnOnce() -> Result<T>) -> Reply<T> {
+    Reply(action().map(Some))
+}
+
+pub fn done(action: impl FnOnce() -> Result<()>) -> Reply<Name> {
+    Reply(action().map(|()| None))
+}
+
+impl<T: Encoder> Encoder for Reply<T> {
+    fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
+        match &self.0 {
+            Ok(None) => Name("ok").encode(env),
+            Ok(Some(value)) => (Name("ok"), value).encode(env),
+            Err(cause) => error(env, cause),
+        }
+    }
+}
+
+pub fn error<'a>(env: Env<'a>, error: &Error) -> Term<'a> {
+    env.error_tuple((Name(error.kind.name()), &error.message))
+}
+
+pub fn binary<'a>(env: Env<'a>, bytes: &[u8]) -> Term<'a> {
+    let mut binary = NewBinary::new(env, bytes.len());
+    binary.as_mut_slice().copy_from_slice(bytes);
+    binary.into()
+}
+
+pub fn name(binary: Binary) -> Result<NodeName> {
+    NodeName::parse(&binary)
+}
+
+pub fn path<'a>(binary: &'a Binary) -> &'a Path {
+    Path::new(OsStr::from_bytes(binary))
+}
+
+pub fn unknown(what: &str) -> Error {
+    ErrorKind::BadOption.because(format!("this release of the library does not know that {what}"))
+}
+
+#[derive(Clone, Copy, NifUntaggedEnum)]
+pub enum Ip {
+    V4((u8, u8, u8, u8)),
+    V6(Ipv6),
+}
+
+/// Rustler's own tuples end at seven elements.
+#[derive(Clone, Copy, rustler::NifTuple)]
+pub struct Ipv6(u16, u16, u16, u16, u16, u16, u16, u16);
+
+impl From<Ip> for IpAddr {
+    fn from(ip: Ip) -> Self {
+        match ip {
+            Ip::V4(octets) => <[u8; 4]>::from(octets).into(),
+            Ip::V6(Ipv6(a, b, c, d, e, f, g, h)) => [a, b, c, d, e, f, g, h].into(),
+        }
+    }
+}
+
+pub fn address(address: SocketAddr) -> (Ip, u16) {
+    let ip = match address.ip() {
+        IpAddr::V4(ip) => Ip::V4(ip.octets().into()),
+        IpAddr::V6(ip) => {
+            let [a, b, c, d, e, f, g, h] = ip.segments();
+            Ip::V6(Ipv6(a, b, c, d, e, f, g, h))
+        }
+    };
+    (ip, address.port())
+}
+
+pub fn key<'a>(env: Env<'a>, key: &PublicKey) -> Term<'a> {
+    map!(env, {
+        public_key: binary(env, &key.0),
+        fingerprint: key.fingerprint(),
+        node_id: key.node_id(),
+        text: key.to_text(),
+    })
+}
+
+pub fn refusal<'a>(env: Env<'a>, refusal: &Refusal) -> Term<'a> {
+    map!(env, {
+        reason: Name(refusal.reason.name()),
+        refused_by: Name(if refusal.by == Party::Local { "local" } else { "peer" }),
+        detail: refusal.detail,
+        advice: refusal.reason.advice(),
+    })
+}
+
+pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
+    let circumstances = map!(env, {
+        name: Maybe(record.name.as_ref().map(NodeName::as_str)),
+        address: Maybe(record.address.map(address)),
+        direction: direction(record.side),
+        time: record.time,
+    });
+    merge(refusal(env, &record.refusal), circumstances)
+}
+
+pub fn member<'a>(env: Env<'a>, member: &Member) -> Term<'a> {
+    let peer = member.authenticated.peer();
+    map!(env, {
+        id: member.id,
+        name: peer.profile().name.as_str(),
+        hidden: peer.profile().hidden,
+        key: Maybe(peer.keys().first().map(|newest| key(env, newest))),
+        method: Name(peer.method().name()),
+        version: member.authenticated.version(),
+        direction: direction(member.side),
+        address: address(member.address),
+    })
+}
+
+pub fn merge<'a>(map: Term<'a>, more: Term<'a>) -> Term<'a> {
+    let pairs = rustler::MapIterator::new(more).into_iter().flatten();
+    pairs.fold(map, |map, (key, value)| map.map_put(key, value).unwrap_or(map))
+}
+
+fn direction(side: Side) -> Name {
+    Name(if side == Side::Dialler { "outgoing" } else { "incoming" })
+}
+
+/// Sends `{barrel_quic_nif, Message}` from the endpoint's thread. Returns false if `to` is dead.
+pub fn tell(to: &LocalPid, message: impl for<'a> FnOnce(Env<'a>) -> Term<'a>) -> bool {
+    OwnedEnv::new()
+        .send_and_clear(to, |env| (Name("barrel_quic_nif"), message(env)).encode(env))
+        .is_ok()
+}

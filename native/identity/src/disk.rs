@@ -1,0 +1,126 @@
+//! Small files that appear whole or not at all, and survive a crash.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, ErrorKind::*, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+use zeroize::Zeroizing;
+
+use crate::{Error, Result};
+
+pub(crate) const SECRET: u32 = 0o600;
+pub(crate) const PUBLIC: u32 = 0o644;
+
+/// No key or certificate is anywhere near this size.
+const MAX_FILE: u64 = 64 * 1024;
+
+/// The file's bytes, or `None` if nothing has that name. A dangling link is an error: somebody
+/// meant a file to be there.
+pub(crate) fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
+    match fs::symlink_metadata(path) {
+        Err(error) if error.kind() == NotFound => {
+            let folder = parent(path);
+            if folder.is_symlink() && !folder.exists() {
+                return Err(Error::file("follow the link", folder)(error));
+            }
+            Ok(None)
+        }
+        _ => read_existing(path).map(Some),
+    }
+}
+
+pub(crate) fn read_existing(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let attempt = || {
+        // Opening a pipe would wait for ever.
+        let metadata = fs::metadata(path)?;
+        if !metadata.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        if metadata.len() > MAX_FILE {
+            return Err(io::Error::other("it is too large to be a key or a certificate"));
+        }
+        let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
+        File::open(path)?.take(MAX_FILE).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    };
+    attempt().map_err(Error::file("read", path))
+}
+
+/// Writes a file that must not exist yet. Returns false, and changes nothing, if it does.
+pub(crate) fn create(path: &Path, bytes: &[u8], mode: u32) -> Result<bool> {
+    let attempt = || match stage(path, bytes, mode)?.persist_noclobber(path) {
+        Ok(_) => sync_parent(path).map(|()| true),
+        Err(failure) if failure.error.kind() == AlreadyExists => Ok(false),
+        Err(failure) => Err(failure.error),
+    };
+    attempt().map_err(Error::file("write", path))
+}
+
+/// Writes a file in place of whatever has its name.
+pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
+    let attempt = || {
+        stage(path, bytes, mode)?.persist(path)?;
+        sync_parent(path)
+    };
+    attempt().map_err(Error::file("write", path))
+}
+
+/// Removes a file, if there is one.
+pub(crate) fn remove(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == NotFound => Ok(()),
+        removed => removed.and_then(|()| sync_parent(path)).map_err(Error::file("remove", path)),
+    }
+}
+
+/// The paths in a folder that end in `.extension`, sorted. A missing folder is empty.
+pub(crate) fn list(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
+    let mut paths = match fs::read_dir(folder) {
+        Err(error) if error.kind() == NotFound => Ok(Vec::new()),
+        entries => entries.and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()),
+    }
+    .map_err(Error::file("list", folder))?;
+    paths.retain(|path| path.extension().is_some_and(|found| found == extension));
+    paths.sort();
+    Ok(paths)
+}
+
+/// Keeps other processes from changing a folder until the result is dropped. On a file system
+/// without locks, exclusive creates still keep concurrent first starts safe.
+pub(crate) fn lock(folder: &Path) -> Option<File> {
+    File::open(folder).ok().filter(|file| file.lock().is_ok())
+}
+
+fn stage(path: &Path, bytes: &[u8], mode: u32) -> io::Result<NamedTempFile> {
+    make_folder(parent(path))?;
+    let mut file = tempfile::Builder::new()
+        .permissions(Permissions::from_mode(mode))
+        .tempfile_in(parent(path))?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}
+
+fn make_folder(folder: &Path) -> io::Result<()> {
+    if folder.is_dir() {
+        return Ok(());
+    }
+    if parent(folder) != folder {
+        make_folder(parent(folder))?;
+    }
+    // Whoever can write here can plant a pin, so a loose umask must not open it.
+    match DirBuilder::new().mode(0o755).create(folder) {
+        Err(error) if error.kind() == AlreadyExists && folder.is_dir() => Ok(()),
+        made => made.and_then(|()| sync_parent(folder)),
+    }
+}
+
+fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(parent(path))?.sync_all()
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

@@ -1,0 +1,229 @@
+//! A node's own keys on disk. Several nodes and tools may use one folder at once.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::{Error, ErrorKind, Identity, Keyring, Pins, PublicKey, Result, clock, disk, keyfile};
+
+/// The folder that `auth_key_dir` names.
+#[derive(Clone, Debug)]
+pub struct KeyFolder(PathBuf);
+
+/// What a rotation did.
+#[derive(Debug)]
+pub struct Rotation {
+    /// The key that was replaced.
+    pub previous: PublicKey,
+    /// The folder that holds a copy of the replaced pair.
+    pub backup: PathBuf,
+}
+
+/// One durable change. A node can start after any prefix of a rotation's steps.
+enum Step {
+    WritePrivate(PathBuf, Box<Identity>),
+    WritePublic(PathBuf, PublicKey),
+    Remove(PathBuf),
+}
+
+impl Step {
+    fn run(&self) -> Result<()> {
+        match self {
+            Self::WritePrivate(path, key) => disk::replace(path, key.seed(), disk::SECRET),
+            Self::WritePublic(path, key) => disk::replace(path, &key.0, disk::PUBLIC),
+            Self::Remove(path) => disk::remove(path),
+        }
+    }
+}
+
+impl KeyFolder {
+    /// Names a folder, which need not exist. A later change of directory does not move it.
+    pub fn new(path: &Path) -> Result<Self> {
+        std::path::absolute(path).map(Self).map_err(Error::file("locate", path))
+    }
+
+    /// The absolute path.
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// The folder's pins.
+    pub fn pins(&self) -> Pins {
+        Pins::new(self.0.join("trusted"))
+    }
+
+    /// Reads the keys, and makes an identity if the folder has none.
+    pub fn open_or_create(&self) -> Result<Keyring> {
+        if let Some(keyring) = self.read_locked()? {
+            return Ok(keyring);
+        }
+        // Of several nodes that start at once, one wins here, and all read the winner's key.
+        disk::create(&self.private_path(), Identity::generate().seed(), disk::SECRET)?;
+        self.open()
+    }
+
+    /// Reads the keys of a folder that must have an identity.
+    pub fn open(&self) -> Result<Keyring> {
+        self.read_locked()?.ok_or_else(|| self.no_identity())
+    }
+
+    /// Replaces the identity. With `keep_old`, the node goes on proving the replaced one too.
+    pub fn rotate(&self, keep_old: bool) -> Result<Rotation> {
+        let _lock = disk::lock(&self.0);
+        let (rotation, steps) = self.plan_rotation(keep_old)?;
+        steps.iter().try_for_each(Step::run)?;
+        Ok(rotation)
+    }
+
+    /// Stops proving earlier identities. Their backups stay.
+    pub fn retire_old_keys(&self) -> Result<()> {
+        let _lock = disk::lock(&self.0);
+        self.old_paths()?.iter().try_for_each(|path| disk::remove(path))
+    }
+
+    /// Removes the keys that the node proves. Pins and backups stay.
+    pub fn delete_identity(&self) -> Result<()> {
+        let _lock = disk::lock(&self.0);
+        // node.key goes last: a node.pub that is left alone stops the next start.
+        let paths = self.old_paths()?.into_iter().chain([self.public_path(), self.private_path()]);
+        paths.into_iter().try_for_each(|path| disk::remove(&path))
+    }
+
+    fn plan_rotation(&self, keep_old: bool) -> Result<(Rotation, Vec<Step>)> {
+        let keyring = self.read()?.ok_or_else(|| self.no_identity())?;
+        if keep_old && keyring.identities().count() == Keyring::MAX_KEYS {
+            return Err(too_many_keys(&self.0));
+        }
+        let (previous, next) = (keyring.current, Identity::generate());
+        let label = format!("{:013}-{}", clock::now(), previous.public().node_id());
+        let backup = self.0.join("backup").join(&label);
+        let mut steps = vec![
+            Step::WritePrivate(backup.join("node.key"), previous.clone().into()),
+            Step::WritePublic(backup.join("node.pub"), previous.public()),
+        ];
+        if keep_old {
+            let kept = self.0.join("old").join(format!("{label}.key"));
+            steps.push(Step::WritePrivate(kept, previous.clone().into()));
+        }
+        // A missing node.pub is derived again, so the pair never disagrees.
+        steps.push(Step::Remove(self.public_path()));
+        steps.push(Step::WritePrivate(self.private_path(), next.clone().into()));
+        steps.push(Step::WritePublic(self.public_path(), next.public()));
+        if !keep_old {
+            steps.extend(self.old_paths()?.into_iter().map(Step::Remove));
+        }
+        Ok((Rotation { previous: previous.public(), backup }, steps))
+    }
+
+    fn read_locked(&self) -> Result<Option<Keyring>> {
+        let _lock = disk::lock(&self.0);
+        self.read()
+    }
+
+    fn read(&self) -> Result<Option<Keyring>> {
+        let (private_path, public_path) = (self.private_path(), self.public_path());
+        // node.pub is written last and read first, so a first start beside us cannot look like a
+        // lost node.key.
+        let public = disk::read(&public_path)?;
+        let Some(current) = read_private(&private_path)? else {
+            return public.map_or(Ok(None), |_| Err(self.missing_private_key()));
+        };
+        let mut warnings = Vec::new();
+        if let Some(public) = public {
+            let public = keyfile::parse_public(&public).map_err(|e| e.within(&public_path))?;
+            if public != current.public() {
+                return Err(self.keypair_mismatch());
+            }
+        } else {
+            // node.pub is a convenience, and a read-only folder works without it.
+            let _ = disk::create(&public_path, &current.public().0, disk::PUBLIC);
+        }
+        let metadata = fs::metadata(&private_path).map_err(Error::file("read", &private_path))?;
+        if metadata.permissions().mode() & 0o004 != 0 {
+            let path = private_path.display();
+            warnings.push(format!("{path} is world-readable; mend it with: chmod 600 {path}"));
+        }
+        let created_at = metadata.modified().map_or(0, clock::millis);
+        let mut keyring = Keyring { current, old: Vec::new(), created_at, warnings };
+        for path in self.old_paths()?.iter().rev() {
+            let is_new = |old: &Identity| !keyring.public_keys().contains(&old.public());
+            keyring.old.extend(read_private(path)?.filter(is_new));
+        }
+        if keyring.identities().count() > Keyring::MAX_KEYS {
+            return Err(too_many_keys(&self.0));
+        }
+        Ok(Some(keyring))
+    }
+
+    fn private_path(&self) -> PathBuf {
+        self.0.join("node.key")
+    }
+
+    fn public_path(&self) -> PathBuf {
+        self.0.join("node.pub")
+    }
+
+    fn old_paths(&self) -> Result<Vec<PathBuf>> {
+        disk::list(&self.0.join("old"), "key")
+    }
+
+    fn no_identity(&self) -> Error {
+        ErrorKind::NoIdentity.because(format!("there is no {}", self.private_path().display()))
+    }
+
+    fn missing_private_key(&self) -> Error {
+        ErrorKind::MissingPrivateKey.because(format!(
+            "{} has no node.key beside it. Restore node.key from a backup; or delete node.pub to \
+             get a new identity, which every peer must then pin again",
+            self.public_path().display()
+        ))
+    }
+
+    fn keypair_mismatch(&self) -> Error {
+        ErrorKind::KeypairMismatch.because(format!(
+            "{} does not derive from {}. If node.key is the right one, delete node.pub and it is \
+             derived again; if not, restore the node.key that belongs to it",
+            self.public_path().display(),
+            self.private_path().display()
+        ))
+    }
+}
+
+fn too_many_keys(folder: &Path) -> Error {
+    ErrorKind::TooManyKeys.because(format!(
+        "a node proves at most {} keys; retire those in {}/old first",
+        Keyring::MAX_KEYS,
+        folder.display()
+    ))
+}
+
+pub(crate) fn read_private(path: &Path) -> Result<Option<Identity>> {
+    let parse = |bytes: &[u8]| keyfile::parse_private(bytes).map_err(|error| error.within(path));
+    disk::read(path)?.map(|bytes| parse(&bytes)).transpose()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crash_after_any_step_of_a_rotation_leaves_a_folder_that_opens() {
+        for (keep_old, done) in [true, false].into_iter().flat_map(|k| (0..=6).map(move |n| (k, n)))
+        {
+            let scratch = tempfile::tempdir().unwrap();
+            let folder = KeyFolder::new(scratch.path()).unwrap();
+            folder.open_or_create().unwrap();
+            folder.rotate(true).unwrap();
+            let (rotation, steps) = folder.plan_rotation(keep_old).unwrap();
+            assert_eq!(steps.len(), 6);
+            steps[..done].iter().try_for_each(Step::run).unwrap();
+
+            let keys = folder.open().unwrap().public_keys();
+            if keys[0] != rotation.previous {
+                let backup = KeyFolder::new(&rotation.backup).unwrap().open().unwrap();
+                assert_eq!(backup.current.public(), rotation.previous);
+                assert_eq!(keys.contains(&rotation.previous), keep_old);
+            }
+        }
+    }
+}

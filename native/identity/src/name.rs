@@ -1,0 +1,85 @@
+//! Node names, and patterns over them.
+
+use std::fmt;
+
+use wildmatch::WildMatch;
+
+use crate::{ErrorKind, Result};
+
+/// A node name that is safe as a file name and on a terminal.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NodeName(String);
+
+impl NodeName {
+    /// The longest name whose pin, `<name>.pub`, is a legal file name.
+    pub const MAX_LENGTH: usize = 251;
+
+    /// Checks bytes from any source.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let is_valid = |name: &&str| {
+            name.len() <= Self::MAX_LENGTH
+                && name.split_once('@').is_some_and(|(alive, host)| {
+                    made_of(alive, b"_-") && made_of(host, b"_-.:%") && !host.contains("..")
+                })
+        };
+        let name = str::from_utf8(bytes).ok().filter(is_valid).ok_or_else(|| {
+            ErrorKind::BadName.because(format!(
+                "\"{}\" is not a node name: it must be name@host, in ASCII letters, digits, _ and -, \
+                 with single dots or an IP address in the host, and at most {} bytes",
+                bytes[..bytes.len().min(64)].escape_ascii(),
+                Self::MAX_LENGTH
+            ))
+        })?;
+        Ok(Self(name.to_owned()))
+    }
+
+    /// The name as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether this is `undefined@host`, by which an Erlang node asks its peer for a name.
+    pub fn is_dynamic(&self) -> bool {
+        self.0.starts_with("undefined@")
+    }
+}
+
+impl fmt::Display for NodeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+fn made_of(part: &str, punctuation: &[u8]) -> bool {
+    !part.is_empty() && part.bytes().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(&c))
+}
+
+/// A node name in which `*` stands for any run of characters.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pattern(String);
+
+impl Pattern {
+    /// Checks that the pattern could match a name.
+    pub fn parse(text: &str) -> Result<Self> {
+        let can_match = made_of(text, b"_-.:%@*")
+            && text.contains(['@', '*'])
+            && text.len() <= NodeName::MAX_LENGTH;
+        if !can_match {
+            return Err(ErrorKind::BadName.because(format!(
+                "\"{}\" can match no node name: write it as name@host, with * for any part",
+                text.escape_default()
+            )));
+        }
+        Ok(Self(text.to_owned()))
+    }
+
+    /// The pattern as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether the whole name fits.
+    pub fn matches(&self, name: &NodeName) -> bool {
+        WildMatch::new(&self.0).matches(name.as_str())
+    }
+}

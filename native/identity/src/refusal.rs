@@ -1,0 +1,168 @@
+//! Why there is no link. The wire code, the Erlang atom and the operator's advice all come from
+//! one table.
+
+use std::fmt;
+
+macro_rules! reasons {
+    ($($variant:ident = $code:literal, $name:literal, $advice:literal;)*) => {
+        /// Why a link was refused, or could not be tried.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Reason {
+            $(#[doc = $advice] $variant = $code,)*
+        }
+
+        impl Reason {
+            /// Every reason, in order of code.
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// The reason's name, which is its Erlang atom.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+
+            /// What it means, and what to do about it.
+            pub fn advice(self) -> &'static str {
+                match self { $(Self::$variant => $advice),* }
+            }
+        }
+    };
+}
+
+reasons! {
+    MalformedMessage = 1, "malformed_message",
+        "A message could not be decoded. Check that both ends run barrel_quic.";
+    UnexpectedMessage = 2, "unexpected_message",
+        "A handshake message came out of order. Check that both ends run barrel_quic.";
+    MessageTooLarge = 3, "message_too_large",
+        "A message was over the size limit. Check that both ends run barrel_quic.";
+    NoCommonVersion = 4, "no_common_version",
+        "The nodes share no protocol version. Upgrade the older one.";
+    NoCommonMethod = 5, "no_common_method",
+        "One node has no key, and the other demands one. Set auth_enabled to true on the first; \
+         or, on the second, list it in cookie_only_nodes and remove its pin.";
+    MethodNotOffered = 6, "method_not_offered",
+        "The peer answered with a method that was not agreed. Treat it as an attack.";
+    BadName = 7, "bad_name",
+        "The node name has characters or a length that barrel_quic does not accept. Rename the node.";
+    WeakKey = 8, "weak_key",
+        "The key is not a sound Ed25519 key. Give its node a new identity.";
+    ClockSkew = 9, "clock_skew",
+        "The clocks differ by more than auth_timestamp_window. Set them, or widen the window.";
+    BadSignature = 10, "bad_signature",
+        "A signature does not belong to this connection. Something between the nodes may be \
+         ending TLS or replaying messages.";
+    BadCookie = 11, "bad_cookie",
+        "The cookies differ. Give both nodes the same one; if they have it, something between \
+         them is ending TLS.";
+    UntrustedKey = 12, "untrusted_key",
+        "The refusing node has no pin for the other, and needs one. There, call barrel_quic:pin/2.";
+    KeyMismatch = 13, "key_mismatch",
+        "The key is not the one that the refusing node expects. If it was changed on purpose, \
+         call barrel_quic:unpin/1 and pin/2 there; if not, somebody is posing as the node.";
+    BadPin = 14, "bad_pin",
+        "The refusing node's pin file for the other cannot be used. There, mend or remove the file.";
+    NameMismatch = 15, "name_mismatch",
+        "The node is not the one that it was dialled as, claimed to be or is certified as. Check \
+         its name and address.";
+    PinWriteFailed = 16, "pin_write_failed",
+        "The refusing node could not write the pin. There, make the key folder writable, free \
+         some disk space, or place the pin beforehand.";
+    HandshakeTimeout = 17, "handshake_timeout",
+        "The handshake began and did not end in time. Look for packet loss or an overloaded node, \
+         or raise auth_handshake_timeout and net_setuptime.";
+    NotAllowed = 18, "not_allowed",
+        "The refusing node does not allow the other. Check its net_kernel:allow/1 list and check_ip.";
+    Overloaded = 19, "overloaded",
+        "The refusing node has too many handshakes in progress. Try again, and look for a flood \
+         on its UDP port.";
+    SystemLimit = 20, "system_limit",
+        "The refusing node is out of file descriptors, ports or memory. Raise its limit (ulimit -n).";
+    InternalError = 21, "internal_error",
+        "barrel_quic failed on the refusing node. Report it, with that node's log.";
+    Unreachable = 256, "unreachable",
+        "Nothing answered. Check that the host is up, and that firewalls pass UDP to the node's port.";
+    ConnectionRefused = 257, "connection_refused",
+        "Nothing listens on that UDP port. The node is down, or it runs another carrier such as \
+         inet_tcp: start it with -proto_dist barrel_quic.";
+    UnknownHost = 258, "unknown_host",
+        "The host in the node's name has no address. Check the name, DNS and the hosts file.";
+    NotRegistered = 259, "not_registered",
+        "No port is known for the node. Check that it runs, and that its host's epmd can be reached.";
+    ClusterMismatch = 260, "cluster_mismatch",
+        "The nodes parted during the TLS handshake. Most likely their cluster_secret differs.";
+    QuicFailed = 261, "quic_failed",
+        "QUIC or TLS failed. Check that the port belongs to a barrel_quic node.";
+    Closed = 262, "closed",
+        "The peer closed the connection and gave no reason. It may be stopping; see its log.";
+    Unknown = 263, "unknown_reason",
+        "The peer refused with a code from a later release. See its log.";
+}
+
+impl Reason {
+    /// Codes from here up are one node's own findings. They never cross the wire.
+    const FIRST_LOCAL: u16 = 256;
+
+    /// The code for FAIL and for QUIC's close, if the peer is to be told.
+    pub fn wire_code(self) -> Option<u16> {
+        Some(self as u16).filter(|&code| code < Self::FIRST_LOCAL)
+    }
+
+    /// The reason that a peer's code stands for.
+    pub fn from_wire(code: u64) -> Self {
+        let has_code = |reason: &Self| reason.wire_code().map(u64::from) == Some(code);
+        Self::ALL.iter().copied().find(has_code).unwrap_or(Self::Unknown)
+    }
+
+    /// The reason with this name.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|reason| reason.name() == name)
+    }
+
+    /// This node's refusal, with the particulars. A peer's text must be escaped first.
+    pub fn because(self, detail: impl Into<String>) -> Refusal {
+        Refusal { reason: self, by: Party::Local, detail: detail.into() }
+    }
+
+    /// The peer's refusal, of which only the reason is known.
+    pub fn by_peer(self) -> Refusal {
+        Refusal { reason: self, by: Party::Peer, detail: String::new() }
+    }
+}
+
+/// Who refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Party {
+    /// This node.
+    Local,
+    /// The other one.
+    Peer,
+}
+
+/// A refusal, by either side.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// Why.
+    pub reason: Reason,
+    /// Who refused.
+    pub by: Party,
+    /// The particulars, for this node's operator. They are never sent.
+    pub detail: String,
+}
+
+impl From<Reason> for Refusal {
+    fn from(reason: Reason) -> Self {
+        reason.because("")
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: ", self.reason.name())?;
+        if !self.detail.is_empty() {
+            write!(f, "{}. ", self.detail)?;
+        }
+        f.write_str(self.reason.advice())
+    }
+}
+
+impl std::error::Error for Refusal {}

@@ -1,0 +1,88 @@
+//! The congestion controllers: quinn's, above a floor that suits large packets.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Instant;
+
+use quinn_proto::RttEstimator;
+use quinn_proto::congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig};
+
+/// The `congestion_control` option.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Congestion {
+    /// Backs off on loss.
+    Cubic,
+    /// Follows the measured rate and round trip.
+    Bbr,
+}
+
+impl ControllerFactory for Congestion {
+    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        let inner = match *self {
+            Self::Cubic => Arc::new(CubicConfig::default()).build(now, mtu),
+            Self::Bbr => Arc::new(BbrConfig::default()).build(now, mtu),
+        };
+        Box::new(Floored { inner, mtu })
+    }
+}
+
+/// A peer acknowledges every second packet at once. A window with room for only one would wait out
+/// the acknowledgement delay each time.
+const FLOOR_PACKETS: u64 = 5;
+
+struct Floored {
+    inner: Box<dyn Controller>,
+    mtu: u16,
+}
+
+impl Controller for Floored {
+    fn window(&self) -> u64 {
+        self.inner.window().max(FLOOR_PACKETS * u64::from(self.mtu))
+    }
+
+    fn on_mtu_update(&mut self, mtu: u16) {
+        self.mtu = mtu;
+        self.inner.on_mtu_update(mtu);
+    }
+
+    fn on_sent(&mut self, now: Instant, bytes: u64, last_packet: u64) {
+        self.inner.on_sent(now, bytes, last_packet);
+    }
+
+    fn on_ack(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        bytes: u64,
+        app_limited: bool,
+        rtt: &RttEstimator,
+    ) {
+        self.inner.on_ack(now, sent, bytes, app_limited, rtt);
+    }
+
+    fn on_end_acks(
+        &mut self,
+        now: Instant,
+        in_flight: u64,
+        app_limited: bool,
+        largest: Option<u64>,
+    ) {
+        self.inner.on_end_acks(now, in_flight, app_limited, largest);
+    }
+
+    fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
+        self.inner.on_congestion_event(now, sent, persistent, lost);
+    }
+
+    fn initial_window(&self) -> u64 {
+        self.inner.initial_window()
+    }
+
+    fn clone_box(&self) -> Box<dyn Controller> {
+        Box::new(Self { inner: self.inner.clone_box(), mtu: self.mtu })
+    }
+
+    fn into_any(self: Box<Self>) -> Box<dyn Any> {
+        self
+    }
+}

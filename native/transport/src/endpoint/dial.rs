@@ -1,0 +1,81 @@
+//! Starts a connection to one address.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use barrel_quic_identity::handshake::Role;
+use barrel_quic_identity::message::Profile;
+use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::{Reason, Refusal, random};
+use quinn_proto::ClientConfig;
+
+use super::{Owner, session::Session};
+use crate::{Carrier, mailbox::Mailbox, routing::Issuer, socket::Socket, tls, wire::Wire};
+
+/// One attempt to reach a node.
+pub struct Dial {
+    /// What this node says of itself.
+    pub own: Profile,
+    /// Who must answer.
+    pub role: Role,
+    /// Where to.
+    pub address: SocketAddr,
+    /// The source address, if the system is not to choose.
+    pub from: Option<IpAddr>,
+    /// How long the caller can wait. `auth_handshake_timeout` may be shorter.
+    pub patience: Duration,
+}
+
+impl Carrier {
+    /// Returns at once. Either `owner` gets a link, or `refused` is told why not. The refusal is
+    /// not recorded, because another of the node's addresses may yet answer.
+    pub fn dial(
+        self: &Arc<Self>,
+        dial: Dial,
+        owner: Arc<dyn Owner>,
+        refused: impl FnOnce(Refusal) + Send + 'static,
+    ) {
+        let carrier = self.clone();
+        super::spawn(async move {
+            let wire = match carrier.connect(&dial) {
+                Ok(wire) => Box::new(wire),
+                Err(refusal) => return refused(refusal),
+            };
+            let session = Session {
+                deadline: Instant::now() + dial.patience.min(carrier.handshake_timeout),
+                carrier,
+                owner,
+                own: dial.own,
+                role: dial.role,
+                wire,
+                mailbox: Mailbox::new(),
+                registration: None,
+                served: None,
+            };
+            session.run(|record| refused(record.refusal)).await;
+        });
+    }
+
+    fn connect(&self, dial: &Dial) -> Result<Wire, Refusal> {
+        let socket =
+            Socket::dial(dial.address, dial.from, self.tuning.is_portable()).map_err(no_socket)?;
+        let max_payload = self.tuning.max_payload(dial.address);
+        let mut config = ClientConfig::new(self.client_tls.clone());
+        config.transport_config(self.tuning.transport(Side::Dialler, dial.address, max_payload));
+        let (mut endpoint, _) = Issuer::new(&random()).endpoint(None);
+        let connection = endpoint
+            .connect(Instant::now(), config, dial.address, tls::SERVER_NAME)
+            .map_err(|error| Reason::Unreachable.because(error.to_string()))?;
+        Ok(Wire::new(endpoint, connection, socket.into(), max_payload))
+    }
+}
+
+fn no_socket(error: io::Error) -> Refusal {
+    let reason = match error.raw_os_error() {
+        Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Reason::SystemLimit,
+        _ => Reason::Unreachable,
+    };
+    reason.because(error.to_string())
+}

@@ -1,0 +1,20 @@
+//! Panics on demand, so that tests can show that the VM outlives them. Only a build with the
+//! `faults` feature has any.
+
+#[cfg(feature = "faults")]
+static ARMED: parking_lot::Mutex<Option<String>> = parking_lot::Mutex::new(None);
+
+/// Makes the next visit to `place` panic.
+#[cfg(feature = "faults")]
+pub fn arm(place: String) {
+    *ARMED.lock() = Some(place);
+}
+
+/// Marks a place where a test can plant a panic.
+#[inline(always)]
+pub fn point(_place: &str) {
+    #[cfg(feature = "faults")]
+    if ARMED.lock().take_if(|armed| armed == _place).is_some() {
+        panic!("planted in {_place}");
+    }
+}

@@ -1,0 +1,177 @@
+//! Dist packets on a byte stream: each behind its length, in four bytes, big-endian.
+
+use std::collections::VecDeque;
+
+use bytes::{Buf, Bytes};
+
+/// The longest packet that ERTS makes.
+pub const MAX_PACKET: usize = i32::MAX as usize;
+/// From this size up, a shared buffer is cheaper than a copy.
+pub const LARGE: usize = 2048;
+/// Small writes are gathered into chunks of about this size.
+const CHUNK: usize = 32 << 10;
+
+/// Framed bytes that QUIC has not taken yet.
+#[derive(Default)]
+pub struct Backlog {
+    chunks: VecDeque<Bytes>,
+    gathering: Vec<u8>,
+    length: usize,
+}
+
+impl Backlog {
+    /// Starts a packet. Exactly `length` bytes must follow.
+    pub fn begin(&mut self, length: u32) {
+        self.copy(&length.to_be_bytes());
+    }
+
+    /// Adds part of a packet by copying it.
+    pub fn copy(&mut self, bytes: &[u8]) {
+        if self.gathering.capacity() == 0 {
+            self.gathering.reserve(256);
+        }
+        self.gathering.extend_from_slice(bytes);
+        self.length += bytes.len();
+        if self.gathering.len() >= CHUNK {
+            self.seal();
+        }
+    }
+
+    /// Adds part of a packet by reference.
+    pub fn share(&mut self, bytes: Bytes) {
+        self.seal();
+        self.length += bytes.len();
+        self.chunks.push_back(bytes);
+    }
+
+    /// The number of bytes waiting.
+    pub fn len(&self) -> usize {
+        self.length
+    }
+
+    /// Whether nothing waits.
+    pub fn is_empty(&self) -> bool {
+        self.length == 0
+    }
+
+    /// Offers the chunks in order. `take` removes what it can from their fronts, and says how much.
+    pub fn drain(&mut self, take: impl FnOnce(&mut [Bytes]) -> usize) {
+        self.seal();
+        self.length -= take(self.chunks.make_contiguous());
+        while self.chunks.front().is_some_and(Bytes::is_empty) {
+            self.chunks.pop_front();
+        }
+    }
+
+    fn seal(&mut self) {
+        if !self.gathering.is_empty() {
+            self.chunks.push_back(std::mem::take(&mut self.gathering).into());
+        }
+    }
+}
+
+/// Memory in which a packet is put together, for its receiver to keep.
+pub trait Assembly: Sized {
+    /// Room for exactly `length` bytes, if there is memory for them.
+    fn allocate(length: usize) -> Option<Self>;
+    /// Adds bytes, which fit.
+    fn append(&mut self, bytes: &[u8]);
+}
+
+impl Assembly for Vec<u8> {
+    fn allocate(length: usize) -> Option<Self> {
+        let mut room = Self::new();
+        room.try_reserve_exact(length).ok().map(|()| room)
+    }
+
+    fn append(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// A whole packet.
+pub enum Packet<'a, A> {
+    /// A small one that arrived in one piece.
+    Borrowed(&'a [u8]),
+    /// Any other.
+    Assembled(A),
+}
+
+/// A packet's length, when it is over the limit or there is no memory for it.
+#[derive(Debug, PartialEq, Eq)]
+pub struct TooLarge(pub usize);
+
+/// Finds the packets in a stream that is cut anywhere.
+pub struct Deframer<A> {
+    input: Bytes,
+    /// Bytes of `input` that the last borrowed packet covers.
+    lent: usize,
+    state: State<A>,
+}
+
+enum State<A> {
+    Header { length: usize, missing: usize },
+    Body { assembly: A, missing: usize },
+}
+
+impl<A> State<A> {
+    const START: Self = Self::Header { length: 0, missing: 4 };
+}
+
+impl<A> Default for Deframer<A> {
+    fn default() -> Self {
+        Self { input: Bytes::new(), lent: 0, state: State::START }
+    }
+}
+
+impl<A: Assembly> Deframer<A> {
+    /// The next packet of at most `limit` bytes, or `None` once `read` has no more to give.
+    pub fn next(
+        &mut self,
+        limit: usize,
+        mut read: impl FnMut() -> Option<Bytes>,
+    ) -> Result<Option<Packet<'_, A>>, TooLarge> {
+        self.input.advance(std::mem::take(&mut self.lent));
+        loop {
+            match std::mem::replace(&mut self.state, State::START) {
+                State::Header { length, missing: 0 } if length > limit => {
+                    return Err(TooLarge(length));
+                }
+                State::Header { length, missing: 0 }
+                    if length < LARGE && length <= self.input.len() =>
+                {
+                    self.lent = length;
+                    return Ok(Some(Packet::Borrowed(&self.input[..length])));
+                }
+                State::Header { length, missing: 0 } => {
+                    let assembly = A::allocate(length).ok_or(TooLarge(length))?;
+                    self.state = State::Body { assembly, missing: length };
+                }
+                State::Body { assembly, missing: 0 } => {
+                    return Ok(Some(Packet::Assembled(assembly)));
+                }
+                state if self.input.is_empty() => {
+                    self.state = state;
+                    // Even an empty chunk holds on to its receive buffer.
+                    self.input = Bytes::new();
+                    let Some(chunk) = read() else {
+                        return Ok(None);
+                    };
+                    self.input = chunk;
+                }
+                State::Header { length, missing } => {
+                    let count = missing.min(self.input.len());
+                    let length = (0..count)
+                        .fold(length, |high, _| high << 8 | usize::from(self.input.get_u8()));
+                    self.state = State::Header { length, missing: missing - count };
+                }
+                State::Body { mut assembly, missing } => {
+                    let count = missing.min(self.input.len());
+                    assembly.append(&self.input[..count]);
+                    self.input.advance(count);
+                    self.state = State::Body { assembly, missing: missing - count };
+                }
+            }
+        }
+    }
+}

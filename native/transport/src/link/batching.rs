@@ -1,0 +1,67 @@
+//! Decides when to send: at once for latency, or a little later so that writes share a packet.
+
+use std::time::{Duration, Instant};
+
+/// Gathered writes go out at this size without waiting for more.
+const BATCH: usize = 256 << 10;
+/// A write after this much quiet starts a new exchange, and goes out at once.
+const QUIET: Duration = Duration::from_micros(500);
+/// How long an acknowledgement of little data waits for a reply to travel with.
+const ACK_PATIENCE: Duration = Duration::from_millis(1);
+const LITTLE_DATA: usize = 4096;
+
+pub struct Batching {
+    /// The `nodelay` option. When false, every write is gathered.
+    pub nodelay: bool,
+    gathered: usize,
+    /// Bytes delivered since the last flush.
+    delivered: usize,
+    /// Whether input has been delivered since the last write.
+    expects_reply: bool,
+    last_write_flush: Instant,
+    ack_due: Option<Instant>,
+}
+
+impl Batching {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            nodelay: true,
+            gathered: 0,
+            delivered: 0,
+            expects_reply: true,
+            last_write_flush: now,
+            ack_due: None,
+        }
+    }
+
+    /// Counts a write, and says whether to flush now.
+    pub fn wrote(&mut self, bytes: usize) -> bool {
+        let is_first = self.gathered == 0;
+        let is_reply = std::mem::take(&mut self.expects_reply);
+        self.gathered += bytes;
+        self.gathered >= BATCH
+            || (is_first && self.nodelay && (is_reply || self.last_write_flush.elapsed() >= QUIET))
+    }
+
+    pub fn delivered(&mut self, bytes: usize) {
+        self.delivered += bytes;
+        self.expects_reply = true;
+    }
+
+    /// After input: whether the flush can wait for the reply that the input is likely to cause.
+    pub fn defer_ack(&mut self, now: Instant) -> bool {
+        (1..LITTLE_DATA).contains(&self.delivered)
+            && *self.ack_due.get_or_insert(now + ACK_PATIENCE) > now
+    }
+
+    pub fn ack_due(&self) -> Option<Instant> {
+        self.ack_due
+    }
+
+    pub fn flushed(&mut self, now: Instant) {
+        if self.gathered > 0 {
+            self.last_write_flush = now;
+        }
+        (self.gathered, self.delivered, self.ack_due) = (0, 0, None);
+    }
+}

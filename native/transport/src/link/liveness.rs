@@ -1,0 +1,122 @@
+//! Decides when a peer is gone ahead of `net_ticktime`: after ICMP, and while a link closes.
+
+use std::time::{Duration, Instant};
+
+use barrel_quic_identity::proof::Side;
+
+use crate::tuning::KEEP_ALIVE;
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+const LEAST_GRACE: Duration = Duration::from_millis(500);
+/// A closing link gives up on a peer that has been silent this long, and on any after the longer time.
+const LINGER_SILENCE: Duration = Duration::from_secs(5);
+const LINGER_MOST: Duration = Duration::from_secs(30);
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    Wait,
+    Probe,
+    Gone,
+}
+
+pub struct Liveness {
+    side: Side,
+    heard: Instant,
+    doubt: Option<Doubt>,
+    closing_since: Option<Instant>,
+}
+
+struct Doubt {
+    next_probe: Instant,
+    until: Instant,
+}
+
+impl Liveness {
+    pub fn new(side: Side, now: Instant) -> Self {
+        Self { side, heard: now, doubt: None, closing_since: None }
+    }
+
+    pub fn heard(&mut self, now: Instant) {
+        (self.heard, self.doubt) = (now, None);
+    }
+
+    /// ICMP can be forged, so it only starts the probes.
+    pub fn port_closed(&mut self, now: Instant, rtt: Duration) {
+        let mut until = now + LEAST_GRACE.max(rtt * 6);
+        // A NAT may have moved the dialler, whose next keep-alive then comes from its new address.
+        if self.side == Side::Acceptor {
+            until = until.max(self.heard + KEEP_ALIVE + LEAST_GRACE + rtt);
+        }
+        self.doubt.get_or_insert(Doubt { next_probe: now, until });
+    }
+
+    pub fn closing(&mut self, now: Instant) {
+        self.closing_since.get_or_insert(now);
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing_since.is_some()
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        self.end().into_iter().chain(self.doubt.as_ref().map(|doubt| doubt.next_probe)).min()
+    }
+
+    pub fn judge(&mut self, now: Instant) -> Verdict {
+        if self.end().is_some_and(|end| end <= now) {
+            return Verdict::Gone;
+        }
+        match &mut self.doubt {
+            Some(doubt) if doubt.next_probe <= now => {
+                doubt.next_probe = now + PROBE_INTERVAL;
+                Verdict::Probe
+            }
+            _ => Verdict::Wait,
+        }
+    }
+
+    fn end(&self) -> Option<Instant> {
+        let linger = |since| Instant::min(self.heard + LINGER_SILENCE, since + LINGER_MOST);
+        self.closing_since.map(linger).into_iter().chain(self.doubt.as_ref().map(|d| d.until)).min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RTT: Duration = Duration::from_millis(1);
+
+    #[test]
+    fn icmp_ends_a_link_only_when_probes_go_unanswered() {
+        let start = Instant::now();
+        let mut liveness = Liveness::new(Side::Dialler, start);
+        liveness.port_closed(start, RTT);
+        assert_eq!(liveness.judge(start), Verdict::Probe);
+        liveness.heard(start + RTT);
+        let later = start + Duration::from_secs(3600);
+        assert_eq!(liveness.judge(later), Verdict::Wait);
+        liveness.port_closed(later, RTT);
+        assert_eq!(liveness.judge(later + LEAST_GRACE), Verdict::Gone);
+    }
+
+    #[test]
+    fn an_acceptor_waits_for_the_keep_alive_of_a_dialler_that_moved() {
+        let start = Instant::now();
+        let mut liveness = Liveness::new(Side::Acceptor, start);
+        liveness.port_closed(start, RTT);
+        assert_eq!(liveness.judge(start + KEEP_ALIVE + PROBE_INTERVAL), Verdict::Probe);
+        assert_eq!(liveness.judge(start + Duration::from_secs(3)), Verdict::Gone);
+    }
+
+    #[test]
+    fn a_closing_link_waits_while_the_peer_answers_but_not_for_ever() {
+        let start = Instant::now();
+        let mut liveness = Liveness::new(Side::Dialler, start);
+        liveness.closing(start);
+        assert_eq!(liveness.next_timeout(), Some(start + LINGER_SILENCE));
+        liveness.heard(start + LINGER_MOST - RTT);
+        assert_eq!(liveness.judge(start + LINGER_MOST - RTT), Verdict::Wait);
+        assert_eq!(liveness.judge(start + LINGER_MOST), Verdict::Gone);
+    }
+}

@@ -1,0 +1,160 @@
+%% The workloads. Each runs on one node against another, and gives figures by name.
+-module(bench_load).
+-behaviour(gen_server).
+
+-export([run/3, cpu_seconds/0, percentile/2]).
+-export([init/1, handle_call/3, handle_cast/2]).
+
+-define(MIB, (1 bsl 20)).
+
+run(round_trip, Node, Time) ->
+    #{round_trip => percentile(50, round_trips(Node, Time))};
+run(calls, Node, Time) ->
+    {ok, Server} = erpc:call(Node, gen_server, start, [?MODULE, [], []]),
+    Start = now_us(),
+    Counts = in_parallel(64, fun() -> call_until(Server, Start + Time * 1000, 0) end),
+    Seconds = (now_us() - Start) / 1.0e6,
+    gen_server:stop(Server),
+    #{calls => lists:sum(Counts) / Seconds};
+run(small, Node, Time) ->
+    {Count, Seconds, Cpu} = stream(Node, 100, Time),
+    #{small => Count / Seconds, small_cpu => Cpu / Count * 1.0e6};
+run(medium, Node, Time) ->
+    {Count, Seconds, Cpu} = stream(Node, 8192, Time),
+    #{medium => Count / 128 / Seconds, medium_cpu => Cpu / Count * 128 * 1024};
+run(large, Node, Time) ->
+    {Count, Seconds, Cpu} = stream(Node, ?MIB, Time),
+    #{large => Count / Seconds, large_cpu => Cpu / Count * 1024};
+run(flooded, Node, Time) ->
+    #{flooded => beside_flood(Node, fun() -> percentile(99, round_trips(Node, Time)) end) / 1000};
+run(connect, Node, _Time) ->
+    #{connect => percentile(50, [reconnect(Node) || _ <- lists:seq(1, 21)]) / 1000};
+run(fairness, Node, Time) ->
+    Watch = fun() -> timer_delay(Time) end,
+    {Sender, Receiver} = beside_flood(Node, fun() ->
+        Request = erpc:send_request(Node, Watch),
+        {Watch(), erpc:receive_response(Request)}
+    end),
+    #{timer_delay => max(element(1, Sender), element(1, Receiver)) / 1000,
+      long_schedules => element(2, Sender) + element(2, Receiver)};
+%% A long path takes a while to fill, so the first third does not count, nor what is still in flight.
+run(steady_bulk, Node, Time) ->
+    Sink = spawn(Node, fun() -> sink(0) end),
+    Flood = spawn(fun() -> send_until(Sink, payload(?MIB div 16), infinity, 0) end),
+    {Count, Seconds} = erpc:call(Node, fun() ->
+        timer:sleep(Time div 3),
+        {Before, Start} = {received(Sink), now_us()},
+        timer:sleep(Time * 2 div 3),
+        {received(Sink) - Before, (now_us() - Start) / 1.0e6}
+    end),
+    exit(Flood, kill),
+    #{bulk => Count / 16 / Seconds};
+run(call_latency, Node, Time) ->
+    Times = lists:append(in_parallel(8, fun() -> round_trips(Node, Time) end)),
+    #{call_p50 => percentile(50, Times) / 1000, call_mean => lists:sum(Times) / length(Times) / 1000}.
+
+percentile(Percent, Values) ->
+    lists:nth(max(1, ceil(length(Values) * Percent / 100)), lists:sort(Values)).
+
+%% Of all this VM's threads, in user and kernel mode.
+cpu_seconds() ->
+    Threads = filelib:wildcard("/proc/self/task/*/schedstat"),
+    lists:sum([binary_to_integer(hd(binary:split(Text, <<" ">>)))
+               || File <- Threads, {ok, Text} <- [file:read_file(File)]]) / 1.0e9.
+
+round_trips(Node, Time) ->
+    Echo = spawn(Node, fun echo/0),
+    Times = round_trips(Echo, now_us() + Time * 1000, []),
+    exit(Echo, kill),
+    Times.
+
+round_trips(Echo, Until, Times) ->
+    Start = erlang:monotonic_time(nanosecond),
+    Echo ! {self(), ping},
+    receive pong -> ok end,
+    All = [(erlang:monotonic_time(nanosecond) - Start) / 1000 | Times],
+    case now_us() < Until of
+        true -> round_trips(Echo, Until, All);
+        false -> All
+    end.
+
+echo() ->
+    receive {From, ping} -> From ! pong end,
+    echo().
+
+call_until(Server, Until, Count) ->
+    pong = gen_server:call(Server, ping, infinity),
+    case now_us() < Until of
+        true -> call_until(Server, Until, Count + 1);
+        false -> Count + 1
+    end.
+
+%% Timed until the receiver has counted the last message.
+stream(Node, Size, Time) ->
+    {Sink, Payload} = {spawn(Node, fun() -> sink(0) end), payload(Size)},
+    Cpu = fun() -> cpu_seconds() + erpc:call(Node, ?MODULE, cpu_seconds, []) end,
+    CpuBefore = Cpu(),
+    Start = now_us(),
+    Count = send_until(Sink, Payload, Start + Time * 1000, 0),
+    Count = received(Sink),
+    Seconds = (now_us() - Start) / 1.0e6,
+    exit(Sink, kill),
+    {Count, Seconds, Cpu() - CpuBefore}.
+
+send_until(Sink, Payload, Until, Count) ->
+    Sink ! Payload,
+    case Count rem 16 =/= 0 orelse now_us() < Until of
+        true -> send_until(Sink, Payload, Until, Count + 1);
+        false -> Count + 1
+    end.
+
+sink(Count) ->
+    receive
+        {From, count} -> From ! {count, Count}, sink(Count);
+        _ -> sink(Count + 1)
+    end.
+
+received(Sink) ->
+    Sink ! {self(), count},
+    receive {count, Count} -> Count end.
+
+beside_flood(Node, Measure) ->
+    Sink = spawn(Node, fun() -> sink(0) end),
+    Flood = spawn(fun() -> send_until(Sink, payload(?MIB), infinity, 0) end),
+    timer:sleep(100),
+    Result = Measure(),
+    exit(Flood, kill),
+    received(Sink),
+    exit(Sink, kill),
+    Result.
+
+%% How much longer than asked a 1 ms timer takes at p99, and how many runs of a process or port
+%% took over 10 ms.
+timer_delay(Time) ->
+    Counter = spawn(fun() -> sink(0) end),
+    erlang:system_monitor(Counter, [{long_schedule, 10}]),
+    Delays = [element(1, timer:tc(timer, sleep, [1])) - 1000 || _ <- lists:seq(1, Time div 2)],
+    erlang:system_monitor(undefined),
+    Long = received(Counter),
+    exit(Counter, kill),
+    {percentile(99, Delays), Long}.
+
+reconnect(Node) ->
+    erlang:disconnect_node(Node),
+    timer:sleep(20),
+    {Time, true} = timer:tc(net_kernel, connect_node, [Node]),
+    timer:sleep(10),
+    Time.
+
+in_parallel(Count, Fun) ->
+    Parent = self(),
+    Pids = [spawn_link(fun() -> Parent ! {self(), Fun()} end) || _ <- lists:seq(1, Count)],
+    [receive {Pid, Result} -> Result end || Pid <- Pids].
+
+payload(Size) -> rand:bytes(Size).
+
+now_us() -> erlang:monotonic_time(microsecond).
+
+init([]) -> {ok, no_state}.
+handle_call(ping, _From, State) -> {reply, pong, State}.
+handle_cast(_, State) -> {noreply, State}.
