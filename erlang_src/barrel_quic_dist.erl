@@ -5,8 +5,6 @@
 -export([childspecs/0, listen/2, address/0, accept/1, accept_connection/5, select/1, setup/5,
          close/1, setopts/2, getopts/2]).
 
-%% The kernel's records have no types.
--compile(nowarn_untyped_record).
 -include_lib("kernel/include/net_address.hrl").
 
 -import(barrel_quic_error, [then/2]).

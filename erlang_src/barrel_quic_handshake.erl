@@ -5,8 +5,6 @@
 
 -export([dial/6, accept/5]).
 
-%% The kernel's records have no types.
--compile(nowarn_untyped_record).
 -include_lib("kernel/include/dist.hrl").
 -include_lib("kernel/include/dist_util.hrl").
 -include_lib("kernel/include/net_address.hrl").

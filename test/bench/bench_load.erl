@@ -26,12 +26,12 @@ run(large, Node, Time) ->
     {Count, Seconds, Cpu} = stream(Node, ?MIB, Time),
     #{large => Count / Seconds, large_cpu => Cpu / Count * 1024};
 run(flooded, Node, Time) ->
-    #{flooded => beside_flood(Node, fun() -> percentile(99, round_trips(Node, Time)) end) / 1000};
+    #{flooded => beside_flood(Node, Time, fun() -> percentile(99, round_trips(Node, Time)) end) / 1000};
 run(connect, Node, _Time) ->
     #{connect => percentile(50, [reconnect(Node) || _ <- lists:seq(1, 21)]) / 1000};
 run(fairness, Node, Time) ->
     Watch = fun() -> timer_delay(Time) end,
-    {Sender, Receiver} = beside_flood(Node, fun() ->
+    {Sender, Receiver} = beside_flood(Node, Time, fun() ->
         Request = erpc:send_request(Node, Watch),
         {Watch(), erpc:receive_response(Request)}
     end),
@@ -40,7 +40,7 @@ run(fairness, Node, Time) ->
 %% A long path takes a while to fill, so the first third does not count, nor what is still in flight.
 run(steady_bulk, Node, Time) ->
     Sink = spawn(Node, fun() -> sink(0) end),
-    Flood = spawn(fun() -> send_until(Sink, payload(?MIB div 16), infinity, 0) end),
+    Flood = spawn(fun() -> send_until(Sink, payload(?MIB div 16), now_us() + (Time + 2000) * 1000, 0) end),
     {Count, Seconds} = erpc:call(Node, fun() ->
         timer:sleep(Time div 3),
         {Before, Start} = {received(Sink), now_us()},
@@ -118,9 +118,10 @@ received(Sink) ->
     Sink ! {self(), count},
     receive {count, Count} -> Count end.
 
-beside_flood(Node, Measure) ->
+%% The flood ends by itself, since it can starve a measurement for minutes over inet_tls.
+beside_flood(Node, Time, Measure) ->
     Sink = spawn(Node, fun() -> sink(0) end),
-    Flood = spawn(fun() -> send_until(Sink, payload(?MIB), infinity, 0) end),
+    Flood = spawn(fun() -> send_until(Sink, payload(?MIB), now_us() + (Time + 100) * 1000, 0) end),
     timer:sleep(100),
     Result = Measure(),
     exit(Flood, kill),

@@ -1,0 +1,190 @@
+%% What the suites share: nodes that record their logs, and ways to wait on them.
+-module(harness).
+
+-export([cluster/1, cluster/2, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1, point/3,
+         ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1, eventually/1,
+         eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3, free_port/0, write/2]).
+-export([capture_logs/0, log/2]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-define(PATIENCE, 20000).
+
+%% Starts nodes that are not joined yet. They stop when the test case ends.
+cluster(Nodes) ->
+    cluster(Nodes, #{}).
+
+cluster(Nodes, Options) ->
+    Args = ["-kernel", "logger_level", "info", "-s", "harness", "capture_logs" | maps:get(args, Options, [])],
+    {ok, Cluster} = barrel_quic_cluster:start(maps:merge(#{connect => false}, Options#{nodes => Nodes, args => Args})),
+    Names = barrel_quic_cluster:nodes(Cluster),
+    [persistent_term:put({?MODULE, Node}, Cluster) || Node <- Names],
+    {Cluster, Names}.
+
+add(Cluster, Options) ->
+    Node = barrel_quic_cluster:add_node(Cluster, Options),
+    persistent_term:put({?MODULE, Node}, Cluster),
+    Node.
+
+on(Node, Fun) -> barrel_quic_cluster:call(persistent_term:get({?MODULE, Node}), Node, Fun).
+on(Node, Module, Function, Args) -> on(Node, fun() -> apply(Module, Function, Args) end).
+
+key(Node) -> maps:get(public_key, on(Node, barrel_quic, identity, [])).
+port(Node) -> element(2, on(Node, barrel_quic_nif, listen_address, [])).
+key_dir(Node) -> barrel_quic_cluster:key_dir(persistent_term:get({?MODULE, Node}), Node).
+pin_file(At, Of) -> filename:join([key_dir(At), "trusted", lists:concat([Of, ".pub"])]).
+pin_files(At) -> filelib:wildcard("*", filename:join(key_dir(At), "trusted")).
+
+%% Makes a node look for a name on a port of the loopback address.
+point(Node, Name, Port) ->
+    ok = on(Node, barrel_quic_epmd, add, [Name, {{127, 0, 0, 1}, Port}]).
+
+ping(From, To) -> on(From, net_adm, ping, [To]).
+linked(From, To) -> lists:member(To, on(From, erlang, nodes, [connected])).
+
+%% Waits until a node has recorded and logged this refusal, made by `local' or by the `peer'.
+refused(Node, Name, Reason, By) ->
+    Record = eventually(fun() ->
+        #{reason := Reason, refused_by := By} = on(Node, barrel_quic, last_error, [Name])
+    end),
+    {ok, Text} = barrel_quic_input:text(Name),
+    logged(Node, #{what => refused, name => Text, reason => Reason, refused_by => By}),
+    Record.
+
+%% The dial fails, and both ends know who refused, and why.
+refused_both(Dialler, Acceptor, Refuser, Reason) ->
+    ?assertEqual(pang, ping(Dialler, Acceptor)),
+    [Other] = [Dialler, Acceptor] -- [Refuser],
+    refused(Other, Refuser, Reason, peer),
+    refused(Refuser, Other, Reason, local).
+
+%% Starts to watch for a nodedown, which `await_down' then gives as {Milliseconds, Reason}.
+watch(Node, Peer) ->
+    on(Node, fun() ->
+        Caller = self(),
+        Watcher = spawn(fun() ->
+            ok = net_kernel:monitor_nodes(true, [{node_type, all}, nodedown_reason]),
+            Caller ! watching,
+            Start = erlang:monotonic_time(millisecond),
+            receive {nodedown, Peer, Info} -> ok end,
+            Down = {erlang:monotonic_time(millisecond) - Start, proplists:get_value(nodedown_reason, Info)},
+            receive {ask, From} -> From ! {down, Down} end
+        end),
+        receive watching -> pid_to_list(Watcher) end
+    end).
+
+await_down(Node, Watcher) ->
+    on(Node, fun() ->
+        list_to_pid(Watcher) ! {ask, self()},
+        receive {down, Down} -> Down after ?PATIENCE -> error(no_nodedown) end
+    end).
+
+%% Waits for a report of ours that has these fields, and gives its text.
+logged(Node, Fields) ->
+    eventually(fun() ->
+        [Text | _] = [Text || {Report, Text} <- logs(Node), maps:with(maps:keys(Fields), Report) =:= Fields],
+        Text
+    end).
+
+logs(Node) ->
+    on(Node, fun() -> [{Report, Text} || {_, Report, Text} <- ets:tab2list(?MODULE)] end).
+
+capture_logs() ->
+    Caller = self(),
+    spawn(fun() ->
+        ets:new(?MODULE, [named_table, public, ordered_set]),
+        Caller ! ready,
+        receive after infinity -> ok end
+    end),
+    receive ready -> ok end,
+    ok = logger:set_handler_config(default, level, error),
+    ok = logger:add_handler(?MODULE, ?MODULE, #{}).
+
+log(#{msg := {report, Report}, level := Level, meta := #{application := barrel_quic}} = Event, _Config) ->
+    Text = unicode:characters_to_binary(logger_formatter:format(Event, #{template => [msg], single_line => false})),
+    ets:insert(?MODULE, {erlang:unique_integer([monotonic]), Report#{level => Level}, Text});
+log(_Event, _Config) ->
+    ok.
+
+%% For a state that announces no event: tries until the fun neither fails nor returns false.
+eventually(Fun) ->
+    eventually(Fun, ?PATIENCE).
+
+eventually(Fun, Time) ->
+    retry(Fun, erlang:monotonic_time(millisecond) + Time).
+
+retry(Fun, Deadline) ->
+    try
+        Result = Fun(),
+        ?assertNotEqual(false, Result),
+        Result
+    catch
+        error:Reason:Stack ->
+            erlang:monotonic_time(millisecond) < Deadline orelse erlang:raise(error, Reason, Stack),
+            timer:sleep(10),
+            retry(Fun, Deadline)
+    end.
+
+signal(Signal, OsPid) ->
+    ?assertEqual("", os:cmd(lists:concat(["kill -", Signal, " ", OsPid]))).
+
+%% A node's resident memory, in bytes.
+rss(Node) ->
+    1024 * list_to_integer(string:trim(os:cmd("ps -o rss= -p " ++ on(Node, os, getpid, [])))).
+
+scratch(Config) ->
+    Folder = filename:join(proplists:get_value(priv_dir, Config), integer_to_list(erlang:unique_integer([positive]))),
+    ok = file:make_dir(Folder),
+    Folder.
+
+write(File, Bytes) ->
+    ok = filelib:ensure_dir(File),
+    ok = file:write_file(File, Bytes),
+    File.
+
+%% The checkout.
+root() ->
+    hd(string:split(ebin(), "/_build/", trailing)).
+
+ebin() ->
+    filename:absname(filename:dirname(code:which(barrel_quic))).
+
+%% Something that scripts/build-testkit.sh has built.
+tool(Name) ->
+    Path = filename:join([root(), "_build", "testkit", Name]),
+    filelib:is_file(Path) orelse error({missing, Path, "run: make testkit"}),
+    Path.
+
+%% Runs a program to its end, and gives {ExitStatus, Output}. Options are open_port's, and `input'.
+run(Program, Args, Options) ->
+    Path = case os:find_executable(Program) of false -> error({not_installed, Program}); Found -> Found end,
+    Port = open_port({spawn_executable, Path},
+                     [{args, Args}, exit_status, stderr_to_stdout, binary | proplists:delete(input, Options)]),
+    [port_command(Port, Input) || {input, Input} <- Options],
+    collect(Port, []).
+
+collect(Port, Output) ->
+    receive
+        {Port, {data, Data}} -> collect(Port, [Output, Data]);
+        {Port, {exit_status, Status}} -> {Status, iolist_to_binary(Output)}
+    after 600000 ->
+        signal("KILL", element(2, erlang:port_info(Port, os_pid))),
+        error({still_running, iolist_to_binary(Output)})
+    end.
+
+%% Runs a node with no epmd, which evaluates an expression and halts.
+erl(Args, Expression, Options) ->
+    Env = {env, [{"ERL_CRASH_DUMP_SECONDS", "0"} | proplists:get_value(env, Options, [])]},
+    run("erl", ["-noshell", "-pa", ebin(), "-proto_dist", "barrel_quic", "-setcookie", "test", "-start_epmd", "false",
+                "-epmd_module", "barrel_quic_epmd" | Args] ++ ["-eval", Expression ++ ", halt()."],
+        [Env | proplists:delete(env, Options)]).
+
+%% A port that is free for UDP and TCP, below the range from which the system picks its own.
+free_port() ->
+    Port = 10000 + rand:uniform(20000),
+    Sockets = [gen_udp:open(Port), gen_tcp:listen(Port, [])],
+    [inet:close(Socket) || {ok, Socket} <- Sockets],
+    case Sockets of
+        [{ok, _}, {ok, _}] -> Port;
+        _ -> free_port()
+    end.
