@@ -25,7 +25,7 @@ join(Friends, Others) ->
     _ = [erlang:disconnect_node(Node) || Node <- Others],
     Failures = [{not_connected, node(), Node, barrel_quic:last_error(Node)}
                 || Node <- Friends, net_adm:ping(Node) =:= pang],
-    _ = global:sync(),
+    await_global(),
     case {[Failure || {_, _, _, #{reason := Reason}} = Failure <- Failures, Reason =/= closed], Failures} of
         {[Failure | _], _} -> {refused, Failure};
         {[], [Failure | _]} -> {changed, Failure};
@@ -34,4 +34,16 @@ join(Friends, Others) ->
                 Before -> steady;
                 After -> {changed, {unsteady, node(), Before, After}}
             end
+    end.
+
+%% `global:sync/0' never returns where `connect_all' is false, and may not while links come and go.
+await_global() ->
+    IsOff = init:get_argument(connect_all) =:= {ok, [["false"]]}
+        orelse application:get_env(kernel, connect_all) =:= {ok, false},
+    {Pid, Monitor} = spawn_monitor(fun() -> IsOff orelse global:sync() end),
+    receive
+        {'DOWN', Monitor, process, Pid, _} -> ok
+    after 3000 ->
+        exit(Pid, kill),
+        ok
     end.

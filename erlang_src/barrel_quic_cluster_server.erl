@@ -161,10 +161,10 @@ await_boot(#member{node = Node, peer = Peer} = Member, Tag) ->
     after ?BOOT_TIME -> erlang:error({boot_failed, Node, timeout})
     end.
 
-%% `-pa' reverses its folders. OTP's own are left out, as the node may run another release of it.
+%% OTP's own folders are left out, as the node may run another release of it.
 code_path() ->
-    lists:reverse([filename:absname(Folder) || Folder <- code:get_path(), Folder =/= ".",
-                                               not lists:prefix(code:lib_dir(), Folder) orelse is_ours(Folder)]).
+    [filename:absname(Folder) || Folder <- code:get_path(), Folder =/= ".",
+                                 not lists:prefix(code:lib_dir(), Folder) orelse is_ours(Folder)].
 
 is_ours(Folder) ->
     Folder =:= filename:dirname(code:which(?MODULE)).

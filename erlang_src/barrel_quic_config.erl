@@ -3,7 +3,7 @@
 %% the environment, the `barrel_quic' section, a `barrel_p2p' section, or the default.
 -module(barrel_quic_config).
 
--export([read/0, check/2, override/2]).
+-export([read/0, current/1, check/2, override/2]).
 
 -export_type([options/0]).
 
@@ -25,6 +25,7 @@ schema() ->
      {cluster_secret, {optional, undefined, secret}, undefined},
      {listen_port, {optional, undefined, {integer, 0, 65535}}, undefined},
      {listen_address, {optional, undefined, ip}, undefined},
+     {accept_only, boolean, false},
      {nodes, {list, node_address}, []},
      {congestion_control, {one_of, [cubic, bbr]}, cubic},
      {max_window, {integer, 1 bsl 16, 1 bsl 30}, 32 bsl 20},
@@ -43,6 +44,12 @@ read() ->
     catch
         throw:{error, _} = Error -> Error
     end.
+
+%% One option as it is set now, for those that may change while distribution runs.
+-spec current(atom()) -> {ok, term()} | barrel_quic_nif:error().
+current(Key) ->
+    {Key, Type, Default} = lists:keyfind(Key, 1, schema()),
+    try {ok, value(Key, Type, application:get_env(barrel_quic, Key, Default))} catch throw:{error, _} = Error -> Error end.
 
 %% One option's value in its native form.
 -spec check(atom(), term()) -> {ok, term()} | barrel_quic_nif:error().

@@ -22,12 +22,12 @@
 -define(MARGIN, 50).
 
 %% A failure has been recorded for `barrel_quic:last_error/1' by the time that this returns.
--spec dial(node(), node(), longnames | shortnames, non_neg_integer()) -> {ok, barrel_quic_nif:member()} | error.
+-spec dial(barrel_quic_nif:own(), node(), longnames | shortnames, non_neg_integer()) -> {ok, barrel_quic_nif:member()} | error.
 dial(Own, Node, NameDomain, SetupTime) ->
     {node, Name, Host} = dist_util:split_node(Node),
     Outcome = case check_names(Own, Node, Host, NameDomain) of
                   ok ->
-                      start_next(#race{own = barrel_quic_node:own(Own), name = Name, host = Host,
+                      start_next(#race{own = Own, name = Name, host = Host,
                                        deadline = now_ms() + SetupTime,
                                        waiting = [{resolve, F} || F <- barrel_quic_resolve:families_of(Host)],
                                        failure = {nil, #{reason => unknown_host}}});
@@ -58,7 +58,7 @@ record(Name, {Address, #{reason := Reason} = Refusal}) ->
     _ = barrel_quic_nif:dial_failed(Name, Address, Refused),
     ok.
 
-check_names(Own, Node, Host, NameDomain) ->
+check_names(#{name := Own}, Node, Host, NameDomain) ->
     IsLong = lists:member($., Host),
     IsAddress = length(barrel_quic_resolve:families(Host)) =:= 1,
     case [Error || Name <- [Own, Node], {error, _} = Error <- [barrel_quic_input:name(Name)]] of

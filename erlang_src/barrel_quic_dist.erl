@@ -26,7 +26,7 @@ listen(Name, Host) ->
 address() ->
     case barrel_quic_node:start_carrier() of
         {ok, _} -> net_address(undefined);
-        {error, Reason} -> exit(explain(Reason))
+        {error, Reason} -> give_up(explain(Reason))
     end.
 
 -spec accept(barrel_quic) -> pid().
@@ -41,7 +41,7 @@ accept_connection(_Acceptor, Member, Own, Allowed, SetupTime) ->
 %% Any name is taken, so that `net_kernel' never waits for DNS and each failure gets its reason.
 -spec select(node()) -> boolean().
 select(Node) ->
-    dist_util:is_node_name(atom_to_list(Node)).
+    dist_util:is_node_name(atom_to_list(Node)) andalso barrel_quic_config:current(accept_only) =/= {ok, true}.
 
 -spec setup(node(), normal | hidden, node(), longnames | shortnames, non_neg_integer()) -> pid().
 setup(Node, Type, Own, NameDomain, SetupTime) ->
@@ -70,7 +70,16 @@ net_address(Address) ->
 
 %% `net_kernel' prints the reason as a term at boot, and logs it below the default level later on.
 explain({Kind, Sentence} = Reason) when is_binary(Sentence) ->
-    _ = element(1, init:get_status()) =/= starting andalso barrel_quic_log:cannot_start(Reason),
+    _ = is_booting() orelse barrel_quic_log:cannot_start(Reason),
     {Kind, binary_to_list(Sentence)};
 explain(FromEpmd) ->
     FromEpmd.
+
+%% `address/0' cannot return an error, and at boot a crash would bury the reason in reports.
+-spec give_up(term()) -> no_return().
+give_up(Reason) ->
+    _ = is_booting() andalso erlang:display({barrel_quic, Reason}) andalso halt(1),
+    exit(Reason).
+
+is_booting() ->
+    whereis(kernel_safe_sup) =:= undefined.

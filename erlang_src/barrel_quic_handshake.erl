@@ -11,7 +11,7 @@
 
 -spec dial(pid(), node(), node(), normal | hidden, longnames | shortnames, non_neg_integer()) -> no_return().
 dial(Kernel, Own, Node, Type, NameDomain, SetupTime) ->
-    case barrel_quic_dialler:dial(Own, Node, NameDomain, SetupTime) of
+    case barrel_quic_dialler:dial(barrel_quic_node:own(Own, Type), Node, NameDomain, SetupTime) of
         {ok, Member} ->
             Data = hs_data(Kernel, Own, Member, SetupTime),
             dist_util:handshake_we_started(Data#hs_data{other_node = Node, other_version = 6, request_type = Type});

@@ -9,20 +9,16 @@
 -spec listen(atom(), string(), barrel_quic_config:options()) ->
     {ok, {barrel_quic_nif:address(), Creation :: integer()}} | {error, term()}.
 listen(Name, Host, Options) ->
-    Bind = fun(Ip) ->
-        {First, Last} = ports(Name, Host, Options),
-        barrel_quic_nif:listen(Ip, First, Last)
-    end,
     then(barrel_quic_input:name([atom_to_list(Name), $@, Host]), fun(_) ->
-        then(then(interface(Options), Bind), fun({_, Port} = Address) ->
-            Registered = (net_kernel:epmd_module()):register_node(Name, Port, inet_tcp),
-            then(Registered, fun(Creation) -> {ok, {Address, Creation}} end)
-        end)
+        case tcp_port() of
+            [] -> listen_and_register(Name, ports(Name, Host, Options), Options);
+            [Port | _] -> then(bind({Port, Port}, Options), fun(Address) -> {ok, {Address, -1}} end)
+        end
     end).
 
 -spec accept(pid(), atom(), atom()) -> no_return().
 accept(Kernel, Family, Protocol) ->
-    ok = barrel_quic_nif:accept(barrel_quic_node:own(node())),
+    ok = barrel_quic_nif:accept(barrel_quic_node:own(node(), normal)),
     loop(Kernel, Family, Protocol).
 
 -spec loop(pid(), atom(), atom()) -> no_return().
@@ -34,6 +30,21 @@ loop(Kernel, Family, Protocol) ->
             _KernelsAnswer -> ok
         end,
     ?MODULE:loop(Kernel, Family, Protocol).
+
+listen_and_register(Name, Ports, Options) ->
+    then(bind(Ports, Options), fun({_, Port} = Address) ->
+        Registered = (net_kernel:epmd_module()):register_node(Name, Port, inet_tcp),
+        then(Registered, fun(Creation) -> {ok, {Address, Creation}} end)
+    end).
+
+bind({First, Last}, Options) ->
+    then(interface(Options), fun(Ip) -> barrel_quic_nif:listen(Ip, First, Last) end).
+
+%% With `-proto_dist inet_tcp barrel_quic', the calling `net_kernel' owns a TCP listener already.
+%% epmd holds one number for a node, so ours is the same number in UDP.
+tcp_port() ->
+    {links, Links} = process_info(self(), links),
+    [Port || Socket <- Links, is_port(Socket), {ok, Port} <- [inet:port(Socket)]].
 
 interface(#{listen_address := nil}) ->
     case application:get_env(kernel, inet_dist_use_interface, any) of

@@ -4,7 +4,7 @@
 -module(barrel_quic_node).
 -behaviour(gen_server).
 
--export([start_link/0, start_carrier/0, own/1, in_scope/1]).
+-export([start_link/0, start_carrier/0, own/2, in_scope/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -import(barrel_quic_error, [then/2]).
@@ -23,10 +23,11 @@ start_carrier() ->
         end)
     end).
 
-%% What the node says of itself in HELLO.
--spec own(node()) -> barrel_quic_nif:own().
-own(Node) ->
-    #{name => atom_to_binary(Node), hidden => not net_kernel:publish_on_node(Node)}.
+%% What the node says of itself in HELLO. To its peer, a node that asks for a hidden link is hidden;
+%% relx's helper nodes do that.
+-spec own(node(), normal | hidden) -> barrel_quic_nif:own().
+own(Node, LinkType) ->
+    #{name => atom_to_binary(Node), hidden => LinkType =:= hidden orelse not net_kernel:publish_on_node(Node)}.
 
 %% Runs an operator's call on the running carrier, or else on the configured key folder.
 -spec in_scope(fun((barrel_quic_nif:scope()) -> Result)) -> Result | barrel_quic_nif:error().

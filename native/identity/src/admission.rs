@@ -47,6 +47,20 @@ pub struct Policy {
     pub timestamp_window: Option<Millis>,
 }
 
+impl Default for Policy {
+    /// Admits nobody without a pin.
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            mode: Mode::Strict,
+            cookie_only: Vec::new(),
+            require_key: Vec::new(),
+            follow_rotation: false,
+            timestamp_window: None,
+        }
+    }
+}
+
 impl Policy {
     /// Whether the options let this name in by the cookie method, were it to have no pin.
     pub fn allows_cookie_only(&self, name: &NodeName) -> bool {

@@ -1,0 +1,66 @@
+# Another folder keeps the builds of two OTP releases apart: make test REBAR_BASE_DIR=_build/otp27
+REBAR_BASE_DIR ?= _build
+export REBAR_BASE_DIR
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+SUITES = test/*_SUITE.erl
+SLOW_SUITES = test/slow/*_SUITE.erl
+SOAK_MINUTES ?= 30
+FUZZ_SECONDS ?= 600
+BENCH ?= loopback
+
+list = $(shell echo $(1) | tr ' ' ,)
+run_test_code = erl -noshell -pa $(REBAR_BASE_DIR)/test/lib/barrel_quic/ebin \
+	$(addprefix $(REBAR_BASE_DIR)/test/lib/barrel_quic/,test test/bench test/slow)
+
+.PHONY: build demo test test-rust test-erlang test-slow test-all testkit lint bench soak fuzz package clean
+.NOTPARALLEL:
+
+build:
+	@sh scripts/install-tools.sh build
+	rebar3 compile
+
+demo: build
+	@escript scripts/demo.escript $(REBAR_BASE_DIR)/default/lib/barrel_quic/ebin
+
+test: test-erlang test-rust
+
+test-all: test test-slow
+
+test-rust:
+	cargo test --release --locked --workspace
+
+testkit:
+	@sh scripts/install-tools.sh test
+	sh scripts/build-testkit.sh
+	rebar3 as test compile
+
+test-erlang: testkit
+	rebar3 ct --suite $(call list,$(SUITES))
+
+test-slow: testkit
+	@sh scripts/install-tools.sh all
+	rebar3 ct --suite $(call list,$(SLOW_SUITES))
+
+lint:
+	@sh scripts/install-tools.sh lint
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	rebar3 as test compile
+	rebar3 as lint do compile, xref, dialyzer
+	escript -s scripts/demo.escript
+
+bench: testkit
+	@$(run_test_code) -run bench main $(BENCH)
+
+soak: testkit
+	@$(run_test_code) -run soak main $(SOAK_MINUTES)
+
+fuzz:
+	sh scripts/fuzz.sh $(FUZZ_SECONDS)
+
+package: build
+	@sh scripts/package.sh
+
+clean:
+	rm -rf _build target priv/barrel_quic.so priv/bin/barrel-quic

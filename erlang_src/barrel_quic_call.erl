@@ -1,0 +1,121 @@
+%% @private
+%% The program behind priv/bin/barrel-quic-call.
+-module(barrel_quic_call).
+
+-export([main/0]).
+
+-define(USAGE,
+    "usage: barrel-quic-call (-name | -sname) NODE [-c COOKIE] [-timeout SECONDS] (-a 'MOD [FUN [ARGS]]' | -e)\n"
+    "\n"
+    "  -a   applies a function, by default start with no arguments:  -a 'lists seq [1, 3]'\n"
+    "  -e   evaluates the expressions on standard input, which end with a full stop\n"
+    "\n"
+    "BARREL_QUIC_AUTH_KEY_DIR names the key folder. With the node's own, it gets in in every mode.\n"
+    "The exit status is 0 for a result, 1 for no link, an exception or a timeout, and 2 for bad usage.\n").
+
+-spec main() -> no_return().
+main() ->
+    %% What goes wrong is said once, on standard error.
+    ok = logger:set_primary_config(level, none),
+    _ = [io:setopts(Device, [{encoding, unicode}]) || Device <- [standard_io, standard_error]],
+    case options(init:get_plain_arguments(), #{}) of
+        #{node := {Domain, Name}, action := Action} = Options ->
+            _ = [spawn(time_limit(Seconds)) || #{timeout := Seconds} <- [Options]],
+            Call = call(Action),
+            io:put_chars(run(connect(Domain, Name, Options), Call)),
+            halt(0);
+        _ ->
+            fail(2, "a node, and -a or -e, are needed~n~s", [?USAGE])
+    end.
+
+options([], Options) -> Options;
+options([Help | _], _) when Help =:= "-h"; Help =:= "-help"; Help =:= "--help" -> io:put_chars(?USAGE), halt(0);
+options(["-name", Node | Rest], Options) -> options(Rest, Options#{node => {longnames, Node}});
+options([Flag, Node | Rest], Options) when Flag =:= "-sname"; Flag =:= "-n" -> options(Rest, Options#{node => {shortnames, Node}});
+options(["-c", Cookie | Rest], Options) -> options(Rest, Options#{cookie => list_to_atom(Cookie)});
+options(["-a", Text | Rest], Options) when not is_map_key(action, Options) -> options(Rest, Options#{action => {apply, Text}});
+options(["-e" | Rest], Options) when not is_map_key(action, Options) -> options(Rest, Options#{action => evaluate});
+%% erl_call's ways to pick its own name. Ours is always dynamic.
+options([Flag | Rest], Options) when Flag =:= "-r"; Flag =:= "-R" -> options(Rest, Options);
+options(["-timeout", Text | Rest], Options) ->
+    case string:to_integer(Text) of
+        {Seconds, ""} when Seconds > 0, Seconds < 4000000 -> options(Rest, Options#{timeout => Seconds});
+        _ -> fail(2, "-timeout takes a number of seconds", [])
+    end;
+options([Other | _], _) -> fail(2, "~ts is unknown, repeated or lacks its value~n~s", [Other, ?USAGE]).
+
+-dialyzer({no_return, time_limit/1}).
+time_limit(Seconds) ->
+    fun() ->
+        timer:sleep(Seconds * 1000),
+        fail(1, "no result after ~b s", [Seconds])
+    end.
+
+call({apply, Text}) ->
+    case parsed(erl_scan:string(Text)) of
+        [{atom, _, Module}] -> {apply, Module, start, []};
+        [{atom, _, Module}, {atom, _, Function}] -> {apply, Module, Function, []};
+        [{atom, _, Module}, {atom, _, Function}, {'[', _} = Open | Rest] ->
+            {apply, Module, Function, parsed(erl_parse:parse_term(ended([Open | Rest])))};
+        _ -> fail(2, "-a takes 'MOD [FUN [ARGS]]', where ARGS is a list", [])
+    end;
+call(evaluate) ->
+    {evaluate, parsed(erl_parse:parse_exprs(ended(parsed(erl_scan:string(read_input())))))}.
+
+read_input() ->
+    case io:get_line("") of
+        Line when is_list(Line) -> Line ++ read_input();
+        _End -> ""
+    end.
+
+ended(Tokens) ->
+    case lists:reverse(Tokens) of
+        [{dot, _} | _] -> Tokens;
+        _ -> Tokens ++ [{dot, erl_anno:new(1)}]
+    end.
+
+parsed({ok, Value}) -> Value;
+parsed({ok, Value, _End}) -> Value;
+parsed(Error) ->
+    {_, Module, Why} = element(2, Error),
+    fail(2, "~ts", [Module:format_error(Why)]).
+
+connect(Domain, Name, Options) ->
+    [Alive, Host] = case string:split(Name, "@") of
+                        [_] -> [Name, own_host(Domain)];
+                        Parts -> Parts
+                    end,
+    Node = list_to_atom(Alive ++ "@" ++ Host),
+    _ = [fail(1, "~ts", [barrel_quic:format_error(Why)])
+         || {error, {Kind, _} = Why} <- [barrel_quic:identity()], Kind =/= no_identity],
+    case net_kernel:start(list_to_atom("undefined@" ++ Host), #{name_domain => Domain}) of
+        {ok, _} -> ok;
+        {error, _} -> fail(1, "cannot start distribution; does ~ts suit ~s, and is there a cookie?", [Host, Domain])
+    end,
+    _ = [auth:set_cookie(Node, Cookie) || #{cookie := Cookie} <- [Options]],
+    case net_kernel:connect_node(Node) orelse barrel_quic:last_error(Node) of
+        true -> Node;
+        #{} = Refusal -> fail(1, "~ts~n~ts", [barrel_quic_log:summary(Refusal), barrel_quic:format_error(Refusal)]);
+        _ -> fail(1, "no link to ~ts", [Node])
+    end.
+
+own_host(shortnames) -> element(2, inet:gethostname());
+own_host(longnames) -> net_adm:localhost().
+
+run(Node, Call) ->
+    try
+        case Call of
+            {apply, Module, Function, Arguments} ->
+                io_lib:format("~0tp~n", [erpc:call(Node, Module, Function, Arguments)]);
+            {evaluate, Expressions} ->
+                {value, Value, _} = erpc:call(Node, erl_eval, exprs, [Expressions, []]),
+                io_lib:format("{ok, ~0tp}~n", [Value])
+        end
+    catch
+        Class:Reason -> fail(1, "~s: ~0tp", [Class, Reason])
+    end.
+
+-spec fail(1..2, io:format(), [term()]) -> no_return().
+fail(Status, Format, Arguments) ->
+    io:format(standard_error, "barrel-quic-call: " ++ Format ++ "~n", Arguments),
+    halt(Status).

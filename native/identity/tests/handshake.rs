@@ -1,0 +1,101 @@
+//! Two ends of the state machine, joined by queues.
+
+use barrel_quic_identity::Reason;
+use barrel_quic_identity::proof::Channel;
+use support::{CHANNEL, Node, converse, ends, handshake};
+
+mod support;
+
+fn nodes() -> (Node, Node) {
+    (Node::new("a@host", 1), Node::new("b@host", 2))
+}
+
+#[test]
+fn both_ends_send_the_documented_vector_however_it_is_cut() {
+    let doc = support::doc("protocol.md");
+    let vector = doc.split("```vector\n").nth(1).unwrap().split("```").next().unwrap();
+    let (dialler, acceptor) = vector.split_at(vector.find("acceptor.hello").unwrap());
+    let bytes = |part: &str| {
+        hex::decode(part.split_whitespace().filter(|word| !word.contains('.')).collect::<String>())
+            .unwrap()
+    };
+    let (a, b) = nodes();
+    for piece in [1, 7, 4096] {
+        let mut ends = ends(&a, &b, CHANNEL);
+        converse(&mut ends, piece, |_, _, byte| byte);
+        assert_eq!([&ends[0].sent, &ends[1].sent], [&bytes(dialler), &bytes(acceptor)]);
+        assert!(ends.iter().all(|end| matches!(end.outcome, Some(Ok(_)))));
+    }
+}
+
+#[test]
+fn no_altered_byte_goes_unnoticed() {
+    let (a, b) = nodes();
+    let mut honest = ends(&a, &b, CHANNEL);
+    converse(&mut honest, 4096, |_, _, byte| byte);
+    for from in 0..2 {
+        for offset in 0..honest[from].sent.len() {
+            let mut ends = ends(&a, &b, CHANNEL);
+            converse(&mut ends, 4096, |end, at, byte| {
+                byte ^ (4 * u8::from((end, at) == (from, offset)))
+            });
+            assert!(
+                !matches!(ends[1 - from].outcome, Some(Ok(_))),
+                "byte {offset} from end {from}"
+            );
+        }
+    }
+}
+
+#[test]
+fn each_half_of_the_channel_is_bound() {
+    let (a, b) = nodes();
+    for other in
+        [Channel { exporter: [0; 32], ..CHANNEL }, Channel { certificate_hash: [0; 32], ..CHANNEL }]
+    {
+        let mut ends = ends(&a, &b, other);
+        converse(&mut ends, 4096, |_, _, byte| byte);
+        for end in ends {
+            assert_eq!(end.outcome.unwrap().unwrap_err().reason, Reason::BadSignature);
+        }
+    }
+}
+
+#[test]
+fn a_handshake_writes_no_pin_and_of_two_that_settle_one_wins() {
+    let (a, b) = nodes();
+    let links = [handshake(&a, &b).unwrap(), handshake(&Node::new("a@host", 3), &b).unwrap()];
+    assert!(b.trust.folder().pins().list().unwrap().is_empty());
+    b.trust.settle(&links[1]).unwrap();
+    assert_eq!(b.trust.settle(&links[0]).unwrap_err().reason, Reason::KeyMismatch);
+}
+
+#[test]
+fn a_seed_or_a_fingerprint_in_a_pin_is_called_what_it_is() {
+    let (a, b) = nodes();
+    let fingerprint = a.trust.keyring().unwrap().current.public().digest();
+    for (content, words) in [([1; 32], "private key"), (fingerprint, "fingerprint")] {
+        b.trust
+            .folder()
+            .pins()
+            .replace(&a.profile.name, &barrel_quic_identity::PublicKey(content))
+            .unwrap();
+        let refusal = handshake(&a, &b).unwrap_err();
+        assert_eq!(refusal.reason, Reason::BadPin);
+        assert!(
+            refusal.detail.contains(words) && refusal.detail.contains("a@host.pub"),
+            "{refusal}"
+        );
+    }
+}
+
+#[test]
+fn the_docs_give_each_reason_its_code_and_its_cure() {
+    let (protocol, operations) = (support::doc("protocol.md"), support::doc("operations.md"));
+    for reason in Reason::ALL {
+        assert!(operations.contains(&format!("| `{}` |", reason.name())), "{reason:?}");
+        if let Some(code) = reason.wire_code() {
+            assert!(protocol.contains(&format!("| {code} | `{}` |", reason.name())), "{reason:?}");
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Many connections at once.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use anyhow::{Context, Result, bail, ensure};
+use ed25519_dalek::SigningKey;
+use quinn::{ConnectionError, Endpoint};
+use tokio::task::JoinSet;
+
+use crate::message::{FLAG_HIDDEN, FLAG_NOT_LISTENING, Kind};
+use crate::quic::{self, Sockets};
+use crate::session::Session;
+use crate::transcript::{Persona, Side};
+use crate::{Lines, dist};
+
+/// Below the number of pending handshakes at which a node asks for a Retry.
+const AT_ONCE: usize = 32;
+const LARGEST_BODY: usize = 4096;
+
+#[derive(Clone, clap::Args)]
+pub struct Login {
+    /// The node's address.
+    #[arg(long, value_parser = quic::loopback)]
+    to: SocketAddr,
+    /// The node's name.
+    #[arg(long)]
+    node: String,
+    /// The cookie to prove.
+    #[arg(long)]
+    cookie: String,
+    /// The number of connections.
+    #[arg(long)]
+    count: usize,
+}
+
+#[derive(clap::Args)]
+pub struct Stall {
+    /// The node's address.
+    #[arg(long, value_parser = quic::loopback)]
+    to: SocketAddr,
+    /// The number of connections.
+    #[arg(long)]
+    count: usize,
+    /// The first source address.
+    #[arg(long)]
+    from: Ipv4Addr,
+    /// The number of source addresses, which take turns. Each is in the /24 after the last.
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    sources: u16,
+    /// The number of connections that are in TLS at one time.
+    #[arg(long, default_value_t = AT_ONCE)]
+    at_once: usize,
+}
+
+/// Fails if a link is lost, since a measurement would then be of fewer links than it says.
+pub async fn hold(login: Login, sockets: &mut Sockets) -> Result<()> {
+    let endpoints: Vec<_> =
+        (0..login.count).map(|_| sockets.dialler(login.to.ip())).collect::<Result<_>>()?;
+    let links = run_all(login.count, AT_ONCE, |index| {
+        let (endpoint, login) = (endpoints[index].clone(), login.clone());
+        async move {
+            let name = format!("hold{}@127.0.0.1", index + 1);
+            let mut session = link(&endpoint, &login, &name).await.context(name.clone())?;
+            // It ticks from now on, however long the other links take.
+            Ok(tokio::spawn(async move { dist::idle(&mut session).await.map(|()| name) }))
+        }
+    });
+    let mut links: JoinSet<_> = links.await?.into_iter().collect();
+    println!("ready");
+    match links.join_next().await {
+        Some(ended) => bail!("the link of {} has ended", ended???),
+        None => std::future::pending().await,
+    }
+}
+
+async fn link(endpoint: &Endpoint, login: &Login, name: &str) -> Result<Session> {
+    let persona = persona(name, &login.cookie, FLAG_HIDDEN | FLAG_NOT_LISTENING);
+    let mut session = dial(endpoint, login.to, persona).await?;
+    let response = session.withhold(Kind::Response).await?;
+    check_name(&session, &login.node)?;
+    session.say(&response).await?;
+    session.authenticate().await?;
+    dist::handshake(&mut session, name, 0).await?;
+    Ok(session)
+}
+
+/// Prints a list with the code of each handshake's FAIL, or `admitted`.
+pub async fn knock(login: Login, sockets: &mut Sockets) -> Result<()> {
+    let endpoint = sockets.dialler(login.to.ip())?;
+    let endings = run_all(login.count, AT_ONCE, |index| {
+        let (endpoint, login) = (endpoint.clone(), login.clone());
+        async move {
+            let persona = persona(&format!("knock{}@127.0.0.1", index + 1), &login.cookie, 0);
+            let mut session = dial(&endpoint, login.to, persona).await?;
+            let result = session.authenticate().await;
+            match session.transcript.refusal() {
+                Some(code) => Ok(code.to_string()),
+                None => result.and(check_name(&session, &login.node)).map(|()| "admitted".into()),
+            }
+        }
+    });
+    println!("[{}]", endings.await?.join(","));
+    Ok(())
+}
+
+/// Each handshake stops one byte short of the largest HELLO, which the node has to keep meanwhile.
+/// Once all are tried, it prints `ready`. A state is `pending`, or how the connection ended.
+pub async fn stall(stall: Stall, sockets: &mut Sockets, mut lines: Lines) -> Result<()> {
+    let mut endpoints = Vec::new();
+    for index in 0..u32::from(stall.sources) {
+        let source = Ipv4Addr::from_bits(stall.from.to_bits().wrapping_add(index << 8));
+        ensure!(source.is_loopback(), "{source} is not a loopback address");
+        endpoints.push(sockets.dialler(source.into())?);
+    }
+    let attempts = run_all(stall.count, stall.at_once, |index| {
+        let endpoint = endpoints[index % endpoints.len()].clone();
+        async move {
+            match dial(&endpoint, stall.to, persona("", "", 0)).await {
+                Ok(mut session) => {
+                    let hello = Kind::Hello.frame(&[0; LARGEST_BODY]);
+                    // A write fails if the node has closed already, which the state then shows.
+                    let _ = session.say(&hello[..hello.len() - 1]).await;
+                    Ok(Ok(session))
+                }
+                Err(error) => Ok(Err(error.downcast::<ConnectionError>()?)),
+            }
+        }
+    });
+    let attempts = attempts.await?;
+    println!("ready");
+    while lines.recv().await.is_some() {
+        let states = attempts.iter().map(|attempt| match attempt {
+            Ok(session) => {
+                session.connection.close_reason().as_ref().map_or("pending".into(), quic::ending)
+            }
+            Err(error) => quic::ending(error),
+        });
+        println!("[{}]", states.collect::<Vec<_>>().join(","));
+    }
+    Ok(())
+}
+
+fn persona(name: &str, cookie: &str, flags: u8) -> Persona {
+    let key = SigningKey::from_bytes(&crate::random());
+    Persona { name: name.into(), cookie: cookie.into(), key, flags }
+}
+
+async fn dial(endpoint: &Endpoint, to: SocketAddr, persona: Persona) -> Result<Session> {
+    Session::start(quic::dial(endpoint, to).await?, Side::Dialler, persona).await
+}
+
+fn check_name(session: &Session, dialled: &str) -> Result<()> {
+    let found = session.transcript.hello(Side::Acceptor)?.name;
+    ensure!(found == dialled.as_bytes(), "{} answered for {dialled}", found.escape_ascii());
+    Ok(())
+}
+
+/// Runs numbered jobs, a few at a time, and gives their results in order, or the first error.
+async fn run_all<T, F>(count: usize, at_once: usize, job: impl Fn(usize) -> F) -> Result<Vec<T>>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<T>> + Send + 'static,
+{
+    let (mut waiting, mut running, mut done) = (0..count, JoinSet::new(), Vec::new());
+    loop {
+        for index in waiting.by_ref().take(at_once - running.len()) {
+            let work = job(index);
+            running.spawn(async move { work.await.map(|value| (index, value)) });
+        }
+        let Some(result) = running.join_next().await else { break };
+        done.push(result??);
+    }
+    done.sort_by_key(|(index, _)| *index);
+    Ok(done.into_iter().map(|(_, value)| value).collect())
+}

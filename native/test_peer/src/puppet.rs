@@ -1,0 +1,107 @@
+//! One connection that a test steers. Each line of input is a command, and gets one line back: an
+//! Erlang term, which is `{error, Text}` if the command failed. Bytes are given in hex.
+//!
+//! | command | what it does |
+//! |---|---|
+//! | `connect` | completes TLS. It comes first |
+//! | `withhold TYPE` | behaves well until that message is due, and gives it unsent |
+//! | `authenticate` | behaves well for the rest of the handshake |
+//! | `say BYTES`, `hear`, `end` | writes to, reads a message from, or ends the auth stream |
+//! | `data BYTES` | writes to the data stream |
+//! | `dist NAME FLAGS` | runs the dist handshake, with these flags beside the usual ones |
+//! | `outcome` | waits for the node to close, and tells what it sent |
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, bail, ensure};
+use ed25519_dalek::SigningKey;
+
+use crate::message::Kind;
+use crate::quic::{self, Sockets};
+use crate::session::{Session, Stream};
+use crate::transcript::{Persona, Side};
+use crate::{Lines, dist};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The node to dial. Without it, the peer listens.
+    #[arg(long, value_parser = quic::loopback)]
+    to: Option<SocketAddr>,
+    /// The name in the peer's HELLO.
+    #[arg(long)]
+    name: String,
+    /// The cookie that the peer proves, and expects.
+    #[arg(long)]
+    cookie: String,
+    /// The secret key is 32 of this byte.
+    #[arg(long)]
+    seed: u8,
+}
+
+/// Prints the peer's port and public key, and then serves commands.
+pub async fn run(options: Options, sockets: &mut Sockets, mut lines: Lines) -> Result<()> {
+    let Options { to, name, cookie, seed } = options;
+    let persona = Persona { name, cookie, key: SigningKey::from_bytes(&[seed; 32]), flags: 0 };
+    let (endpoint, certificate) = match to {
+        Some(to) => (sockets.dialler(to.ip())?, Vec::new()),
+        None => sockets.acceptor().map(|(endpoint, der)| (endpoint, der.to_vec()))?,
+    };
+    let key = binary(persona.key.verifying_key().as_bytes());
+    println!("#{{port => {}, key => {key}}}", endpoint.local_addr()?.port());
+
+    let Some(first) = lines.recv().await else { return Ok(()) };
+    ensure!(first == "connect", "the first command is not `connect`");
+    let mut session = match to {
+        Some(to) => Session::start(quic::dial(&endpoint, to).await?, Side::Dialler, persona),
+        None => {
+            Session::start(quic::accept(&endpoint, &certificate).await?, Side::Acceptor, persona)
+        }
+    }
+    .await?;
+    println!("ok");
+
+    while let Some(line) = lines.recv().await {
+        match obey(&mut session, &line).await {
+            Ok(term) => println!("{term}"),
+            Err(error) => println!("{{error, {:?}}}", format!("{error:#}")),
+        }
+    }
+    Ok(())
+}
+
+async fn obey(session: &mut Session, line: &str) -> Result<String> {
+    match line.split(' ').collect::<Vec<_>>()[..] {
+        ["withhold", kind] => {
+            return Ok(binary(&session.withhold(Kind::from_byte(kind.parse()?)?).await?));
+        }
+        ["hear"] => return Ok(binary(&session.hear().await?)),
+        ["outcome"] => return Ok(outcome(session).await),
+        ["authenticate"] => session.authenticate().await?,
+        ["say", bytes] => session.say(&hex::decode(bytes)?).await?,
+        ["end"] => session.end(Stream::Auth)?,
+        ["data", bytes] => session.write(Stream::Data, &hex::decode(bytes)?).await?,
+        ["dist", name, flags] => {
+            dist::handshake(session, name, flags.parse().context("the flags")?).await?;
+        }
+        _ => bail!("no such command"),
+    }
+    Ok("ok".into())
+}
+
+/// The close's code, the FAIL's code, the types of all messages heard, and the unread data bytes.
+async fn outcome(session: &mut Session) -> String {
+    let close = quic::ending(&session.connection.closed().await);
+    while session.hear().await.is_ok() {}
+    let mut data = 0;
+    while let Some(length) = session.skip_data().await {
+        data += length;
+    }
+    let transcript = &session.transcript;
+    let fail = transcript.refusal().map_or("none".into(), |code| code.to_string());
+    let heard = transcript.types(transcript.side.other());
+    format!("#{{close => {close}, fail => {fail}, heard => {heard:?}, data => {data}}}")
+}
+
+fn binary(bytes: &[u8]) -> String {
+    format!("<<{}>>", bytes.iter().map(u8::to_string).collect::<Vec<_>>().join(","))
+}

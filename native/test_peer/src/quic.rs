@@ -1,0 +1,173 @@
+//! QUIC and TLS, set up as the specification's first table says.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{Connection, ConnectionError, Endpoint, TransportConfig};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::{DigitallySignedStruct, SignatureScheme};
+use sha2::{Digest, Sha256};
+
+use crate::transcript::Channel;
+
+const ALPN: &[u8] = b"barrel_quic";
+const EXPORTER_LABEL: &[u8] = b"EXPORTER-barrel_quic-auth";
+const DIALLER_PING: Duration = Duration::from_millis(2000);
+const ACCEPTOR_PING: Duration = Duration::from_millis(2100);
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+/// Parses a node's address. The peer floods and lies, so it is never aimed at another machine.
+pub fn loopback(text: &str) -> Result<SocketAddr> {
+    let address: SocketAddr = text.parse()?;
+    ensure!(address.ip().is_loopback(), "{address} is not a loopback address");
+    Ok(address)
+}
+
+/// Every UDP socket of the process, kept so that nodes are told when it ends.
+#[derive(Default)]
+pub struct Sockets(Vec<Endpoint>);
+
+impl Sockets {
+    pub fn dialler(&mut self, source: IpAddr) -> Result<Endpoint> {
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let verifier = AnyCertificate(provider.signature_verification_algorithms);
+        let mut tls = rustls::ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_no_client_auth();
+        tls.alpn_protocols = vec![ALPN.to_vec()];
+        tls.resumption = rustls::client::Resumption::disabled();
+        let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
+        config.transport_config(transport(DIALLER_PING));
+
+        let mut endpoint = Endpoint::client((source, 0).into())?;
+        endpoint.set_default_client_config(config);
+        self.0.push(endpoint.clone());
+        Ok(endpoint)
+    }
+
+    /// Listens on a free port, and gives the certificate that it serves too.
+    pub fn acceptor(&mut self) -> Result<(Endpoint, CertificateDer<'static>)> {
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
+        let certificate = rcgen::CertificateParams::default().self_signed(&key)?.der().clone();
+        let secret = PrivatePkcs8KeyDer::from(key.serialize_der());
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let mut tls = rustls::ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_single_cert(vec![certificate.clone()], secret.into())?;
+        tls.alpn_protocols = vec![ALPN.to_vec()];
+        tls.send_tls13_tickets = 0;
+        let crypto = Arc::new(QuicServerConfig::try_from(tls)?);
+        let mut config = quinn::ServerConfig::with_crypto(crypto);
+        config.transport_config(transport(ACCEPTOR_PING));
+
+        let endpoint = Endpoint::server(config, (Ipv4Addr::LOCALHOST, 0).into())?;
+        self.0.push(endpoint.clone());
+        Ok((endpoint, certificate))
+    }
+
+    pub async fn close(self) {
+        for endpoint in &self.0 {
+            endpoint.close(0u8.into(), b"");
+        }
+        let drained = async {
+            for endpoint in &self.0 {
+                endpoint.wait_idle().await;
+            }
+        };
+        let _ = tokio::time::timeout(CLOSING_TIME, drained).await;
+    }
+}
+
+fn transport(ping: Duration) -> Arc<TransportConfig> {
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_uni_streams(2u8.into())
+        .max_concurrent_bidi_streams(0u8.into())
+        .datagram_receive_buffer_size(None)
+        .max_idle_timeout(None)
+        .keep_alive_interval(Some(ping));
+    Arc::new(transport)
+}
+
+pub async fn dial(endpoint: &Endpoint, to: SocketAddr) -> Result<(Connection, Channel)> {
+    let connection = endpoint.connect(to, "ignored")?.await?;
+    let chain = connection
+        .peer_identity()
+        .and_then(|identity| identity.downcast::<Vec<CertificateDer>>().ok());
+    let certificate = chain.as_ref().and_then(|chain| chain.first()).context("no certificate")?;
+    let channel = channel(&connection, certificate)?;
+    Ok((connection, channel))
+}
+
+pub async fn accept(endpoint: &Endpoint, certificate: &[u8]) -> Result<(Connection, Channel)> {
+    let connection = endpoint.accept().await.context("the socket is closed")?.await?;
+    let channel = channel(&connection, certificate)?;
+    Ok((connection, channel))
+}
+
+fn channel(connection: &Connection, certificate: &[u8]) -> Result<Channel> {
+    let mut exporter = [0; 32];
+    connection
+        .export_keying_material(&mut exporter, EXPORTER_LABEL, b"")
+        .map_err(|_| anyhow!("TLS exports no secret"))?;
+    Ok(Channel { certificate_hash: Sha256::digest(certificate).into(), exporter })
+}
+
+/// Why a connection ended, as an Erlang term. An application's close is its bare code.
+pub fn ending(error: &ConnectionError) -> String {
+    match error {
+        ConnectionError::ApplicationClosed(close) => close.error_code.to_string(),
+        ConnectionError::ConnectionClosed(close) => {
+            format!("{{quic, {}}}", u64::from(close.error_code))
+        }
+        ConnectionError::Reset => "reset".into(),
+        other => format!("{{error, {:?}}}", other.to_string()),
+    }
+}
+
+/// Checks the handshake's signature and no chain: the binding is what ties the certificate down.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _certificate: &CertificateDer,
+        _chain: &[CertificateDer],
+        _name: &ServerName,
+        _ocsp: &[u8],
+        _now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _message: &[u8],
+        _certificate: &CertificateDer,
+        _signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls13_signature(message, certificate, signature, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}

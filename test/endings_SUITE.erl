@@ -1,0 +1,146 @@
+%% How links end, and what keeps them up. With net_ticktime at a minute, a nodedown that the
+%% harness waits out cannot have come from a missed tick.
+-module(endings_SUITE).
+-compile([export_all, nowarn_export_all]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-import(harness, [on/2, on/4, ping/2, watch/2, await_down/2, eventually/1, signal/2]).
+
+suite() -> [{timetrap, {minutes, 3}}].
+
+all() -> [{group, native}, {group, portable}].
+
+groups() ->
+    Both = [disconnect_delivers_what_was_sent, init_stop_delivers_what_was_sent, halt_delivers_what_was_sent,
+            net_kernel_stop_delivers_what_was_sent],
+    [{native, [], Both ++ [a_frozen_peer_goes_down_by_ticktime, an_idle_link_stays_up, a_killed_peer_goes_down_and_rejoins,
+                           a_peer_that_is_back_on_its_port_resets_the_old_link, a_pause_or_busy_schedulers_leave_the_link,
+                           halt_and_sigterm_under_load_end_cleanly, halt_does_not_wait_for_ever_for_a_frozen_peer]},
+     {portable, [], Both}].
+
+init_per_group(Group, Config) -> [{portable, Group =:= portable} | Config].
+end_per_group(_, _) -> ok.
+
+disconnect_delivers_what_was_sent(Config) -> delivers(Config, fun erlang:disconnect_node/1).
+init_stop_delivers_what_was_sent(Config) -> delivers(Config, fun(_) -> init:stop() end).
+halt_delivers_what_was_sent(Config) -> delivers(Config, fun(_) -> halt() end).
+net_kernel_stop_delivers_what_was_sent(Config) -> delivers(Config, fun(_) -> ok = net_kernel:stop() end).
+
+%% The receiver is frozen until the link has begun to close, so all is still on the sender's side.
+delivers(Config, End) ->
+    Portable = proplists:get_value(portable, Config),
+    [begin
+         {_, [Receiver]} = harness:cluster(1, #{args => ["-setcookie", "c"], options => #{portable_io => Portable}}),
+         {Peer, Sender, Port} = start_at_run_time(Config, Portable),
+         Run = fun(Fun) -> peer:call(Peer, erlang, apply, [Fun, []], 20000) end,
+         harness:point(Receiver, Sender, Port),
+         ok = peer:call(Peer, barrel_quic_epmd, add, [Receiver, {{127, 0, 0, 1}, harness:port(Receiver)}]),
+         pong = if SenderDials -> Run(fun() -> net_adm:ping(Receiver) end); true -> ping(Receiver, Sender) end,
+         on(Receiver, fun() -> register(sink, spawn(traffic, receiver, [])) end),
+         {Watcher, OsPid} = {watch(Receiver, Sender), on(Receiver, os, getpid, [])},
+         signal("STOP", OsPid),
+         Run(fun() ->
+             [{_, Controller}] = erlang:system_info(dist_ctrl),
+             {ok, _, Before, _} = barrel_quic_port:getstat(Controller),
+             [traffic:send({sink, Receiver}, N, 200) || N <- lists:seq(1, 500)],
+             %% As over TCP, what ERTS has not yet given to the port is lost.
+             eventually(fun() -> element(3, barrel_quic_port:getstat(Controller)) >= Before + 500 end),
+             spawn(fun() -> End(Receiver) end)
+         end),
+         timer:sleep(200),
+         signal("CONT", OsPid),
+         ?assertMatch({_, connection_closed}, await_down(Receiver, Watcher)),
+         ?assertEqual(500, on(Receiver, traffic, count, [sink])),
+         exit(Peer, kill)
+     end || SenderDials <- [true, false]].
+
+%% Only such a node may call net_kernel:stop/0.
+start_at_run_time(Config, Portable) ->
+    Args = ["-proto_dist", "barrel_quic", "-epmd_module", "barrel_quic_epmd", "-setcookie", "c", "-barrel_quic",
+            "portable_io", atom_to_list(Portable), "-pa", harness:ebin(), filename:dirname(code:which(?MODULE))],
+    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Args, env => [{"BARREL_QUIC_AUTH_KEY_DIR", harness:scratch(Config)}]}),
+    {ok, _} = peer:call(Peer, net_kernel, start, ['sender@127.0.0.1', #{}]),
+    {Peer, 'sender@127.0.0.1', element(2, peer:call(Peer, barrel_quic_nif, listen_address, []))}.
+
+ticking_pair(Seconds) ->
+    element(2, harness:cluster(2, #{connect => true, args => ["-kernel", "net_ticktime", integer_to_list(Seconds)]})).
+
+a_frozen_peer_goes_down_by_ticktime(_) ->
+    [A, B] = ticking_pair(2),
+    Watcher = watch(A, B),
+    signal("STOP", on(B, os, getpid, [])),
+    ?assertMatch({_, net_tick_timeout}, await_down(A, Watcher)).
+
+an_idle_link_stays_up(_) ->
+    [A, B] = ticking_pair(2),
+    stays_up(A, B, fun() -> timer:sleep(5000) end).
+
+a_pause_or_busy_schedulers_leave_the_link(_) ->
+    [A, B] = ticking_pair(10),
+    OsPid = on(B, os, getpid, []),
+    stays_up(A, B, fun() ->
+        signal("STOP", OsPid),
+        on(A, fun() -> spawn(fun() -> traffic:stream(B, [1 bsl 20]) end) end),
+        timer:sleep(4000),
+        signal("CONT", OsPid)
+    end),
+    stays_up(A, B, fun() ->
+        Until = os:system_time(microsecond) + 3000000,
+        [on(Node, fun() -> [spawn(dist_SUITE, spin_until, [Until]) || _ <- lists:seq(1, 20)] end) || Node <- [A, B]],
+        ?assertEqual(200, on(A, traffic, exchange, [B, 1, lists:duplicate(100, 50000)]))
+    end).
+
+stays_up(A, B, Meanwhile) ->
+    Link = fun() -> on(A, barrel_quic, shared_secret, [B, link]) end,
+    {ok, Before} = Link(),
+    Meanwhile(),
+    ?assertEqual(pong, ping(A, B)),
+    ?assertEqual({ok, Before}, Link()).
+
+a_killed_peer_goes_down_and_rejoins(_) ->
+    {Cluster, [Survivor, Victim]} = harness:cluster(2),
+    [begin
+         ?assertEqual(pong, ping(From, To)),
+         Watcher = watch(Survivor, Victim),
+         barrel_quic_cluster:kill_node(Cluster, Victim),
+         {Time, connection_closed} = await_down(Survivor, Watcher),
+         ct:log("nodedown after ~b ms", [Time]),
+         barrel_quic_cluster:restart_node(Cluster, Victim)
+     end || {From, To} <- [{Survivor, Victim}, {Victim, Survivor}]],
+    %% Back before the survivor has noticed.
+    ?assertEqual(pong, ping(Victim, Survivor)),
+    barrel_quic_cluster:kill_node(Cluster, Victim),
+    barrel_quic_cluster:restart_node(Cluster, Victim),
+    ?assertEqual(pong, ping(Victim, Survivor)).
+
+%% With the port open again there is no ICMP to tell of the kill.
+a_peer_that_is_back_on_its_port_resets_the_old_link(_) ->
+    {Cluster, [Survivor, Victim]} = harness:cluster([#{}, #{options => #{listen_port => harness:free_port()}}]),
+    ?assertEqual(pong, ping(Survivor, Victim)),
+    {Watcher, OsPid} = {watch(Survivor, Victim), on(Survivor, os, getpid, [])},
+    barrel_quic_cluster:kill_node(Cluster, Victim),
+    Thaw = spawn_link(fun() -> signal("STOP", OsPid), timer:sleep(1500), signal("CONT", OsPid) end),
+    barrel_quic_cluster:restart_node(Cluster, Victim),
+    ?assertMatch({_, connection_closed}, await_down(Survivor, Watcher), Thaw),
+    ?assertEqual(pong, ping(Survivor, Victim)).
+
+halt_and_sigterm_under_load_end_cleanly(Config) ->
+    {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "test"]}),
+    Load = "[spawn(traffic, exchange, [N, 2, lists:duplicate(100000, S)]) || S <- [100, 300000]], timer:sleep(300), ",
+    [?assertMatch({Status, _}, visit(Config, Node, Load ++ End))
+     || {End, Status} <- [{"halt(7)", 7}, {"erlang:halt(8, [{flush, false}])", 8},
+                          {"os:cmd(\"kill -TERM \" ++ os:getpid()), timer:sleep(infinity)", 0}]],
+    eventually(fun() -> on(Node, erlang, nodes, [connected]) =:= [] end).
+
+halt_does_not_wait_for_ever_for_a_frozen_peer(Config) ->
+    {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "test"]}),
+    Freeze = "os:cmd(\"kill -STOP " ++ on(Node, os, getpid, []) ++ "\"), {x, N} ! unread, halt(7)",
+    ?assertMatch({7, _}, visit(Config, Node, Freeze)).
+
+visit(Config, Node, Expression) ->
+    Name = lists:concat([visitor, erlang:unique_integer([positive]), "@127.0.0.1"]),
+    harness:erl(["-name", Name, "-pa", filename:dirname(code:which(?MODULE)), "-barrel_quic", "listen_port", "0"],
+                lists:flatten(io_lib:format("N = ~w, barrel_quic_epmd:add(N, {{127,0,0,1}, ~b}), pong = net_adm:ping(N), ~s",
+                                            [Node, harness:port(Node), Expression])),
+                [{cd, harness:scratch(Config)}]).

@@ -1,0 +1,157 @@
+%% The first start, the key files, and the options.
+-module(startup_SUITE).
+-compile([export_all, nowarn_export_all]).
+
+-include_lib("kernel/include/file.hrl").
+-include_lib("stdlib/include/assert.hrl").
+
+-import(harness, [scratch/1, write/2]).
+
+-define(SHOW_KEY, "io:put_chars(binary:encode_hex(maps:get(public_key, barrel_quic:identity())))").
+
+suite() -> [{timetrap, {minutes, 2}}].
+
+all() ->
+    [the_first_start_makes_the_pair, a_mismatched_pair_stops_the_start, a_missing_public_key_is_derived,
+     a_lone_public_key_is_never_replaced, twenty_first_starts_share_one_identity, a_bad_option_is_named,
+     a_failed_start_at_run_time_is_logged, the_environment_beats_both_sections, risky_settings_are_warned_of,
+     a_taken_port_is_named, the_kernels_port_range_and_interface_hold, a_kubernetes_secret_works_read_only].
+
+start(Folder, Args, Expression) ->
+    start(Folder, Args, Expression, []).
+
+start(Folder, Args, Expression, Env) ->
+    harness:erl(["-name", "a@127.0.0.1" | Args], Expression, [{cd, Folder}, {env, Env}]).
+
+file(Folder, Name) -> filename:join([Folder, "data", "keys", Name]).
+
+fails_with(Words, {Status, Output}) ->
+    ?assertEqual(1, Status, Output),
+    [?assertNotEqual(nomatch, string:find(Output, Word), Output) || Word <- Words].
+
+the_first_start_makes_the_pair(Config) ->
+    Folder = scratch(Config),
+    {0, Hex} = start(Folder, [], ?SHOW_KEY),
+    {ok, Seed} = file:read_file(file(Folder, "node.key")),
+    {Public, _} = crypto:generate_key(eddsa, ed25519, Seed),
+    ?assertEqual(Public, binary:decode_hex(Hex)),
+    ?assertEqual({ok, Public}, file:read_file(file(Folder, "node.pub"))),
+    {ok, #file_info{mode = Mode}} = file:read_file_info(file(Folder, "node.key")),
+    ?assertEqual(8#600, Mode band 8#777),
+    ?assertEqual({0, Hex}, start(Folder, [], ?SHOW_KEY)).
+
+a_mismatched_pair_stops_the_start(Config) ->
+    Folder = scratch(Config),
+    Files = [{write(file(Folder, Name), Bytes), Bytes} || {Name, Bytes} <- [{"node.key", <<1:256>>}, {"node.pub", <<2:256>>}]],
+    [fails_with(["keypair_mismatch", "delete node.pub"], start(Folder, Args, "ok")) || Args <- [[], ["-dist_listen", "false"]]],
+    [?assertEqual({ok, Bytes}, file:read_file(File)) || {File, Bytes} <- Files].
+
+a_missing_public_key_is_derived(Config) ->
+    Folder = scratch(Config),
+    write(file(Folder, "node.key"), <<1:256>>),
+    ?assertMatch({0, _}, start(Folder, [], "ok")),
+    ?assertEqual({ok, element(1, crypto:generate_key(eddsa, ed25519, <<1:256>>))}, file:read_file(file(Folder, "node.pub"))).
+
+a_lone_public_key_is_never_replaced(Config) ->
+    Folder = scratch(Config),
+    write(file(Folder, "node.pub"), <<2:256>>),
+    fails_with(["missing_private_key", "Restore node.key"], start(Folder, [], "ok")),
+    ?assertEqual({ok, ["node.pub"]}, file:list_dir(file(Folder, ""))).
+
+%% The VMs boot first, and then start distribution at one moment on the clock.
+twenty_first_starts_share_one_identity(Config) ->
+    Folder = scratch(Config),
+    Args = ["-pa", harness:ebin(), "-proto_dist", "barrel_quic", "-epmd_module", "barrel_quic_epmd", "-setcookie", "c"],
+    Peers = [element(2, {ok, _, _} = peer:start_link(#{connection => standard_io, args => Args,
+                                                       env => [{"BARREL_QUIC_AUTH_KEY_DIR", Folder}]}))
+             || _ <- lists:seq(1, 20)],
+    At = os:system_time(millisecond) + 500,
+    Start = fun() ->
+        ok = barrel_quic_nif:load(),
+        timer:sleep(max(0, At - os:system_time(millisecond))),
+        {ok, _} = net_kernel:start('a@127.0.0.1', #{}),
+        maps:get(public_key, barrel_quic:identity())
+    end,
+    Parent = self(),
+    [spawn_link(fun() ->
+         true = peer:call(Peer, code, add_path, [filename:dirname(code:which(?MODULE))]),
+         Parent ! {key, peer:call(Peer, erlang, apply, [Start, []], 60000)},
+         peer:stop(Peer)
+     end) || Peer <- Peers],
+    {ok, Written} = begin Keys = [receive {key, Key} -> Key end || _ <- Peers], file:read_file(filename:join(Folder, "node.pub")) end,
+    ?assertEqual([Written], lists:usort(Keys)),
+    ?assertEqual(["node.key", "node.pub"], filelib:wildcard("*", Folder)).
+
+a_bad_option_is_named(Config) ->
+    Folder = scratch(Config),
+    [fails_with(["bad_option", Key], start(Folder, ["-barrel_quic", Key, Value], "ok"))
+     || {Key, Value} <- [{"auth_trust_mode", "strcit"}, {"auth_trust_mod", "strict"}, {"auth_handshake_timeout", "0"},
+                         {"cookie_only_nodes", "[probe]"}, {"listen_port", "70000"}, {"listen_address", "nowhere"}]],
+    fails_with(["bad_option", "BARREL_QUIC_AUTH_ENABLED"], start(Folder, [], "ok", [{"BARREL_QUIC_AUTH_ENABLED", "no"}])),
+    {1, Output} = start(Folder, ["-barrel_quic", "cluster_secret", "{hunter2}"], "ok"),
+    ?assertMatch({<<_/binary>>, nomatch}, {string:find(Output, "cluster_secret"), string:find(Output, "hunter2")}),
+    ?assertEqual({ok, []}, file:list_dir(Folder)).
+
+a_failed_start_at_run_time_is_logged(Config) ->
+    {0, Output} = harness:erl(["-barrel_quic", "max_window", "1"],
+                              "{error, _} = net_kernel:start('a@127.0.0.1', #{}), logger_std_h:filesync(default)",
+                              [{cd, scratch(Config)}]),
+    ?assertNotEqual(nomatch, string:find(Output, "cannot start: bad_option: max_window must be"), Output).
+
+the_environment_beats_both_sections(Config) ->
+    Folder = scratch(Config),
+    write(filename:join(Folder, "old.config"),
+          "[{barrel_p2p, [{auth_trust_mode, strict}, {auth_key_dir, \"old\"}, {cookie_only_nodes, ['probe@*']},"
+          "               {listen_port, 1}, {active_size, 5}]}]."),
+    Show = "io:write({barrel_quic:trust_mode(), barrel_p2p_dist_auth:is_cookie_only_allowed(probe@h),"
+           "          element(2, barrel_quic_nif:listen_address()) =:= 1})",
+    Own = ["-config", "old", "-barrel_quic", "auth_trust_mode", "tofu"],
+    ?assertEqual({0, <<"{strict,true,false}">>}, start(Folder, ["-config", "old"], Show)),
+    ?assert(filelib:is_file(filename:join([Folder, "old", "node.key"]))),
+    ?assertEqual({0, <<"{tofu,true,false}">>}, start(Folder, Own, Show)),
+    ?assertEqual({0, <<"{strict,false,false}">>},
+                 start(Folder, Own, Show, [{"BARREL_QUIC_AUTH_TRUST_MODE", "strict"}, {"BARREL_QUIC_COOKIE_ONLY_NODES", "x@*, y@*"}])).
+
+risky_settings_are_warned_of(Config) ->
+    Folder = scratch(Config),
+    Log = fun(Args) -> element(2, {0, _} = start(Folder, Args, "logger_std_h:filesync(default)")) end,
+    ?assertNotEqual(nomatch, string:find(Log(["-barrel_quic", "auth_enabled", "false"]), "auth_enabled is false")),
+    Key = write(file(Folder, "node.key"), <<1:256>>),
+    ok = file:change_mode(Key, 8#640),
+    ?assertEqual(<<>>, Log([])),
+    ok = file:change_mode(Key, 8#644),
+    ?assertNotEqual(nomatch, string:find(Log([]), "node.key is world-readable")).
+
+a_taken_port_is_named(Config) ->
+    %% A link is up, so the port is already shared with that link's socket.
+    {_, [A, _]} = harness:cluster(2, #{connect => true}),
+    Port = integer_to_list(harness:port(A)),
+    fails_with(["UDP port " ++ Port, "in use"], start(scratch(Config), ["-barrel_quic", "listen_port", Port], "ok")).
+
+the_kernels_port_range_and_interface_hold(Config) ->
+    First = harness:free_port(),
+    {ok, _Taken} = gen_udp:open(First),
+    Kernel = ["-kernel", "inet_dist_use_interface", "{127,0,0,2}", "inet_dist_listen_min", integer_to_list(First),
+              "inet_dist_listen_max", integer_to_list(First + 9)],
+    {0, Output} = start(scratch(Config), Kernel, "{{127,0,0,2}, Port} = barrel_quic_nif:listen_address(), io:write(Port)"),
+    ?assert(lists:member(binary_to_integer(Output) - First, lists:seq(1, 9))).
+
+%% Each file is a link into a folder that a link names, and nothing can be written beside them.
+a_kubernetes_secret_works_read_only(Config) ->
+    {Cluster, [Peer]} = harness:cluster(1),
+    Folder = scratch(Config),
+    ok = file:change_mode(write(filename:join([Folder, "..2026", "node.key"]), [binary:encode_hex(<<1:256>>), $\n]), 8#440),
+    write(filename:join([Folder, "..2026", "trusted", lists:concat([Peer, ".pub"])]), base64:encode(harness:key(Peer))),
+    [ok = file:make_symlink(Target, filename:join(Folder, Name))
+     || {Target, Name} <- [{"..2026", "..data"}, {"..data/node.key", "node.key"}, {"..data/trusted", "trusted"}]],
+    ReadOnly = "mount --bind -o ro \"$0\" \"$0\" && exec erl \"$@\"",
+    case harness:run("unshare", ["-rm", "true"], []) of
+        {0, _} ->
+            Node = harness:add(Cluster, #{options => #{auth_key_dir => Folder, auth_trust_mode => strict},
+                                          exec => {os:find_executable("unshare"), ["-rm", "sh", "-c", ReadOnly, Folder]}}),
+            ?assertEqual(pong, harness:ping(Node, Peer)),
+            ?assertNot(filelib:is_file(filename:join(Folder, "node.pub"))),
+            ?assertMatch({error, {file_error, _}}, harness:on(Node, barrel_quic, pin, [x@y, harness:key(Peer)]));
+        {_, Why} ->
+            {skip, Why}
+    end.

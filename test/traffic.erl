@@ -1,0 +1,42 @@
+%% Numbered, checksummed messages, and a receiver that fails on any gap, repeat or damage.
+-module(traffic).
+
+-export([exchange/3, stream/2, receiver/0, send/3, count/1]).
+
+%% Each of `Senders' processes on each node sends messages of these sizes to the other, all at once.
+exchange(Node, Senders, Sizes) ->
+    Ways = [{node(), Node}, {Node, node()}],
+    Requests = [erpc:send_request(From, ?MODULE, stream, [To, Sizes]) || {From, To} <- Ways, _ <- lists:seq(1, Senders)],
+    lists:sum([erpc:receive_response(Request) || Request <- Requests]).
+
+%% Gives the number of messages that arrived.
+stream(Node, Sizes) ->
+    Receiver = spawn_link(Node, ?MODULE, receiver, []),
+    [send(Receiver, Number, Size) || {Number, Size} <- lists:enumerate(Sizes)],
+    Count = count(Receiver),
+    unlink(Receiver),
+    exit(Receiver, kill),
+    Count.
+
+send(Receiver, Number, Size) ->
+    %% A block of odd length shows a fragment that is out of place.
+    Block = rand:bytes(min(Size, 1021)),
+    Payload = binary:part(binary:copy(Block, Size div 1021 + 1), 0, Size),
+    Receiver ! {Number, erlang:crc32(Payload), Payload}.
+
+count(Receiver) ->
+    Receiver ! {count, self()},
+    receive {counted, Count} -> Count end.
+
+receiver() ->
+    receiver(0).
+
+receiver(Count) ->
+    receive
+        {count, From} ->
+            From ! {counted, Count},
+            receiver(Count);
+        {Number, Checksum, Payload} ->
+            {Number, Checksum} =:= {Count + 1, erlang:crc32(Payload)} orelse exit({corrupt, Number, Count}),
+            receiver(Number)
+    end.
