@@ -161,9 +161,10 @@ await_boot(#member{node = Node, peer = Peer} = Member, Tag) ->
     after ?BOOT_TIME -> erlang:error({boot_failed, Node, timeout})
     end.
 
-%% OTP's own folders are left out, as the node may run another release of it.
+%% OTP's own folders are left out, as the node may run another release of it. `-pa' puts each folder
+%% in front of those before it.
 code_path() ->
-    [filename:absname(Folder) || Folder <- code:get_path(), Folder =/= ".",
+    [filename:absname(Folder) || Folder <- lists:reverse(code:get_path()), Folder =/= ".",
                                  not lists:prefix(code:lib_dir(), Folder) orelse is_ours(Folder)].
 
 is_ours(Folder) ->

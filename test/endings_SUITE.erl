@@ -45,9 +45,9 @@ delivers(Config, End) ->
              {ok, _, Before, _} = barrel_quic_port:getstat(Controller),
              [traffic:send({sink, Receiver}, N, 200) || N <- lists:seq(1, 500)],
              %% As over TCP, what ERTS has not yet given to the port is lost.
-             eventually(fun() -> element(3, barrel_quic_port:getstat(Controller)) >= Before + 500 end),
-             spawn(fun() -> End(Receiver) end)
+             eventually(fun() -> element(3, barrel_quic_port:getstat(Controller)) >= Before + 500 end)
          end),
+         peer:cast(Peer, erlang, apply, [End, [Receiver]]),
          timer:sleep(200),
          signal("CONT", OsPid),
          ?assertMatch({_, connection_closed}, await_down(Receiver, Watcher)),
