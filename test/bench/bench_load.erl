@@ -2,7 +2,7 @@
 -module(bench_load).
 -behaviour(gen_server).
 
--export([run/3, cpu_seconds/0, percentile/2]).
+-export([run/3, cpu_seconds/0, percentile/2, in_parallel/1]).
 -export([init/1, handle_call/3, handle_cast/2]).
 
 -define(MIB, (1 bsl 20)).
@@ -148,8 +148,11 @@ reconnect(Node) ->
     Time.
 
 in_parallel(Count, Fun) ->
+    in_parallel(lists:duplicate(Count, Fun)).
+
+in_parallel(Funs) ->
     Parent = self(),
-    Pids = [spawn_link(fun() -> Parent ! {self(), Fun()} end) || _ <- lists:seq(1, Count)],
+    Pids = [spawn_link(fun() -> Parent ! {self(), Fun()} end) || Fun <- Funs],
     [receive {Pid, Result} -> Result end || Pid <- Pids].
 
 payload(Size) -> rand:bytes(Size).

@@ -17,23 +17,22 @@ prepare(Folder) ->
                {client, [{server_name_indication, "bench"} | Common ++ Client]}],
     ok = file:write_file(filename:join(Folder, "tls.conf"), io_lib:format("~p.~n", [Options])).
 
-%% A place has a `host', and perhaps a `namespace', `args', `tcp' socket options and a `port'.
+%% A place has a `host', and perhaps a `namespace', `args' and `tcp' socket options.
 start(Carrier, Folder, #{host := Host} = Place) ->
     Name = lists:concat([Carrier, "_", erlang:unique_integer([positive])]),
-    Port = maps:get(port, Place, 20000 + erlang:unique_integer([positive, monotonic]) rem 10000),
-    Erl = os:find_executable("erl"),
+    Port = 20000 + erlang:unique_integer([positive, monotonic]) rem 10000,
     Exec = case Place of
-               #{namespace := Namespace} -> {os:find_executable("ip"), ["netns", "exec", Namespace, Erl]};
-               _ -> Erl
+               #{namespace := Namespace} -> netns:exec(Namespace, "erl");
+               _ -> os:find_executable("erl")
            end,
     {ok, Ip} = inet:parse_address(Host),
+    Code = [filename:dirname(code:which(Module)) || Module <- [?MODULE, harness, barrel_quic]],
     Args = ["-proto_dist", atom_to_list(Carrier), "-setcookie", "bench", "-start_epmd", "false",
             "-epmd_module", "barrel_quic_epmd", "-kernel", "inet_dist_listen_min", integer_to_list(Port),
-            "inet_dist_use_interface", term(Ip), "logger_level", "error",
-            "-pa" | [filename:dirname(code:which(Module)) || Module <- [?MODULE, barrel_quic]]],
+            "inet_dist_use_interface", term(Ip), "logger_level", "error", "-pa" | Code]
+        ++ args(Carrier, Folder, Name, Place) ++ maps:get(args, Place, []),
     {ok, Peer, Node} = peer:start_link(#{name => Name, host => Host, longnames => true, exec => Exec,
-                                         connection => standard_io, wait_boot => 60000,
-                                         args => Args ++ args(Carrier, Folder, Name, Place) ++ maps:get(args, Place, [])}),
+                                         connection => standard_io, wait_boot => 60000, args => Args}),
     #{peer => Peer, node => Node, address => {Ip, Port}}.
 
 pair(Carrier, Folder, Places) ->
@@ -59,7 +58,8 @@ args(barrel_quic, Folder, Name, _Place) ->
 args(inet_tcp, _Folder, _Name, Place) ->
     socket_options(maps:get(tcp, Place, []));
 args(inet_tls, Folder, _Name, Place) ->
-    ["-ssl_dist_optfile", filename:join(Folder, "tls.conf") | socket_options([{buffer, 262144} | maps:get(tcp, Place, [])])].
+    ["-ssl_dist_optfile", filename:join(Folder, "tls.conf")
+     | socket_options([{buffer, 262144} | maps:get(tcp, Place, [])])].
 
 socket_options(Options) ->
     ["-kernel", "inet_dist_listen_options", term(Options), "inet_dist_connect_options", term(Options)].

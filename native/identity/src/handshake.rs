@@ -90,6 +90,7 @@ struct Context {
     keyring: Option<Arc<Keyring>>,
     claimed_name: Option<NodeName>,
     output: Vec<u8>,
+    sent_ok: bool,
 }
 
 /// What is awaited.
@@ -128,7 +129,7 @@ impl Handshake {
     /// Starts a handshake. A dialler has output at once.
     pub fn new(setup: Setup) -> Self {
         let keyring = setup.trust.keyring().ok();
-        let mut context = Context { setup, keyring, claimed_name: None, output: Vec::new() };
+        let mut context = Context { setup, keyring, claimed_name: None, output: Vec::new(), sent_ok: false };
         let sent = match context.setup.role.clone() {
             Role::Dial(name) => Some(context.greet(&name)),
             Role::Accept => None,
@@ -154,6 +155,11 @@ impl Handshake {
     /// The name in the peer's HELLO. Until the handshake is done, it is only a claim.
     pub fn claimed_name(&self) -> Option<&NodeName> {
         self.context.claimed_name.as_ref()
+    }
+
+    /// Whether a FAIL may still follow. After OK the peer may be a link, which reads no more.
+    pub fn may_fail(&self) -> bool {
+        !self.context.sent_ok
     }
 
     /// Goes as far as the input allows. After a refusal of ours, the caller sends FAIL.
@@ -326,6 +332,7 @@ impl Context {
             self.send(&Message::Cookie(admitted.binding.cookie_proof(Side::Acceptor, cookie)));
         }
         self.send(&Message::Ok);
+        self.sent_ok = true;
         Ok(CookieChecked(admitted))
     }
 

@@ -84,9 +84,9 @@ impl ConnectionIdGenerator for Ids {
     }
 }
 
-/// The connections on one port.
+/// The connections on one port. One that has just ended has no mailbox.
 #[derive(Default)]
-pub struct Routes(Mutex<HashMap<Route, Arc<Mailbox>>>);
+pub struct Routes(Mutex<HashMap<Route, Option<Arc<Mailbox>>>>);
 
 impl Routes {
     /// Adds a connection under all of its routes, or under none if one is taken.
@@ -94,9 +94,14 @@ impl Routes {
         let mut table = self.0.lock();
         let free = !routes.iter().any(|route| table.contains_key(route));
         if free {
-            table.extend(routes.iter().map(|&route| (route, mailbox.clone())));
+            table.extend(routes.iter().map(|&route| (route, Some(mailbox.clone()))));
         }
         free
+    }
+
+    /// Drops what still comes by these routes, until they are removed.
+    pub fn drain(&self, routes: &[Route]) {
+        self.0.lock().extend(routes.iter().map(|&route| (route, None)));
     }
 
     pub fn remove(&self, routes: &[Route]) {
@@ -111,7 +116,7 @@ impl Routes {
         let Some(mailbox) = self.0.lock().get(&route).cloned() else {
             return Some(datagram);
         };
-        mailbox.post(datagram);
+        mailbox?.post(datagram);
         None
     }
 }

@@ -20,6 +20,10 @@ use crate::routing::{Route, Routes, route_of};
 use crate::socket::{Datagram, Memory, Socket};
 use crate::{Carrier, fault, mailbox::Mailbox, sys};
 
+/// How long the packets of a connection that has ended draw no stateless reset. At the peer, one
+/// would take the place of the close, and of the reason in it.
+const DRAINING: Duration = Duration::from_secs(1);
+
 /// A bound UDP port. Dropping it stops accepting; the port stays bound until its links have ended,
 /// as they may still be sending what was queued.
 pub struct Listener {
@@ -196,6 +200,12 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.port.routes.remove(&self.routes);
+        let (port, routes) = (Arc::downgrade(&self.port), self.routes);
+        self.port.routes.drain(&routes);
+        super::later(DRAINING, move || {
+            if let Some(port) = port.upgrade() {
+                port.routes.remove(&routes);
+            }
+        });
     }
 }

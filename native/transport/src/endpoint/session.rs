@@ -179,8 +179,8 @@ impl Session {
 
     /// Sends FAIL, and waits until it has arrived: a close alone is never sent again if it is lost.
     async fn fail(&mut self, running: &mut Running, reason: Option<Reason>) {
-        let (Some(code), Some(_)) = (reason.and_then(Reason::wire_code), running.handshake.take())
-        else {
+        let handshake = running.handshake.take().filter(Handshake::may_fail);
+        let (Some(code), Some(_)) = (reason.and_then(Reason::wire_code), handshake) else {
             return;
         };
         running.cookie = None;

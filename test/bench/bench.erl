@@ -1,0 +1,96 @@
+%% The benchmark: `make bench BENCH="loopback lan wan scale"'. docs/performance.md has the method.
+-module(bench).
+
+-export([main/1, compare/4]).
+
+-define(LOADS, [round_trip, calls, small, medium, large, flooded, connect]).
+
+main(Scenarios) ->
+    Folder = filename:join([harness:root(), "_build", "bench", "run"]),
+    _ = file:del_dir_r(Folder),
+    ok = filelib:ensure_path(Folder),
+    bench_nodes:prepare(Folder),
+    try
+        [scenario(list_to_atom(Scenario), Folder) || Scenario <- Scenarios],
+        halt(0)
+    catch
+        Class:Reason:Stack ->
+            io:format(standard_error, "~ts~n", [erl_error:format_exception(Class, Reason, Stack)]),
+            halt(1)
+    end.
+
+scenario(loopback, Folder) ->
+    Here = #{host => "127.0.0.1"},
+    bench_report:carriers("loopback", side_by_side(Folder, [Here, Here], ?LOADS ++ [fairness])),
+    machine_limit("65000", fun(Tool, Args) -> element(2, {0, _} = harness:run(Tool, Args, [])) end);
+scenario(lan, Folder) ->
+    [#{namespace := Namespace} | _] = Places = bench_paths:lan(),
+    bench_report:carriers("lan", side_by_side(Folder, Places, ?LOADS)),
+    machine_limit("1472", fun(Tool, Args) -> netns:sh(Namespace, lists:join(" ", [Tool | Args])) end);
+scenario(wan, Folder) ->
+    Rivals = [{Carrier, Control} || Control <- bench_paths:congestion_controls(), Carrier <- carriers()],
+    Unshaped = on_wan(Folder, #{delay => 0, loss => 0, rate => 100000}, {inet_tcp, cubic}, [steady_bulk]),
+    io:format("The delay line alone carries ~b MiB/s.~n", [round(maps:get(bulk, Unshaped))]),
+    bench_report:wan([{Loss, compare(Rivals, setting("ROUNDS", 3), [wan], fun(Rival, wan) ->
+                                 Path = #{delay => 25, loss => Loss, rate => 500},
+                                 on_wan(Folder, Path, Rival, [call_latency, steady_bulk])
+                             end)} || Loss <- setting("LOSSES", [0, 0.1, 1])]);
+scenario(scale, Folder) ->
+    bench_scale:run(Folder).
+
+%% Every load is run on every rival in each round, and the rivals take turns to go first. Gives
+%% #{Figure => #{Rival => Median}}.
+compare(Rivals, Rounds, Loads, Measure) ->
+    Samples = [{Figure, Rival, Value}
+               || Round <- lists:seq(1, Rounds), Load <- Loads, Rival <- rotate(Round, Rivals),
+                  {Figure, Value} <- maps:to_list(Measure(Rival, Load))],
+    maps:from_list([{Figure, maps:from_list([{Rival, median(Figure, Rival, Samples)} || Rival <- Rivals])}
+                    || {Figure, _, _} <- Samples]).
+
+median(Figure, Rival, Samples) ->
+    bench_load:percentile(50, [Value || {F, R, Value} <- Samples, {F, R} =:= {Figure, Rival}]).
+
+rotate(Round, Rivals) ->
+    {Front, Back} = lists:split(Round rem length(Rivals), Rivals),
+    Back ++ Front.
+
+side_by_side(Folder, Places, Loads) ->
+    Pairs = maps:from_list([{Carrier, bench_nodes:pair(Carrier, Folder, Places)} || Carrier <- carriers()]),
+    Figures = compare(carriers(), setting("ROUNDS", 7), setting("LOADS", Loads), fun(Carrier, Load) ->
+        load(maps:get(Carrier, Pairs), Load, 1000)
+    end),
+    [bench_nodes:stop(Pair) || Pair <- maps:values(Pairs)],
+    Figures.
+
+%% Each measurement has a new path and new nodes, so none inherits a window or a queue.
+on_wan(Folder, Path, {Carrier, Control}, Loads) ->
+    {Places, Close} = bench_paths:wan(Path, Control),
+    Pair = bench_nodes:pair(Carrier, Folder, Places),
+    Figures = [load(Pair, Load, maps:get(Load, #{call_latency => 2000, steady_bulk => 6000})) || Load <- Loads],
+    bench_nodes:stop(Pair),
+    Close(),
+    lists:foldl(fun maps:merge/2, #{}, Figures).
+
+load([#{peer := Peer}, #{node := Node}], Load, Time) ->
+    peer:call(Peer, bench_load, run, [Load, Node, Time], 120000).
+
+machine_limit(PacketSize, Run) ->
+    Runs = [binary:split(string:trim(Run(harness:tool("bench-tools"), ["limit", PacketSize])), <<" ">>)
+            || _ <- lists:seq(1, 3)],
+    [Rate, Cpu] = [bench_load:percentile(50, [binary_to_float(lists:nth(N, R)) || R <- Runs]) || N <- [1, 2]],
+    io:format("AES-GCM over bare UDP on loopback, in packets of ~s bytes: ~b MiB/s, ~.2f CPU s a GiB.~n",
+              [PacketSize, round(Rate), Cpu]).
+
+carriers() ->
+    setting("CARRIERS", [inet_tcp, inet_tls, barrel_quic]).
+
+%% For a quick look at one thing: BENCH_ROUNDS=3 BENCH_LOADS='[large]'.
+setting(Name, Default) ->
+    case os:getenv("BENCH_" ++ Name) of
+        false ->
+            Default;
+        Text ->
+            {ok, Tokens, _} = erl_scan:string(Text ++ "."),
+            {ok, Term} = erl_parse:parse_term(Tokens),
+            Term
+    end.

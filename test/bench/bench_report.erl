@@ -1,0 +1,66 @@
+%% Prints the figures as Markdown tables, and has them plotted into _build/bench.
+-module(bench_report).
+
+-export([carriers/2, wan/1, table/2]).
+
+%% Figure, title, and whether more or less is better. Those that are `noted' are not plotted.
+rows() ->
+    [{round_trip, "round trip p50, us", less},
+     {calls, "calls a second, 64 callers", more},
+     {small, "100-byte messages a second", more},
+     {medium, "8 KiB messages, MiB/s", more},
+     {large, "1 MiB messages, MiB/s", more},
+     {flooded, "round trip p99 beside a flood, ms", less},
+     {connect, "time to connect, ms", less},
+     {small_cpu, "CPU s a million 100-byte messages", noted},
+     {medium_cpu, "CPU s a GiB of 8 KiB messages", noted},
+     {large_cpu, "CPU s a GiB of 1 MiB messages", noted},
+     {timer_delay, "p99 delay of a 1 ms timer beside a flood, ms", noted},
+     {long_schedules, "long_schedule reports beside a flood", noted}].
+
+carriers(Scenario, Figures) ->
+    Name = lists:concat([Scenario, "-otp", erlang:system_info(otp_release)]),
+    io:format("~n~s~n", [Name]),
+    Rows = [{Title, Better, Values} || {Figure, Title, Better} <- rows(), #{Figure := Values} <- [Figures]],
+    table(["", "inet_tcp", "inet_tls", "barrel_quic", "to inet_tls", "to inet_tcp"],
+          [[Title | cells(Values)] || {Title, _, Values} <- Rows]),
+    plot(Name, [{[Title, "; ", atom_to_list(Better), " is better"], Values}
+                || {Title, Better, Values} <- Rows, Better =/= noted]).
+
+wan(ByLoss) ->
+    Rows = [{Figure, io_lib:format("~s, ~w % loss, ~s", [Title, Loss, Control]),
+             maps:from_list([{Carrier, Value} || {{Carrier, C}, Value} <- maps:to_list(Values), C =:= Control])}
+            || {Figure, Title} <- [{bulk, "bulk, MiB/s"}, {call_p50, "call p50, ms"}, {call_mean, "call mean, ms"}],
+               Control <- bench_paths:congestion_controls(), {Loss, #{Figure := Values}} <- ByLoss],
+    table(["", "inet_tcp", "inet_tls", "barrel_quic", "to inet_tls", "to inet_tcp"],
+          [[Title | cells(Values)] || {_, Title, Values} <- Rows]),
+    plot("wan-otp" ++ erlang:system_info(otp_release), [{Title, Values} || {bulk, Title, Values} <- Rows]).
+
+cells(Values) ->
+    [Tcp, Tls, Ours] = [maps:get(Carrier, Values, "") || Carrier <- [inet_tcp, inet_tls, barrel_quic]],
+    [Tcp, Tls, Ours, ratio(Ours, Tls), ratio(Ours, Tcp)].
+
+ratio(Ours, Theirs) when is_number(Ours), is_number(Theirs), Theirs > 0 -> [text(Ours / Theirs), "x"];
+ratio(_, _) -> "".
+
+table(Head, Rows) ->
+    Line = fun(Cells) -> ["| ", lists:join(" | ", lists:map(fun text/1, Cells)), " |\n"] end,
+    io:put_chars(["\n", Line(Head), "|", ["---|" || _ <- Head], "\n", lists:map(Line, Rows), "\n"]).
+
+%% Three significant digits.
+text(Value) when is_integer(Value); is_atom(Value) -> io_lib:write(Value);
+text(Value) when is_float(Value), Value > 0 ->
+    case 2 - floor(math:log10(Value)) of
+        Decimals when Decimals > 0 -> float_to_list(Value, [{decimals, Decimals}]);
+        Zeros -> Unit = round(math:pow(10, -Zeros)), integer_to_list(round(Value / Unit) * Unit)
+    end;
+text(Value) when is_float(Value) -> io_lib:write(round(Value));
+text(Text) -> Text.
+
+plot(Name, Groups) ->
+    File = filename:join([harness:root(), "_build", "bench", Name ++ ".svg"]),
+    Labelled = [{Title, [{Carrier, Value, text(Value)} || Carrier <- [inet_tcp, inet_tls, barrel_quic],
+                                                          #{Carrier := Value} <- [Values]]}
+                || {Title, Values} <- Groups],
+    ok = file:write_file(File, bench_plot:svg(Labelled)),
+    io:format("Plot: ~s~n", [File]).

@@ -1,0 +1,93 @@
+%% Many nodes, many links, and several busy links at once.
+-module(bench_scale).
+
+-export([run/1]).
+
+-define(HERE, #{host => "127.0.0.1", args => ["-connect_all", "false"]}).
+-define(MESH, 50).
+%% Fifty VMs share the cores, so none may spin while it waits.
+-define(SMALL_VM, ["+S", "1", "+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none", "-connect_all", "false"]).
+
+run(Folder) ->
+    mesh(Folder),
+    bench_report:table(["links", "ms a link, to set up", "KiB a link", "threads added", "% of a core a link, idle",
+                        "round trip beside them, us"],
+                       [idle_links(Folder, Count) || Count <- [0, 100, 300, 1000]]),
+    bench_report:table(["four busy links", "MiB/s", "busiest scheduler, %", "least busy scheduler, %"],
+                       [busy_links(Folder, Carrier) || Carrier <- [inet_tcp, barrel_quic]]).
+
+mesh(Folder) ->
+    Carriers = [inet_tcp, inet_tls, barrel_quic],
+    Figures = bench:compare(Carriers, 3, [mesh], fun(Carrier, mesh) ->
+        Nodes = [bench_nodes:start(Carrier, Folder, ?HERE#{args => ?SMALL_VM}) || _ <- lists:seq(1, ?MESH)],
+        bench_nodes:introduce(Nodes),
+        {First, Failed} = join_all(Nodes),
+        everywhere(Nodes, fun(_) -> [disconnect_node(Node) || Node <- nodes()] end),
+        harness:eventually(fun() -> lists:append(everywhere(Nodes, fun(_) -> nodes() end)) =:= [] end),
+        {Again, FailedAgain} = join_all(Nodes),
+        bench_nodes:stop(Nodes),
+        Failed + FailedAgain > 0 andalso io:format("~s: ~b dials failed~n", [Carrier, Failed + FailedAgain]),
+        #{first => First, again => Again, failed => Failed + FailedAgain}
+    end),
+    bench_report:table(["a mesh of 50" | Carriers],
+                       [[Title | [maps:get(Carrier, maps:get(Figure, Figures)) || Carrier <- Carriers]]
+                        || {Figure, Title} <- [{first, "first contact, s"}, {again, "formed again, s"},
+                                               {failed, "failed dials"}]]).
+
+%% All nodes start at once, and each dials the half of the ring that follows it, one after another.
+join_all(Nodes) ->
+    Names = [Node || #{node := Node} <- Nodes],
+    Dial = fun(Own) ->
+        {Before, [Own | After]} = lists:splitwith(fun(Node) -> Node =/= Own end, Names),
+        Share = lists:sublist(After ++ Before, (?MESH - min(1, length(Before) * 2 div ?MESH)) div 2),
+        length([Node || Node <- Share, not net_kernel:connect_node(Node)])
+    end,
+    {Time, Failed} = timer:tc(fun() -> lists:sum(everywhere(Nodes, Dial)) end),
+    Failed > 0 orelse harness:eventually(fun() ->
+        lists:usort(everywhere(Nodes, fun(_) -> length(nodes()) end)) =:= [?MESH - 1]
+    end),
+    {Time / 1.0e6, Failed}.
+
+everywhere(Nodes, Fun) ->
+    bench_load:in_parallel([fun() -> on(Each, fun() -> Fun(Node) end) end || #{node := Node} = Each <- Nodes]).
+
+idle_links(Folder, Count) ->
+    Pair = bench_nodes:pair(barrel_quic, Folder, [?HERE, ?HERE]),
+    [Caller, #{node := Node, address := {_, Port}} = Hub] = Pair,
+    Before = on(Hub, fun footprint/0),
+    {Time, Crowd} = timer:tc(fun() -> [test_peer:hold(Node, Port, "bench", Count) || Count > 0] end),
+    timer:sleep(3000),
+    {Cpu, After} = on(Hub, fun() ->
+        Start = bench_load:cpu_seconds(),
+        timer:sleep(20000),
+        {(bench_load:cpu_seconds() - Start) / 20 * 100, footprint()}
+    end),
+    Count = length(on(Hub, erlang, nodes, [hidden])),
+    Trips = [on(Caller, bench_load, run, [round_trip, Node, 1000]) || _ <- lists:seq(1, 5)],
+    [test_peer:stop(Held) || Held <- Crowd],
+    bench_nodes:stop(Pair),
+    Added = fun(Key) -> maps:get(Key, After) - maps:get(Key, Before) end,
+    PerLink = fun(_) when Count =:= 0 -> ""; (Total) -> Total / Count end,
+    [Count, PerLink(Time / 1000), PerLink(Added(<<"VmRSS">>)), Added(<<"Threads">>), PerLink(Cpu),
+     bench_load:percentile(50, [Trip || #{round_trip := Trip} <- Trips])].
+
+footprint() ->
+    {ok, Status} = file:read_file("/proc/self/status"),
+    {match, Fields} = re:run(Status, "^(VmRSS|Threads):\\s*(\\d+)", [global, multiline, {capture, [1, 2], binary}]),
+    maps:from_list([{Key, binary_to_integer(Value)} || [Key, Value] <- Fields]).
+
+busy_links(Folder, Carrier) ->
+    [Hub | Spokes] = Nodes = [bench_nodes:start(Carrier, Folder, ?HERE) || _ <- lists:seq(1, 5)],
+    bench_nodes:introduce(Nodes),
+    {Rate, Busy} = on(Hub, fun() ->
+        erlang:system_flag(scheduler_wall_time, true),
+        Before = scheduler:sample(),
+        Figures = bench_load:in_parallel([fun() -> bench_load:run(large, Node, 3000) end || #{node := Node} <- Spokes]),
+        {lists:sum([Large || #{large := Large} <- Figures]),
+         [Share * 100 || {normal, _, Share, _} <- scheduler:utilization(Before, scheduler:sample())]}
+    end),
+    bench_nodes:stop(Nodes),
+    [Carrier, Rate, lists:max(Busy), lists:min(Busy)].
+
+on(Node, Fun) -> on(Node, erlang, apply, [Fun, []]).
+on(#{peer := Peer}, Module, Function, Arguments) -> peer:call(Peer, Module, Function, Arguments, 300000).

@@ -1,0 +1,45 @@
+%% Network namespaces, as hosts of a test's own. Each is held by a process, and goes when the Erlang
+%% process that made it ends. They need root.
+-module(netns).
+
+-export([is_available/0, new/0, sh/2, exec/2, cable/2, lan/1, pid/1]).
+
+is_available() ->
+    lists:all(fun(Tool) -> os:find_executable(Tool) =/= false end, ["unshare", "nsenter", "ip"])
+        andalso element(1, harness:run("unshare", ["--net", "true"], [])) =:= 0.
+
+new() ->
+    Holder = open_port({spawn_executable, os:find_executable("unshare")},
+                       [{args, ["--net", "sh", "-c", "ip link set lo up && echo up && exec cat"]}, stderr_to_stdout]),
+    receive {Holder, {data, Answer}} -> "up\n" = Answer end,
+    Holder.
+
+pid(Namespace) ->
+    integer_to_list(element(2, erlang:port_info(Namespace, os_pid))).
+
+%% A program and its first arguments, as the `exec' of a peer.
+exec(Namespace, Program) ->
+    {os:find_executable("nsenter"), ["--target", pid(Namespace), "--net", os:find_executable(Program)]}.
+
+sh(Namespace, Command) ->
+    {Enter, Args} = exec(Namespace, "sh"),
+    {0, Output} = harness:run(Enter, Args ++ ["-ec", lists:flatten(Command)], []),
+    Output.
+
+%% A veth pair, from {Namespace, Device} to another such.
+cable({Near, NearDevice}, {Far, FarDevice}) ->
+    sh(Near, ["ip link add ", NearDevice, " type veth peer name ", FarDevice, " netns ", pid(Far),
+              "; ip link set ", NearDevice, " up"]),
+    sh(Far, ["ip link set ", FarDevice, " up"]).
+
+%% Hosts on one switch, each with `eth0' at 10.77.0.N. On the switch, its cable ends at `portN'.
+lan(Count) ->
+    Switch = new(),
+    sh(Switch, "ip link add switch type bridge mcast_snooping 0; ip link set switch up"),
+    {Switch, [begin
+                  {Host, Port, Address} = {new(), lists:concat([port, N]), lists:concat(["10.77.0.", N])},
+                  cable({Switch, Port}, {Host, "eth0"}),
+                  sh(Switch, ["ip link set ", Port, " master switch"]),
+                  sh(Host, ["ip address add ", Address, "/24 dev eth0"]),
+                  {Host, Address}
+              end || N <- lists:seq(1, Count)]}.
