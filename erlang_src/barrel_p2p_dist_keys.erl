@@ -1,5 +1,8 @@
-%% @doc Barrel P2P's names for pins and the trust mode. New code calls {@link barrel_quic}.
 -module(barrel_p2p_dist_keys).
+
+-include("barrel_quic_doc.hrl").
+
+?MODULEDOC("Barrel P2P's names for pins and the trust mode. New code calls `barrel_quic`.").
 
 -export([store_key/2, store_key_if_new/2, lookup_pin/1, delete_key/1, list_trusted/0, set_trust_mode/1,
          get_trust_mode/0, fingerprint/1]).
@@ -8,12 +11,12 @@
 
 -import(barrel_quic_error, [then/2]).
 
-%% @doc Pins a node's key, in place of any pin that it has.
+?DOC("Pins a node's key, in place of any pin that it has.").
 -spec store_key(node(), barrel_quic:key()) -> ok | barrel_quic:error().
 store_key(Node, Key) ->
     barrel_quic_pins:store(Node, Key, overwrite).
 
-%% @doc Pins a node's key, unless it is pinned to another.
+?DOC("Pins a node's key, unless it is pinned to another.").
 -spec store_key_if_new(node(), barrel_quic:key()) -> ok | {error, key_mismatch} | barrel_quic:error().
 store_key_if_new(Node, Key) ->
     case barrel_quic:pin(Node, Key) of
@@ -21,17 +24,17 @@ store_key_if_new(Node, Key) ->
         Other -> Other
     end.
 
-%% @doc A node's pin. One that cannot be read is an error, and never `not_pinned'.
+?DOC("A node's pin. One that cannot be read is an error, and never `not_pinned`.").
 -spec lookup_pin(node()) -> not_pinned | {pinned, binary()} | barrel_quic:error().
 lookup_pin(Node) ->
     then(barrel_quic_pins:lookup(Node), fun(undefined) -> not_pinned; (Key) -> {pinned, Key} end).
 
-%% @doc Removes a node's pin.
+?DOC("Removes a node's pin.").
 -spec delete_key(node()) -> ok | barrel_quic:error().
 delete_key(Node) ->
     barrel_quic:unpin(Node).
 
-%% @doc The pins that can be read, as the `#peer_key{}' records of barrel_quic.hrl.
+?DOC("The pins that can be read, as the `#peer_key{}` records of barrel_quic.hrl.").
 -spec list_trusted() -> [#peer_key{}] | barrel_quic:error().
 list_trusted() ->
     case barrel_quic:pins() of
@@ -39,17 +42,17 @@ list_trusted() ->
         Pins -> [peer_key(Pin) || #{public_key := _} = Pin <- Pins]
     end.
 
-%% @doc Sets the trust mode.
+?DOC("Sets the trust mode.").
 -spec set_trust_mode(barrel_quic:mode()) -> ok | barrel_quic:error().
 set_trust_mode(Mode) ->
     barrel_quic:set_trust_mode(Mode).
 
-%% @doc The trust mode in force.
+?DOC("The trust mode in force.").
 -spec get_trust_mode() -> barrel_quic:mode() | barrel_quic:error().
 get_trust_mode() ->
     barrel_quic:trust_mode().
 
-%% @doc The raw SHA-256 of a key.
+?DOC("The raw SHA-256 of a key.").
 -spec fingerprint(barrel_quic:key()) -> binary() | barrel_quic:error().
 fingerprint(Key) ->
     Read = then(barrel_quic_input:source(Key), fun barrel_quic_nif:read_key/1),

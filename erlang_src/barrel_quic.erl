@@ -1,22 +1,29 @@
-%% @doc See, pin, rotate and diagnose, on a live node or before distribution has started.
-%%
-%% Wherever a key is an argument it may be 32 raw bytes, text (hex, base64, an OpenSSH line or PEM)
-%% or `{file, Path}'. Bad input returns `{error, Reason}', of which {@link format_error/1} makes a
-%% sentence. Times are in milliseconds since the epoch.
 -module(barrel_quic).
+
+-include("barrel_quic_doc.hrl").
+
+?MODULEDOC("See, pin, rotate and diagnose, on a live node or before distribution has started.\n\n"
+           "Wherever a key is an argument it may be 32 raw bytes, text (hex, base64, an OpenSSH line or PEM) or "
+           "`{file, Path}`. Bad input returns `{error, Reason}`, of which `format_error/1` makes a sentence. "
+           "Times are in milliseconds since the epoch.").
 
 -export([identity/0, rotate_identity/0, rotate_identity/1, retire_old_keys/0, delete_identity/0, rotate_cert/0]).
 -export([pin/2, unpin/1, pins/0, set_trust_mode/1, trust_mode/0, reload/0]).
 -export([peers/0, status/0, last_error/1, shared_secret/2, format_error/1]).
+-export([revoke/1, revocations/0, rotate_ca/1, nodes_with/1, sign/1, verify/1, verify/2]).
+-export([add_address/2, remove_address/1, connect/1, connect/2, discovered/0, subscribe/0, unsubscribe/0]).
 
--export_type([error/0, identity/0, key/0, mode/0, peer/0, pin/0, refusal/0]).
+-export_type([discovered/0, error/0, event/0, identity/0, key/0, mode/0, peer/0, pin/0, refusal/0]).
 
 -import(barrel_quic_error, [then/2]).
 -import(barrel_quic_node, [in_scope/1]).
 
 -type error() :: {error, {Kind :: atom(), Sentence :: binary()}}.
 -type key() :: binary() | string() | {file, file:name_all()}.
--type mode() :: tofu | strict.
+-type mode() :: tofu | strict | ca.
+-type statement() :: binary() | string() | {file, file:name_all()}.
+-type event() :: link_up | link_down | refused | peer_discovered | peer_lost.
+-type place() :: {Host :: string() | binary() | atom() | inet:ip_address(), inet:port_number()}.
 -type address() :: {inet:ip_address(), inet:port_number()}.
 
 -type identity() :: #{name := node(), public_key := binary(), fingerprint := binary(),
@@ -27,25 +34,31 @@
 -type peer() :: #{node := node(), key := binary() | undefined, fingerprint := binary() | undefined,
                   method := key | cookie, direction := incoming | outgoing, address := address(),
                   version := pos_integer(), rtt_us := non_neg_integer(), mtu := pos_integer(),
-                  loss := float(), atom() => term()}.
+                  loss := float(), metadata := #{binary() => binary()}, expires_at := integer() | undefined,
+                  atom() => term()}.
+-type revocation() :: #{public_key := binary(), fingerprint := binary(), node_id := binary(), text := binary(),
+                        ca := binary(), revoked_at := integer()}.
+-type discovered() :: #{name := binary(), public_key := binary(), fingerprint := binary(), node_id := binary(),
+                        text := binary(), address := address(), addresses := [address()], hidden := boolean(),
+                        trust := pinned | certified | unknown | refused}.
 -type refusal() :: #{reason := atom(), time := integer(), address := address() | undefined,
                      refused_by := local | peer, direction := incoming | outgoing,
                      name := binary() | undefined, detail := binary(), advice := binary()}.
 
-%% @doc This node's public identity, which is made if there is none yet. `text' is the form to paste
-%% into {@link pin/2} on a peer.
+?DOC("This node's public identity, which is made if there is none yet. `text` is the form to paste into "
+     "`pin/2` on a peer.").
 -spec identity() -> identity() | error().
 identity() ->
     then(in_scope(fun barrel_quic_nif:identity/1), fun(Identity) -> Identity#{name => node()} end).
 
-%% @doc Replaces the identity, and stops proving the old one at once.
+?DOC("Replaces the identity, and stops proving the old one at once.").
 -spec rotate_identity() -> {ok, identity()} | error().
 rotate_identity() ->
     rotate_identity(#{}).
 
-%% @doc Replaces the identity, after copying the old pair to the folder that `backup' names in the
-%% result. With `keep_old', the node proves both keys until {@link retire_old_keys/0}, so that its
-%% peers can be pinned again one at a time.
+?DOC("Replaces the identity, after copying the old pair to the folder that `backup` names in the result. "
+     "With `keep_old`, the node proves both keys until `retire_old_keys/0`, so that its peers can be "
+     "pinned again one at a time.").
 -spec rotate_identity(#{keep_old => boolean()}) -> {ok, identity()} | error().
 rotate_identity(Options) ->
     case is_map(Options) andalso maps:to_list(maps:merge(#{keep_old => false}, Options)) of
@@ -59,77 +72,79 @@ rotate_identity(Options) ->
             barrel_quic_error:new(bad_option, "the one option is keep_old, a boolean; got ~tP", [Options, 10])
     end.
 
-%% @doc Stops proving the keys that rotations have kept. Their backups stay.
+?DOC("Stops proving the keys that rotations have kept. Their backups stay.").
 -spec retire_old_keys() -> ok | error().
 retire_old_keys() ->
     in_scope(fun barrel_quic_nif:retire_old_keys/1).
 
-%% @doc Removes the node's key files, but not its pins or backups. Refused while distribution runs.
+?DOC("Removes the node's key files, but not its pins or backups. Refused while distribution runs.").
 -spec delete_identity() -> ok | error().
 delete_identity() ->
     in_scope(fun barrel_quic_nif:delete_identity/1).
 
-%% @doc Serves a new TLS certificate from now on. Links, and handshakes in flight, keep the old one.
+?DOC("Serves a new TLS certificate from now on. Links, and handshakes in flight, keep the old one.").
 -spec rotate_cert() -> {ok, #{fingerprint := binary(), created_at := integer()}} | error().
 rotate_cert() ->
     then(in_scope(fun(_) -> barrel_quic_nif:rotate_cert() end), fun(Hash) ->
         {ok, #{fingerprint => string:lowercase(binary:encode_hex(Hash)), created_at => os:system_time(millisecond)}}
     end).
 
-%% @doc Pins a node's key, on disk. If the node is pinned to another key, {@link unpin/1} it first.
+?DOC("Pins a node's key, on disk. If the node is pinned to another key, `unpin/1` it first.").
 -spec pin(node(), key()) -> ok | error().
 pin(Node, Key) ->
     barrel_quic_pins:store(Node, Key, keep).
 
-%% @doc Removes a node's pin. Its link closes if it would no longer be admitted.
+?DOC("Removes a node's pin. Its link closes if it would no longer be admitted.").
 -spec unpin(node()) -> ok | error().
 unpin(Node) ->
     barrel_quic_pins:remove(Node).
 
-%% @doc Every pin. One whose file cannot be used has `error' in place of a key.
+?DOC("Every pin. One whose file cannot be used has `error` in place of a key.").
 -spec pins() -> [pin()] | error().
 pins() ->
     barrel_quic_pins:list().
 
-%% @doc Sets the trust mode until the VM stops, and closes the links that it would not admit.
+?DOC("Sets the trust mode until the VM stops, and closes the links that it would not admit. For `ca`, it "
+     "first reads the CA's files again.").
 -spec set_trust_mode(mode()) -> ok | error().
 set_trust_mode(Mode) ->
     then(barrel_quic_config:check(auth_trust_mode, Mode), fun(Name) ->
         then(in_scope(fun(Scope) -> barrel_quic_nif:set_mode(Scope, Name) end), fun(ok) ->
-            barrel_quic_config:override(auth_trust_mode, Mode)
+            barrel_quic_config:override(auth_trust_mode, Mode),
+            if Mode =:= ca -> publish(ok); true -> ok end
         end)
     end).
 
-%% @doc The trust mode in force.
+?DOC("The trust mode in force.").
 -spec trust_mode() -> mode() | error().
 trust_mode() ->
     then(in_scope(fun barrel_quic_nif:policy/1), fun(#{mode := Mode}) -> Mode end).
 
-%% @doc Reads the key folder again, and closes the links that its files would no longer admit. A
-%% newly placed pin counts without this.
+?DOC("Reads the key folder again, and closes the links that its files would no longer admit. A renewed "
+     "node.cert is shown to every peer, so links outlast the old one. A newly placed pin counts without "
+     "this.").
 -spec reload() -> ok | error().
 reload() ->
-    in_scope(fun(running) -> barrel_quic_nif:reload(); (_NothingIsLoaded) -> ok end).
+    in_scope(fun(running) -> publish(barrel_quic_nif:reload()); (_NothingIsLoaded) -> ok end).
 
-%% @doc A map for each link. `loss' is the share of sent packets that were lost, and `bytes_sent'
-%% and `bytes_received' count UDP payload.
+?DOC("A map for each link. `loss` is the share of sent packets that were lost, and `bytes_sent` and "
+     "`bytes_received` count UDP payload. `metadata` and `expires_at` are those of the peer's certificate.").
 -spec peers() -> [peer()].
 peers() ->
-    lists:sort(fun(#{node := A}, #{node := B}) -> A =< B end,
-               [peer(Node, Member, Path) || {Node, Port} <- barrel_quic_port:find(),
-                                            {ok, Id, Path} <- [barrel_quic_port:info(Port)],
-                                            #{} = Member <- [barrel_quic_nif:member(Id)]]).
+    barrel_quic_peers:list(all).
 
-%% @doc Prints the identity, the mode, the port, the links and the recent refusals.
+?DOC("Prints the identity, the mode, the port, the links and the recent refusals.").
 -spec status() -> ok | error().
 status() ->
     then(in_scope(fun barrel_quic_nif:policy/1), fun(Policy) ->
-        io:put_chars(barrel_quic_status:screen(Policy, identity(), peers()))
+        then(in_scope(fun barrel_quic_nif:authority/1), fun(Authority) ->
+            io:put_chars(barrel_quic_status:screen(maps:merge(Policy, Authority), identity(), peers()))
+        end)
     end).
 
-%% @doc Why the last attempt to link with a node failed, whichever side dialled or refused. It is
-%% `undefined' if none has failed since the node was last admitted. When the other side dialled, its
-%% name may be no more than a claim.
+?DOC("Why the last attempt to link with a node failed, whichever side dialled or refused. It is "
+     "`undefined` if none has failed since the node was last admitted. When the other side dialled, its "
+     "name may be no more than a claim.").
 -spec last_error(node()) -> refusal() | undefined | error().
 last_error(Node) ->
     then(barrel_quic_input:name(Node), fun(Name) ->
@@ -137,33 +152,99 @@ last_error(Node) ->
         then(barrel_quic_nif:last_error(Name), fun(Refusal) -> Refusal end)
     end).
 
-%% @doc 32 bytes that both ends of the live link to a node can derive, and that are never sent. Each
-%% label gives others, and so does each new link.
+?DOC("32 bytes that both ends of the live link to a node can derive, and that are never sent. Each label "
+     "gives others, and so does each new link.").
 -spec shared_secret(node(), iodata() | atom()) -> {ok, <<_:256>>} | error().
 shared_secret(Node, Label) ->
-    case {lists:keyfind(Node, 1, barrel_quic_port:find()), barrel_quic_input:bytes(Label)} of
-        {_, error} ->
-            barrel_quic_error:new(bad_label, "~tP is not a binary, a string or an atom", [Label, 10]);
-        {{Node, Port}, {ok, Bytes}} ->
-            case barrel_quic_port:shared_secret(Port, Bytes) of
-                {ok, _} = Secret -> Secret;
-                {error, closed} -> not_connected(Node)
-            end;
-        {false, _} ->
-            not_connected(Node)
-    end.
+    barrel_quic_peers:shared_secret(Node, Label).
 
-%% @doc A sentence for an error's reason, for a refusal, or for a refusal's reason.
+?DOC("Takes a revocation that the CA has signed, stores it, and spreads it to every node. Each closes that "
+     "key's links. One that is known already changes nothing.").
+-spec revoke(statement()) -> ok | error().
+revoke(Revocation) ->
+    barrel_quic_gossip:accept(Revocation, revocation).
+
+?DOC("The revocations that this node knows.").
+-spec revocations() -> [revocation()] | error().
+revocations() ->
+    then(in_scope(fun barrel_quic_nif:revocations/1), fun(Revocations) -> Revocations end).
+
+?DOC("Takes the CA's endorsement of a new CA, stores it, and spreads it to every node. The old CA's "
+     "certificates hold until the endorsement's deadline.").
+-spec rotate_ca(statement()) -> ok | error().
+rotate_ca(Endorsement) ->
+    barrel_quic_gossip:accept(Endorsement, endorsement).
+
+?DOC("The connected nodes whose certificates have all of this metadata.").
+-spec nodes_with(#{binary() | string() | atom() => binary() | string() | atom()}) -> [node()] | error().
+nodes_with(Metadata) ->
+    barrel_quic_peers:with(Metadata).
+
+?DOC("Wraps any term with this node's name, the time and its signature. It is not encrypted.").
+-spec sign(term()) -> {ok, binary()} | error().
+sign(Payload) ->
+    barrel_quic_signed:sign(Payload).
+
+?DOC("As `verify/2`, for a payload that is at most five minutes old.").
+-spec verify(binary()) -> {ok, Sender :: node(), Payload :: term()} | error().
+verify(Signed) ->
+    verify(Signed, #{}).
+
+?DOC("Opens what `sign/1` has made, however it came here. The sender must be pinned, certified or hold "
+     "this node's own key, and not be revoked. `max_age` is in milliseconds. Within it, a replay verifies "
+     "again.").
+-spec verify(binary(), #{max_age => timeout()}) -> {ok, Sender :: node(), Payload :: term()} | error().
+verify(Signed, Options) ->
+    barrel_quic_signed:verify(Signed, Options).
+
+?DOC("Says where a node listens, until the VM stops. It comes before the `nodes` option, discovery and the "
+     "epmd module.").
+-spec add_address(node(), place()) -> ok | error().
+add_address(Node, Address) ->
+    barrel_quic_addresses:add(Node, Address).
+
+?DOC("Forgets what `add_address/2` or `connect/2` was told of a node. Its link stays.").
+-spec remove_address(node()) -> ok | error().
+remove_address(Node) ->
+    barrel_quic_addresses:remove(Node).
+
+?DOC("As `connect/2`, at the address that LAN discovery has heard for the key.").
+-spec connect(key()) -> {ok, node()} | error().
+connect(Key) ->
+    barrel_quic_connect:by_key(Key, discovery).
+
+?DOC("Links to the node at an address, which must prove this key, or the key with this node ID. The call "
+     "is consent to pin it, in `strict` too. It overrides no other pin, no revocation and not `ca` mode, "
+     "and the peer decides on this node as it always does.").
+-spec connect(key(), place()) -> {ok, node()} | error().
+connect(Key, Address) ->
+    barrel_quic_connect:by_key(Key, {address, Address}).
+
+?DOC("The nodes that LAN discovery hears now. A `name` is a binary, as it may be a stranger's claim; "
+     "`trust` says what a dial would make of its key.").
+-spec discovered() -> [discovered()].
+discovered() ->
+    barrel_quic_heard:list().
+
+?DOC("Has `{barrel_quic, Event, Info}` sent to the caller while distribution runs. `Info` is a map: for "
+     "`link_up` as in `peers/0`, for `link_down` with `node` and `reason`, for `refused` as from "
+     "`last_error/1`, and for `peer_discovered` and `peer_lost` as in `discovered/0`.").
+-spec subscribe() -> ok | error().
+subscribe() ->
+    barrel_quic_events:subscribe().
+
+?DOC("Undoes `subscribe/0`.").
+-spec unsubscribe() -> ok.
+unsubscribe() ->
+    barrel_quic_events:unsubscribe().
+
+?DOC("A sentence for an error's reason, for a refusal, or for a refusal's reason.").
 -spec format_error(term()) -> string().
 format_error(Reason) ->
     barrel_quic_error:format(Reason).
 
-peer(Node, #{key := Key} = Member, Path) ->
-    Proved = case Key of
-                 #{public_key := Raw, fingerprint := Fingerprint} -> #{key => Raw, fingerprint => Fingerprint};
-                 undefined -> #{key => undefined, fingerprint => undefined}
-             end,
-    maps:merge(maps:merge(maps:without([id, name, hidden], Member), Path), Proved#{node => Node}).
-
-not_connected(Node) ->
-    barrel_quic_error:new(not_connected, "there is no barrel_quic link to ~tP", [Node, 10]).
+%% After the CA's files have been read again.
+publish(Result) ->
+    barrel_quic_node:check_certificate(),
+    barrel_quic_gossip:greet_all(),
+    Result.

@@ -1,4 +1,3 @@
-%% @private
 %% The application has no work of its own: the carrier runs under the kernel, and long before it.
 %% Starting it only makes sure that a release which asked for barrel_quic has not been given
 %% cleartext, as OTP 25 does without a word when `-proto_dist' is there twice.

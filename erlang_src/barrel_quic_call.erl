@@ -1,4 +1,3 @@
-%% @private
 %% The program behind priv/bin/barrel-quic-call.
 -module(barrel_quic_call).
 
@@ -31,9 +30,11 @@ main() ->
 options([], Options) -> Options;
 options([Help | _], _) when Help =:= "-h"; Help =:= "-help"; Help =:= "--help" -> io:put_chars(?USAGE), halt(0);
 options(["-name", Node | Rest], Options) -> options(Rest, Options#{node => {longnames, Node}});
-options([Flag, Node | Rest], Options) when Flag =:= "-sname"; Flag =:= "-n" -> options(Rest, Options#{node => {shortnames, Node}});
+options([Flag, Node | Rest], Options) when Flag =:= "-sname"; Flag =:= "-n" ->
+    options(Rest, Options#{node => {shortnames, Node}});
 options(["-c", Cookie | Rest], Options) -> options(Rest, Options#{cookie => list_to_atom(Cookie)});
-options(["-a", Text | Rest], Options) when not is_map_key(action, Options) -> options(Rest, Options#{action => {apply, Text}});
+options(["-a", Text | Rest], Options) when not is_map_key(action, Options) ->
+    options(Rest, Options#{action => {apply, Text}});
 options(["-e" | Rest], Options) when not is_map_key(action, Options) -> options(Rest, Options#{action => evaluate});
 %% erl_call's ways to pick its own name. Ours is always dynamic.
 options([Flag | Rest], Options) when Flag =:= "-r"; Flag =:= "-R" -> options(Rest, Options);
@@ -85,6 +86,7 @@ connect(Domain, Name, Options) ->
                         [_] -> [Name, own_host(Domain)];
                         Parts -> Parts
                     end,
+    _ = [fail(2, "~ts", [barrel_quic:format_error(Why)]) || {error, Why} <- [barrel_quic_input:name([Alive, $@, Host])]],
     Node = list_to_atom(Alive ++ "@" ++ Host),
     _ = [fail(1, "~ts", [barrel_quic:format_error(Why)])
          || {error, {Kind, _} = Why} <- [barrel_quic:identity()], Kind =/= no_identity],

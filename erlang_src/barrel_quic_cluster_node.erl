@@ -1,10 +1,10 @@
-%% @private
 %% What `barrel_quic_cluster' runs on each of its nodes.
 -module(barrel_quic_cluster_node).
 
 -export([describe/0, set_addresses/2, join/2]).
 
--spec describe() -> #{os_pid := string(), address := barrel_quic_nif:address() | undefined, key := binary() | undefined}.
+-spec describe() -> #{os_pid := string(), address := barrel_quic_nif:address() | undefined,
+                      key := binary() | undefined}.
 describe() ->
     Key = case barrel_quic:identity() of
               #{public_key := Raw} -> Raw;
@@ -12,10 +12,12 @@ describe() ->
           end,
     #{os_pid => os:getpid(), address => barrel_quic_nif:listen_address(), key => Key}.
 
+%% A node that was given its own way to find others is left to it.
 -spec set_addresses([{node(), {string(), inet:port_number()}}], [node()]) -> ok.
 set_addresses(Reachable, Members) ->
-    _ = [barrel_quic_epmd:remove(Node) || Node <- Members, not lists:keymember(Node, 1, Reachable)],
-    _ = [barrel_quic_epmd:add(Node, Address) || {Node, Address} <- Reachable],
+    _ = net_kernel:epmd_module() =:= barrel_quic_epmd andalso not barrel_quic_discovery:is_on() andalso
+        [barrel_quic:remove_address(Node) || Node <- Members, not lists:keymember(Node, 1, Reachable)]
+        ++ [barrel_quic:add_address(Node, Address) || {Node, Address} <- Reachable],
     ok.
 
 %% Links to the friends and to none of the others, and says whether that was so already.

@@ -1,4 +1,3 @@
-%% @private
 %% Owns a test cluster's peers and scratch folder, and knows who may reach whom.
 -module(barrel_quic_cluster_server).
 -behaviour(gen_server).
@@ -18,7 +17,7 @@
                 members = [] :: [#member{}],
                 groups = [] :: [[node()]]}).
 
--define(NODE_OPTIONS, [name, host, options, args, env, exec]).
+-define(NODE_OPTIONS, [name, host, options, args, env, exec, metadata]).
 -define(BOOT_TIME, 60000).
 -define(STOP_TIME, 10000).
 
@@ -71,6 +70,8 @@ terminate(_Reason, #state{folder = Folder} = State) ->
 
 serve(nodes, #state{members = Members} = State) ->
     {[Node || #member{node = Node} <- Members], State};
+serve(running, State) ->
+    {[Node || #member{node = Node} <- running(State)], State};
 serve({peer, Node}, State) ->
     case lists:keyfind(Node, #member.node, running(State)) of
         #member{peer = Peer} -> {Peer, State};
@@ -78,8 +79,11 @@ serve({peer, Node}, State) ->
     end;
 serve({key_dir, Node}, State) ->
     {key_dir(member(Node, State), State), State};
+serve(ca_dir, State) ->
+    {ca_dir(State), State};
 serve({add, Specs}, #state{members = Members} = State) ->
-    New = boot([new_member(Number, Spec, State) || {Number, Spec} <- lists:enumerate(length(Members) + 1, Specs)], State),
+    Numbered = lists:enumerate(length(Members) + 1, Specs),
+    New = boot([new_member(Number, Spec, State) || {Number, Spec} <- Numbered], State),
     Next = State#state{members = Members ++ New},
     introduce(New, Next),
     {[Node || #member{node = Node} <- New], Next};
@@ -91,7 +95,8 @@ serve({restart, Node, Options}, State) ->
     shut_down(Old, halt),
     Changed = Old#member{options = maps:merge(Before, maps:with(?NODE_OPTIONS -- [name, host], Options))},
     _ = [file:delete(filename:join(key_dir(Changed, State), File))
-         || maps:get(key, Options, same) =:= new, File <- ["node.pub", "node.key"]],
+         || maps:get(key, Options, same) =:= new, File <- ["node.pub", "node.key", "node.cert"]],
+    _ = is_map_key(metadata, Options) andalso file:delete(filename:join(key_dir(Changed, State), "node.cert")),
     [New] = boot([Changed], State),
     Next = State#state{members = lists:keyreplace(Node, #member.node, State#state.members, New)},
     _ = [pin(New, Other, Next) || maps:get(repin, Options, false), Other <- Next#state.members],
@@ -116,13 +121,17 @@ new_member(Number, Own, #state{options = Common, tag = Tag}) ->
                  (Key, All, More) when Key =:= args; Key =:= env -> All ++ More;
                  (_, _, More) -> More
               end,
-    Defaults = #{name => lists:concat([n, Number, "_", Tag]), host => "127.0.0.1", options => #{}, args => [], env => []},
-    #{name := Name, host := Host} = Options = maps:merge_with(Combine, maps:merge(Defaults, maps:with(?NODE_OPTIONS, Common)), Own),
+    Defaults = #{name => lists:concat([n, Number, "_", Tag]), host => "127.0.0.1",
+                 options => #{}, args => [], env => []},
+    Shared = maps:merge(Defaults, maps:with(?NODE_OPTIONS, Common)),
+    #{name := Name, host := Host} = Options = maps:merge_with(Combine, Shared, Own),
     #member{node = list_to_atom(lists:concat([Name, "@", Host])), options = Options}.
 
 %% The nodes boot side by side. If one fails, none is left running.
 boot(Members, State) ->
     Tag = make_ref(),
+    _ = [barrel_quic_cluster_ca:enrol(ca_dir(State), key_dir(Member, State), Node, maps:get(metadata, Options, #{}))
+         || #{trust := ca} <- [State#state.options], #member{node = Node, options = Options} = Member <- Members],
     Started = [Member#member{peer = start_peer(Member, Tag, State)} || Member <- Members],
     try
         [await_boot(Member, Tag) || Member <- Started]
@@ -170,6 +179,8 @@ code_path() ->
 is_ours(Folder) ->
     Folder =:= filename:dirname(code:which(?MODULE)).
 
+ca_dir(#state{folder = Folder}) -> filename:join(Folder, "ca").
+
 key_dir(#member{options = #{options := #{auth_key_dir := Folder}}}, _State) -> Folder;
 key_dir(#member{node = Node}, #state{folder = Folder}) -> filename:join(Folder, Node).
 
@@ -178,7 +189,8 @@ introduce(New, #state{options = #{trust := Trust}, members = Members} = State) -
     publish_addresses(State).
 
 %% Placing the file is all that pinning takes, and works for a stopped node too.
-pin(#member{node = Node, facts = #{key := Key}}, #member{node = Other} = At, State) when is_binary(Key), Node =/= Other ->
+pin(#member{node = Node, facts = #{key := Key}}, #member{node = Other} = At, State)
+  when is_binary(Key), Node =/= Other ->
     File = filename:join([key_dir(At, State), "trusted", atom_to_list(Node) ++ ".pub"]),
     ok = filelib:ensure_dir(File),
     ok = file:write_file(File ++ ".new", Key),
@@ -189,7 +201,8 @@ pin(_Keyless, _At, _State) ->
 publish_addresses(#state{members = Members, groups = Groups} = State) ->
     GroupOf = fun(Node) -> [Group || Group <- tl(Groups ++ [[]]), lists:member(Node, Group)] end,
     All = [Node || #member{node = Node} <- Members],
-    Listening = [{Node, {Host, Port}} || #member{node = Node, options = #{host := Host}, facts = #{address := {_, Port}}} <- Members],
+    Listening = [{Node, {Host, Port}}
+                 || #member{node = Node, options = #{host := Host}, facts = #{address := {_, Port}}} <- Members],
     lists:foreach(fun(#member{node = Node} = Member) ->
                       Reachable = [Pair || {Other, _} = Pair <- Listening, GroupOf(Other) =:= GroupOf(Node)],
                       on(Member, barrel_quic_cluster_node, set_addresses, [Reachable, All])

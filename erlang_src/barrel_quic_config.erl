@@ -1,9 +1,8 @@
-%% @private
 %% Finds and checks the options. From strongest to weakest, a value comes from a call at run time,
 %% the environment, the `barrel_quic' section, a `barrel_p2p' section, or the default.
 -module(barrel_quic_config).
 
--export([read/0, current/1, check/2, override/2]).
+-export([read/0, remember/1, running/1, current/1, check/2, override/2]).
 
 -export_type([options/0]).
 
@@ -15,18 +14,22 @@
 %% Key, type and default.
 schema() ->
     [{auth_enabled, boolean, true},
-     {auth_trust_mode, {one_of, [tofu, strict]}, tofu},
+     {auth_trust_mode, {one_of, [tofu, strict, ca]}, tofu},
      {auth_key_dir, path, "data/keys"},
      {auth_handshake_timeout, {integer, 1, ?LONGEST_TIME}, 10000},
      {auth_timestamp_window, {optional, infinity, {integer, 1, ?LONGEST_TIME}}, 30000},
      {cookie_only_nodes, {list, pattern}, []},
      {require_key_nodes, {list, pattern}, []},
+     {allowed_roles, {list, role}, []},
      {follow_key_rotation, boolean, false},
      {cluster_secret, {optional, undefined, secret}, undefined},
      {listen_port, {optional, undefined, {integer, 0, 65535}}, undefined},
      {listen_address, {optional, undefined, ip}, undefined},
      {accept_only, boolean, false},
      {nodes, {list, node_address}, []},
+     {discovery, {one_of, [none, lan]}, none},
+     {discovery_port, {integer, 1, 65535}, 4370},
+     {auto_connect, {one_of, [false, true, any]}, false},
      {congestion_control, {one_of, [cubic, bbr]}, cubic},
      {max_window, {integer, 1 bsl 16, 1 bsl 30}, 32 bsl 20},
      {portable_io, boolean, false}].
@@ -45,11 +48,27 @@ read() ->
         throw:{error, _} = Error -> Error
     end.
 
+%% Keeps the options with which distribution has started.
+-spec remember(options()) -> ok.
+remember(Options) ->
+    persistent_term:put(?MODULE, Options).
+
+-spec running(atom()) -> term().
+running(Key) ->
+    case persistent_term:get(?MODULE, #{}) of
+        #{Key := Value} -> Value;
+        _ -> {Key, Type, Default} = lists:keyfind(Key, 1, schema()), native(Type, Default)
+    end.
+
 %% One option as it is set now, for those that may change while distribution runs.
 -spec current(atom()) -> {ok, term()} | barrel_quic_nif:error().
 current(Key) ->
     {Key, Type, Default} = lists:keyfind(Key, 1, schema()),
-    try {ok, value(Key, Type, application:get_env(barrel_quic, Key, Default))} catch throw:{error, _} = Error -> Error end.
+    try
+        {ok, value(Key, Type, application:get_env(barrel_quic, Key, Default))}
+    catch
+        throw:{error, _} = Error -> Error
+    end.
 
 %% One option's value in its native form.
 -spec check(atom(), term()) -> {ok, term()} | barrel_quic_nif:error().
@@ -70,8 +89,15 @@ value(Key, Type, Configured) ->
         {none, Text} -> convert([atom_to_list(Key), " (from ", Variable, ")"], Type, parse(Type, Text))
     end.
 
-consistent(#{auth_enabled := false, require_key_nodes := [_ | _]}) ->
-    bad("require_key_nodes needs auth_enabled to be true", []);
+consistent(#{auth_enabled := false} = Options) when map_get(require_key_nodes, Options) =/= [];
+                                                    map_get(allowed_roles, Options) =/= [];
+                                                    map_get(auth_trust_mode, Options) =:= <<"ca">>;
+                                                    map_get(discovery, Options) =/= <<"none">> ->
+    bad("require_key_nodes, allowed_roles, discovery and the trust mode ca need auth_enabled to be true", []);
+consistent(#{discovery := <<"none">>, auto_connect := AutoConnect}) when AutoConnect =/= <<"false">> ->
+    bad("auto_connect needs discovery to be lan", []);
+consistent(#{discovery := <<"lan">>, listen_address := Ip}) when tuple_size(Ip) =:= 8, Ip =/= {0, 0, 0, 0, 0, 0, 0, 0} ->
+    bad("discovery is over IPv4, and listen_address is not", []);
 consistent(Options) ->
     Options.
 
@@ -150,6 +176,7 @@ native({optional, _, Type}, Value) -> native(Type, Value);
 native({list, Type}, Values) -> [native(Type, Value) || Value <- Values];
 native(path, Value) -> {ok, Path} = barrel_quic_input:path(Value), Path;
 native(secret, Value) -> text(Value);
+native(role, Value) -> <<_/binary>> = unicode:characters_to_binary(text(Value));
 native(pattern, Value) -> ok = barrel_quic_nif:check_pattern(text(Value)), text(Value);
 native(node_address, {Node, Address}) ->
     {{ok, Name}, {ok, Checked}} = {barrel_quic_input:name(Node), barrel_quic_input:address(Address)},
@@ -168,6 +195,7 @@ describe({optional, None, Type}) -> [describe(Type), ", or ", atom_to_list(None)
 describe({list, Type}) -> ["a list, each item ", describe(Type)];
 describe(path) -> "a path";
 describe(secret) -> "a string or binary that is not empty";
+describe(role) -> "a role, as text";
 describe(pattern) -> "a node name in which * stands for any part";
 describe(node_address) -> "{Node, {Host, Port}}";
 describe(ip) -> "an IP address".

@@ -1,4 +1,3 @@
-%% @private
 %% Answers the handshake's request for the cookie that this node holds for a peer.
 -module(barrel_quic_cookie).
 
@@ -19,8 +18,7 @@ give(Number, Name) ->
 %% The peer has not proved the cookie yet, so its name must not become an atom. A name that has a
 %% cookie of its own is an atom already.
 lookup(Name) ->
-    try binary_to_existing_atom(Name) of
+    case barrel_quic_input:existing_node(Name) of
+        undefined -> auth:get_cookie();
         Node -> auth:get_cookie(Node)
-    catch
-        error:badarg -> auth:get_cookie()
     end.

@@ -1,12 +1,12 @@
-%% @private
 %% Gets an authenticated link to a node. Its addresses are tried side by side, each a little after
 %% the one before, so that a dead one costs no more than that delay.
 -module(barrel_quic_dialler).
 
--export([dial/4, explain_disallowed/1]).
+-export([dial/4, probe/2, scan/1, explain_disallowed/1]).
 
--type step() :: {resolve, inet | inet6} | {dial, inet:ip_address(), inet:port_number() | unknown}.
--type failure() :: {barrel_quic_nif:address() | nil, #{reason := atom(), atom() => term()}}.
+-type step() :: {resolve, barrel_quic_resolve:source()} | {dial, inet:ip_address(), inet:port_number() | unknown}.
+-type refusal() :: #{reason := atom(), atom() => term()}.
+-type failure() :: {barrel_quic_nif:address() | nil, refusal()}.
 
 -record(race, {own :: barrel_quic_nif:own(),
                name :: string(),
@@ -22,14 +22,15 @@
 -define(MARGIN, 50).
 
 %% A failure has been recorded for `barrel_quic:last_error/1' by the time that this returns.
--spec dial(barrel_quic_nif:own(), node(), longnames | shortnames, non_neg_integer()) -> {ok, barrel_quic_nif:member()} | error.
+-spec dial(barrel_quic_nif:own(), node(), longnames | shortnames, non_neg_integer()) ->
+    {ok, barrel_quic_nif:member()} | error.
 dial(Own, Node, NameDomain, SetupTime) ->
     {node, Name, Host} = dist_util:split_node(Node),
     Outcome = case check_names(Own, Node, Host, NameDomain) of
                   ok ->
                       start_next(#race{own = Own, name = Name, host = Host,
                                        deadline = now_ms() + SetupTime,
-                                       waiting = [{resolve, F} || F <- barrel_quic_resolve:families_of(Host)],
+                                       waiting = [{resolve, From} || From <- barrel_quic_resolve:sources(Node, Host)],
                                        failure = {nil, #{reason => unknown_host}}});
                   {error, {_, Why}} ->
                       {failed, {nil, #{reason => bad_name, detail => Why}}}
@@ -40,6 +41,28 @@ dial(Own, Node, NameDomain, SetupTime) ->
         {failed, Failure} ->
             record(atom_to_binary(Node), Failure),
             error
+    end.
+
+%% Runs a whole handshake with a name that is no atom yet, and drops the link.
+-spec probe(binary(), barrel_quic_nif:address()) -> ok | {refused, refusal()}.
+probe(Name, Address) ->
+    case dial_one(barrel_quic_node:own(node(), normal), Name, Address, net_kernel:connecttime()) of
+        {link, #{id := Id}} ->
+            barrel_quic_nif:discard(Id);
+        {failed, {_, Refusal} = Failure} ->
+            record(Name, Failure),
+            {refused, Refusal}
+    end.
+
+%% The name at an address, and the keys that it proves. Nobody is admitted by this.
+-spec scan(barrel_quic_nif:address()) -> {ok, binary(), [binary()]} | {refused, refusal()}.
+scan({Ip, _} = Address) ->
+    Patience = net_kernel:connecttime(),
+    _ = barrel_quic_nif:scan(Address, source_for(Ip), Patience),
+    receive
+        {barrel_quic_nif, {scanned, Name, Keys}} -> {ok, Name, Keys};
+        {barrel_quic_nif, {refused, Refusal}} -> {refused, Refusal}
+    after Patience + 2000 -> {refused, #{reason => closed}}
     end.
 
 %% `net_kernel' drops a dial to a node that is not on its `allow/1' list before we hear of it.
@@ -94,10 +117,11 @@ await(#race{deadline = Deadline, running = Running} = Race) ->
 on_outcome({found, Addresses}, #race{waiting = Waiting, seen = Seen} = Race) ->
     Steps = lists:uniq([{dial, Ip, Port} || {Ip, Port} <- Addresses]) -- Seen,
     start_next(Race#race{waiting = Steps ++ Waiting, seen = Steps ++ Seen});
-on_outcome({failed, Failure}, Race) ->
-    case rank(Failure) of
-        final -> finish({failed, Failure}, Race);
-        _ -> start_next(Race#race{failure = worse(Race#race.failure, Failure)})
+on_outcome({failed, {Address, _} = Failure}, Race) ->
+    %% An address that a stranger has announced may be the stranger's own.
+    case rank(Failure) =:= final andalso barrel_quic_heard:is_vouched_for(full_name(Race), Address) of
+        true -> finish({failed, Failure}, Race);
+        false -> start_next(Race#race{failure = worse(Race#race.failure, Failure)})
     end;
 on_outcome({link, _} = Link, Race) ->
     finish(Link, Race).
@@ -130,16 +154,21 @@ rank({_, #{reason := Reason}}) ->
                        quic_failed => 5, handshake_timeout => 5, cluster_mismatch => 6, name_mismatch => 6},
              final).
 
-run({resolve, Family}, #race{name = Name, host = Host}) ->
-    {found, barrel_quic_resolve:addresses(Name, Host, Family)};
+run({resolve, Source}, #race{name = Name, host = Host}) ->
+    {found, barrel_quic_resolve:addresses(Source, Name, Host)};
 run({dial, Ip, unknown}, #race{name = Name} = Race) ->
     case barrel_quic_resolve:port(Name, Ip) of
         {ok, Port} -> run({dial, Ip, Port}, Race);
         error -> {failed, {nil, #{reason => not_registered, detail => why_no_port()}}}
     end;
-run({dial, Ip, Port}, #race{own = Own, name = Name, host = Host, deadline = Deadline}) ->
-    Patience = max(0, Deadline - now_ms() - ?MARGIN),
-    try barrel_quic_nif:dial(Own, list_to_binary([Name, $@, Host]), {Ip, Port}, source_for(Ip), Patience) of
+run({dial, Ip, Port}, #race{own = Own, deadline = Deadline} = Race) ->
+    dial_one(Own, full_name(Race), {Ip, Port}, max(0, Deadline - now_ms() - ?MARGIN)).
+
+full_name(#race{name = Name, host = Host}) ->
+    list_to_binary([Name, $@, Host]).
+
+dial_one(Own, Name, {Ip, Port}, Patience) ->
+    try barrel_quic_nif:dial(Own, Name, {Ip, Port}, source_for(Ip), Patience) of
         ok -> await_link({Ip, Port});
         {error, {_, Why}} -> {failed, {{Ip, Port}, #{reason => closed, detail => Why}}}
     catch

@@ -1,4 +1,3 @@
-%% @private
 %% The callbacks that `-proto_dist barrel_quic' makes `net_kernel' use.
 -module(barrel_quic_dist).
 
@@ -11,7 +10,8 @@
 
 -spec childspecs() -> {ok, [supervisor:child_spec()]}.
 childspecs() ->
-    {ok, [#{id => barrel_quic_node, start => {barrel_quic_node, start_link, []}}]}.
+    {ok, [#{id => barrel_quic_node, start => {barrel_quic_node, start_link, []}},
+          #{id => barrel_quic_sup, start => {barrel_quic_sup, start_link, []}, type => supervisor}]}.
 
 -spec listen(atom(), string()) -> {ok, {barrel_quic, #net_address{}, integer()}} | {error, term()}.
 listen(Name, Host) ->

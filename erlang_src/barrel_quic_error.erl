@@ -1,4 +1,3 @@
-%% @private
 %% Errors, as `{error, {Kind, Sentence}}': an atom for programs, and a binary for people.
 -module(barrel_quic_error).
 

@@ -1,4 +1,3 @@
-%% @private
 %% Runs the stock dist handshake over an authenticated link, and holds the peer to what it proved.
 %% The process then stays in `dist_util' to send ticks, where a purge of our code cannot reach it.
 -module(barrel_quic_handshake).

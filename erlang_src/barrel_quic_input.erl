@@ -1,8 +1,7 @@
-%% @private
 %% Turns what an operator passes into what the native library takes, or into an error.
 -module(barrel_quic_input).
 
--export([text/1, bytes/1, name/1, path/1, source/1, address/1]).
+-export([text/1, bytes/1, name/1, existing_node/1, path/1, source/1, address/1]).
 
 -spec text(term()) -> {ok, binary()} | error.
 text(Atom) when is_atom(Atom) ->
@@ -22,6 +21,11 @@ name(Node) ->
         {ok, Name} -> barrel_quic_error:then(barrel_quic_nif:check_name(Name), fun(ok) -> {ok, Name} end);
         error -> barrel_quic_error:new(bad_name, "~tP is not a node name", [Node, 10])
     end.
+
+%% A name from the network, if it is an atom already.
+-spec existing_node(binary()) -> node() | undefined.
+existing_node(Name) ->
+    try binary_to_existing_atom(Name) catch error:badarg -> undefined end.
 
 -spec path(term()) -> {ok, binary()} | barrel_quic_nif:error().
 path(Path) ->

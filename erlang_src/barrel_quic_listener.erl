@@ -1,4 +1,3 @@
-%% @private
 %% Binds and registers the node's port, and passes authenticated links to `net_kernel'.
 -module(barrel_quic_listener).
 
@@ -28,6 +27,9 @@ loop(Kernel, Family, Protocol) ->
             {barrel_quic_nif, {link, Member}} -> Kernel ! {accept, self(), Member, Family, Protocol};
             %% The handshake's process takes the link by its number, so there is nothing to hand over.
             _KernelsAnswer -> ok
+        after 0 ->
+            %% Asleep, it runs none of our code, so a purge does not kill it.
+            erlang:hibernate(?MODULE, loop, [Kernel, Family, Protocol])
         end,
     ?MODULE:loop(Kernel, Family, Protocol).
 

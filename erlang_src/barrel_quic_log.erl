@@ -1,4 +1,3 @@
-%% @private
 %% Everything that barrel_quic logs, as `logger' reports. A peer's name stays a binary, and the
 %% native library has checked or escaped all other text from a peer.
 -module(barrel_quic_log).
@@ -12,6 +11,10 @@ notice({pinned, Name, #{fingerprint := Fingerprint}}) ->
     log(info, #{what => pinned, name => Name, fingerprint => Fingerprint});
 notice({pin_moved, Name, #{fingerprint := Fingerprint}}) ->
     log(notice, #{what => pin_moved, name => Name, fingerprint => Fingerprint});
+notice({uncertified, Name, #{reason := Reason, detail := Detail}}) ->
+    log(warning, #{what => uncertified, name => Name, reason => Reason, detail => Detail});
+notice({statements, Origin}) ->
+    log(notice, #{what => statements, from => Origin});
 notice(_FromALaterLibrary) ->
     ok.
 
@@ -32,6 +35,11 @@ format(#{what := pinned, name := Name, fingerprint := Fingerprint}) ->
     {"barrel_quic: first contact with ~ts; pinned fingerprint ~ts", [Name, Fingerprint]};
 format(#{what := pin_moved, name := Name, fingerprint := Fingerprint}) ->
     {"barrel_quic: ~ts has rotated its key; its pin is now fingerprint ~ts", [Name, Fingerprint]};
+format(#{what := uncertified, name := Name, reason := Reason, detail := Detail}) ->
+    {"barrel_quic: ~ts is in without a certificate that counts, and ca mode would refuse it: ~ts",
+     [Name, lists:join(": ", [atom_to_list(Reason) | [Detail || Detail =/= <<>>]])]};
+format(#{what := statements, from := Origin}) ->
+    {"barrel_quic: took a new revocation or endorsement of the CA's, from ~ts", [Origin]};
 format(#{what := cannot_start, reason := Reason, text := Text}) ->
     {"barrel_quic: cannot start: ~ts: ~ts", [Reason, Text]};
 format(#{what := warning, text := Text}) ->

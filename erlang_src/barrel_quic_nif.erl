@@ -1,20 +1,21 @@
-%% @private
 %% The native library's functions; native/beam/src/nif says what each does.
 %%
 %% Distribution starts before `on_load' handlers run, so the library is loaded by the first call
 %% instead. That also brings it back after this module is reloaded.
 -module(barrel_quic_nif).
 
--export([load/0, load_driver/0]).
+-export([load/0, load_driver/0, folder/0]).
 -export([check_pattern/1, check_name/1, start/2, stop/0, is_running/0, listen/3, rotate_cert/0,
          reload/0, plant_panic/1, accept/1, dial/5, give_cookie/2, discard/1, settle/1, refuse/2,
          dial_failed/3, member/1, last_error/1, recent_refusals/0, listen_address/0,
          socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
          allows_cookie_only/2, pin/4, unpin/2, lookup_pin/2, pins/1, rotate_identity/2,
-         retire_old_keys/1, delete_identity/1]).
+         retire_old_keys/1, delete_identity/1, find_key/2, scan/3, expect/2, forget/1]).
+-export([authority/1, statements/0, revocations/1, accept_statements/3, review/0, renew/2, sign/2,
+         verify/3, announce/3, hear/2]).
 
--export_type([address/0, error/0, key/0, link_id/0, member/0, own/0, record/0, refused/0, scope/0,
-              source/0]).
+-export_type([address/0, error/0, heard/0, key/0, link_id/0, member/0, own/0, record/0, refused/0,
+              scope/0, source/0]).
 
 -type address() :: {inet:ip_address(), inet:port_number()}.
 -type error() :: {error, {Kind :: atom(), Sentence :: binary()}}.
@@ -30,6 +31,8 @@
 -type member() :: #{id := link_id(), name := binary(), hidden := boolean(),
                     key := key() | undefined, method := key | cookie, version := pos_integer(),
                     direction := incoming | outgoing, address := address(), atom() => term()}.
+-type heard() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
+                   address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
 -type record() :: #{reason := atom(), refused_by := local | peer, detail := binary(),
                     advice := binary(), name := binary() | undefined, time := integer(),
                     address := address() | undefined, direction := incoming | outgoing}.
@@ -121,7 +124,7 @@ recent_refusals() -> ?NIF([]).
 -spec listen_address() -> address() | undefined.
 listen_address() -> ?NIF([]).
 
--spec socket_buffers() -> #{wanted | sndbuf | recbuf => pos_integer() | undefined}.
+-spec socket_buffers() -> #{wanted := pos_integer(), sndbuf | recbuf => {pos_integer() | undefined, binary()}}.
 socket_buffers() -> ?NIF([]).
 
 -spec advice(binary()) -> binary() | undefined.
@@ -163,6 +166,48 @@ retire_old_keys(Scope) -> ?NIF([Scope]).
 -spec delete_identity(scope()) -> done().
 delete_identity(Scope) -> ?NIF([Scope]).
 
+-spec find_key(source(), [binary()]) -> value(binary() | undefined).
+find_key(Wanted, Keys) -> ?NIF([Wanted, Keys]).
+
+-spec scan(address(), inet:ip_address() | nil, non_neg_integer()) -> done().
+scan(To, From, Patience) -> ?NIF([To, From, Patience]).
+
+-spec expect(binary(), binary()) -> value(integer()).
+expect(Name, Key) -> ?NIF([Name, Key]).
+
+-spec forget(integer()) -> done().
+forget(Number) -> ?NIF([Number]).
+
+-spec authority(scope()) -> value(map()).
+authority(Scope) -> ?NIF([Scope]).
+
+-spec statements() -> value(binary()).
+statements() -> ?NIF([]).
+
+-spec revocations(scope()) -> value([map()]).
+revocations(Scope) -> ?NIF([Scope]).
+
+-spec accept_statements(scope(), source(), binary() | nil) -> value({binary(), done()}).
+accept_statements(Scope, Source, Wanted) -> ?NIF([Scope, Source, Wanted]).
+
+-spec review() -> done().
+review() -> ?NIF([]).
+
+-spec renew(link_id(), binary()) -> done().
+renew(Link, Credentials) -> ?NIF([Link, Credentials]).
+
+-spec sign(binary(), binary()) -> value(binary()).
+sign(Name, Payload) -> ?NIF([Name, Payload]).
+
+-spec verify(scope(), binary(), non_neg_integer() | nil) -> value({binary(), binary()}).
+verify(Scope, Signed, MaxAge) -> ?NIF([Scope, Signed, MaxAge]).
+
+-spec announce(own(), [inet:ip4_address()], inet:port_number()) -> value([binary()]).
+announce(Own, Ips, Port) -> ?NIF([Own, Ips, Port]).
+
+-spec hear(inet:ip4_address(), binary()) -> heard() | undefined.
+hear(Source, Datagram) -> ?NIF([Source, Datagram]).
+
 load_and_call(Function, Arguments) ->
     %% Coming here twice in one call means that the library lacks the function.
     put(?MODULE, Function) =:= Function andalso erlang:error({not_in_library, Function}),
@@ -174,6 +219,7 @@ load_and_call(Function, Arguments) ->
     end.
 
 %% The NIFs and the driver must be one file, even after a release upgrade has moved the application.
+-spec folder() -> file:filename_all().
 folder() ->
     case persistent_term:get(?MODULE, undefined) of
         undefined ->

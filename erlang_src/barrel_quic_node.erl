@@ -1,13 +1,17 @@
-%% @private
 %% The carrier's lifetime. This process runs under distribution's own supervisor: the native
 %% carrier reports to it, and stops with it.
 -module(barrel_quic_node).
 -behaviour(gen_server).
 
--export([start_link/0, start_carrier/0, own/2, in_scope/1]).
+-export([start_link/0, start_carrier/0, own/2, in_scope/1, call/2, not_running/0, check_certificate/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -import(barrel_quic_error, [then/2]).
+
+%% The timer of the next look at the node's own certificate.
+-type state() :: reference() | none.
+
+-define(DAY, 86400000).
 
 -spec start_link() -> gen_server:start_ret().
 start_link() ->
@@ -39,27 +43,54 @@ in_scope(Call) ->
         end
     end).
 
--spec init([]) -> {ok, no_state}.
+%% Calls a process that is there only while distribution runs.
+-spec call(atom(), term()) -> term() | barrel_quic_nif:error().
+call(Server, Request) ->
+    try gen_server:call(Server, Request, infinity) catch exit:_ -> not_running() end.
+
+-spec not_running() -> barrel_quic_nif:error().
+not_running() ->
+    barrel_quic_error:new(not_running, "distribution is not running over barrel_quic", []).
+
+%% Warns if the node's own certificate needs attention: now, when its time comes, and then daily.
+-spec check_certificate() -> ok.
+check_certificate() ->
+    gen_server:cast(?MODULE, check_certificate).
+
+-spec init([]) -> {ok, state()}.
 init([]) ->
     process_flag(trap_exit, true),
-    {ok, no_state}.
+    {ok, none}.
 
--spec handle_call(term(), gen_server:from(), no_state) -> {reply, ignored, no_state}.
+-spec handle_call(term(), gen_server:from(), state()) -> {reply, ignored, state()}.
 handle_call(_Request, _From, State) ->
     {reply, ignored, State}.
 
--spec handle_cast(term(), no_state) -> {noreply, no_state}.
-handle_cast(_Request, State) ->
-    {noreply, State}.
+-spec handle_cast(term(), state()) -> {noreply, state()}.
+handle_cast(check_certificate, Timer) ->
+    _ = is_reference(Timer) andalso erlang:cancel_timer(Timer),
+    case barrel_quic_nif:authority(running) of
+        {ok, #{warning := Warning, renew_at := RenewAt}} when {Warning, RenewAt} =/= {undefined, undefined} ->
+            Wait = case Warning of
+                       undefined -> max(1, min(?DAY, RenewAt - os:system_time(millisecond)));
+                       _ -> barrel_quic_log:warning(Warning), ?DAY
+                   end,
+            {noreply, erlang:send_after(Wait, self(), check_certificate)};
+        _ ->
+            {noreply, none}
+    end.
 
--spec handle_info(term(), no_state) -> {noreply, no_state}.
+-spec handle_info(term(), state()) -> {noreply, state()}.
 handle_info({barrel_quic_nif, Notice}, State) ->
     barrel_quic_log:notice(Notice),
+    _ = [barrel_quic_events:publish(refused, Record) || {refused, Record, _} <- [Notice]],
     {noreply, State};
+handle_info(check_certificate, State) ->
+    handle_cast(check_certificate, State);
 handle_info(_Other, State) ->
     {noreply, State}.
 
--spec terminate(term(), no_state) -> ok.
+-spec terminate(term(), state()) -> ok.
 terminate(_Reason, _State) ->
     _ = then(barrel_quic_nif:load(), fun(ok) -> barrel_quic_nif:stop() end),
     ok.
@@ -69,6 +100,8 @@ start_carrier(Options) ->
         Keyless = [<<"auth_enabled is false: links are encrypted, but only the cookie says who gets in">>
                    || not maps:get(auth_enabled, Options)],
         lists:foreach(fun barrel_quic_log:warning/1, Keyless ++ Warnings),
-        barrel_quic_epmd:configure(Options),
-        {ok, maps:remove(cluster_secret, Options)}
+        check_certificate(),
+        Public = maps:remove(cluster_secret, Options),
+        barrel_quic_config:remember(Public),
+        then(barrel_quic_sup:start_services(Public), fun(ok) -> {ok, Public} end)
     end).

@@ -1,4 +1,3 @@
-%% @private
 %% The pin calls that `barrel_quic' and `barrel_p2p_dist_keys' share.
 -module(barrel_quic_pins).
 

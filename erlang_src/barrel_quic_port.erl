@@ -1,4 +1,3 @@
-%% @private
 %% A link's port. The numbers are those of native/beam/src/driver/control.rs.
 -module(barrel_quic_port).
 

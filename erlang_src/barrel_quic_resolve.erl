@@ -1,11 +1,15 @@
-%% @private
-%% Finds where a node may be, through the configured epmd module.
+%% Finds where a node may be.
 -module(barrel_quic_resolve).
 
--export([families/1, families_of/1, addresses/3, port/2, epmd_with/2]).
+-export([families/1, sources/2, addresses/3, place/2, port/2, epmd_with/2]).
+
+-export_type([source/0]).
+
+-type family() :: inet | inet6.
+-type source() :: {barrel_quic_addresses:place() | epmd, family()} | discovery.
 
 %% The address families to look a host up in.
--spec families(string() | inet:ip_address()) -> [inet | inet6].
+-spec families(string() | inet:ip_address()) -> [family()].
 families({_, _, _, _}) -> [inet];
 families(Ip) when is_tuple(Ip) -> [inet6];
 families(Host) ->
@@ -14,34 +18,37 @@ families(Host) ->
         {error, _} -> [inet, inet6]
     end.
 
-%% The families in which a node on this host may have an address. One that was added for it need
-%% not be of the family that its name suggests.
--spec families_of(string()) -> [inet | inet6].
-families_of(Host) ->
-    case net_kernel:epmd_module() of
-        erl_epmd -> families(Host);
-        _ -> lists:uniq(families(Host) ++ [inet, inet6])
-    end.
+%% What to ask, in order. Each may take its time, so they are asked one by one.
+-spec sources(node(), string()) -> [source()].
+sources(Node, Host) ->
+    Sources = fun(Places) -> [{Place, Family} || {At, _} = Place <- Places, Family <- families(At)] end,
+    Sources(barrel_quic_addresses:dialled(Node)) ++
+        case barrel_quic_addresses:given(Node) of
+            [] -> [discovery || barrel_quic_discovery:is_on()] ++ [{epmd, Family} || Family <- epmd_families(Host)];
+            Given -> Sources(Given)
+        end.
 
 %% A node's addresses, each with its port if that is known already.
--spec addresses(string(), string(), inet | inet6) -> [{inet:ip_address(), inet:port_number() | unknown}].
-addresses(Name, Host, Family) ->
-    case epmd_with(address_please, 3) of
-        %% Its `address_please' gives only the first of several addresses.
-        erl_epmd ->
-            [{Ip, unknown} || {ok, Ips} <- [inet:getaddrs(Host, Family)], Ip <- Ips];
-        barrel_quic_epmd ->
-            barrel_quic_epmd:addresses(Name, Host, Family);
-        Epmd ->
-            %% A module that was written for inet_tcp may have no clause for inet6.
-            try Epmd:address_please(Name, Host, Family) of
-                {ok, Ip, Port, _Version} -> [{Ip, Port}];
-                {ok, Ip} -> [{Ip, unknown}];
-                _ -> []
-            catch
-                error:_ when Family =:= inet6 -> []
-            end
-    end.
+-spec addresses(source(), string(), string()) -> [{inet:ip_address(), inet:port_number() | unknown}].
+addresses(discovery, Name, Host) ->
+    barrel_quic_discovery:await(fun() -> barrel_quic_heard:addresses(list_to_binary([Name, $@, Host])) end);
+addresses({epmd, Family}, Name, Host) ->
+    Epmd = epmd_with(address_please, 3),
+    %% A module that was written for inet_tcp may have no clause for inet6.
+    try goes_by_host(Epmd) orelse Epmd:address_please(Name, Host, Family) of
+        true -> place({Host, unknown}, Family);
+        {ok, Ip, Port, _Version} -> [{Ip, Port}];
+        {ok, Ip} -> [{Ip, unknown}];
+        _ -> []
+    catch
+        error:_ when Family =:= inet6 -> []
+    end;
+addresses({Place, Family}, _Name, _Host) ->
+    place(Place, Family).
+
+-spec place({string() | inet:ip_address(), Port}, family()) -> [{inet:ip_address(), Port}].
+place({Host, Port}, Family) ->
+    [{Ip, Port} || {ok, Ips} <- [inet:getaddrs(Host, Family)], Ip <- Ips].
 
 -spec port(string(), inet:ip_address()) -> {ok, inet:port_number()} | error.
 port(Name, Ip) ->
@@ -58,3 +65,14 @@ epmd_with(Function, Arity) ->
         true -> Epmd;
         false -> erl_epmd
     end.
+
+%% Another module's address for a node need not be of the family that its name suggests.
+epmd_families(Host) ->
+    case goes_by_host(epmd_with(address_please, 3)) of
+        true -> families(Host);
+        false -> lists:uniq(families(Host) ++ [inet, inet6])
+    end.
+
+%% These only look the host up, and their `address_please' gives the first of several addresses.
+goes_by_host(Epmd) ->
+    Epmd =:= erl_epmd orelse Epmd =:= barrel_quic_epmd.

@@ -1,4 +1,3 @@
-%% @private
 %% The screen that `barrel_quic:status/0' prints.
 -module(barrel_quic_status).
 
@@ -7,9 +6,10 @@
 -import(barrel_quic_log, [address/1]).
 
 -spec screen(map(), barrel_quic:identity() | barrel_quic:error(), [barrel_quic:peer()]) -> unicode:chardata().
-screen(#{mode := Mode, key_dir := KeyDir}, Identity, Peers) ->
+screen(#{mode := Mode, key_dir := KeyDir} = Policy, Identity, Peers) ->
     Facts = [{"node", atom_to_list(node())} | identity(Identity)]
-        ++ [{"key folder", KeyDir}, {"trust mode", atom_to_list(Mode)}, {"port", port()} | buffers()],
+        ++ [{"key folder", KeyDir}, {"trust mode", atom_to_list(Mode)} | authority(Policy)]
+        ++ [{"port", port()} | buffers()],
     [[io_lib:format("~-13s~ts~n", [Label, Value]) || {Label, Value} <- Facts],
      section("links", links(Peers)),
      section("recent refusals", [refusal(Record) || Record <- barrel_quic_nif:recent_refusals()])].
@@ -26,14 +26,19 @@ port() ->
         {true, Address} -> ["UDP ", address(Address)]
     end.
 
+authority(#{ca := undefined}) ->
+    [];
+authority(#{ca := Ca, certificate := Certificate, warning := Warning}) ->
+    [{"CA", Ca}]
+        ++ [{"certificate", ["for ", Names, ", until ", time(End)]} || #{names := Names, expires_at := End} <- [Certificate]]
+        ++ [{"certificate", Warning} || Warning =/= undefined];
+authority(_None) ->
+    [].
+
 buffers() ->
     #{wanted := Wanted} = Sizes = barrel_quic_nif:socket_buffers(),
-    Settings = case os:type() of
-                   {unix, linux} -> [{recbuf, "net.core.rmem_max"}, {sndbuf, "net.core.wmem_max"}];
-                   _ -> [{recbuf, "kern.ipc.maxsockbuf"}]
-               end,
     [{"buffers", io_lib:format("~s is only ~s; for full speed: sysctl -w ~s=~b", [Buffer, bytes(Size), Setting, Wanted])}
-     || {Buffer, Setting} <- Settings, Size <- [maps:get(Buffer, Sizes)], is_integer(Size), Size < Wanted].
+     || Buffer <- [recbuf, sndbuf], {Size, Setting} <- [maps:get(Buffer, Sizes)], is_integer(Size), Size < Wanted].
 
 links([]) ->
     [];
@@ -51,7 +56,11 @@ row(#{node := Node, address := Address, fingerprint := Fingerprint, rtt_us := Rt
      bytes(Sent), bytes(Received)].
 
 refusal(#{time := Time} = Record) ->
-    [calendar:system_time_to_rfc3339(Time div 1000), "  ", barrel_quic_log:summary(Record)].
+    [time(Time), "  ", barrel_quic_log:summary(Record)].
+
+%% RFC 3339 ends with the year 9999.
+time(Milliseconds) ->
+    calendar:system_time_to_rfc3339(min(Milliseconds div 1000, 253402000000)).
 
 section(Title, []) -> ["\n", Title, ": none\n"];
 section(Title, Lines) -> ["\n", Title, "\n" | [["  ", Line, "\n"] || Line <- Lines]].

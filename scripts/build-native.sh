@@ -5,5 +5,6 @@ cd "$(dirname "$0")/.."
 . scripts/cargo.sh
 
 have_cargo_or_current priv/barrel_quic.so
-cargo build --release --locked -p barrel_quic_beam
+cargo build --release --locked -p barrel_quic_beam -p barrel_quic_cli
+place "$built/barrel-quic" priv/bin/barrel-quic
 place "$library" priv/barrel_quic.so

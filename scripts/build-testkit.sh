@@ -5,9 +5,14 @@ cd "$(dirname "$0")/.."
 . scripts/cargo.sh
 
 have_cargo_or_current _build/testkit/barrel_quic.so
-cargo build --release --locked -p barrel_quic_test_peer
+cargo build --release --locked -p barrel_quic_test_peer -p barrel_quic_bench_tools
+place "$built/bench-tools" _build/testkit/bench-tools
 place "$built/test-peer" _build/testkit/test-peer
 
-# A library in which a test can plant a panic. It must never reach priv/.
+cc -shared -fPIC -Wall -Werror -o _build/testkit/poor_network.so test/poor_network.c -ldl
+
+# A library in which a test can plant a panic. It must never reach priv/. It takes the real one's
+# place in cargo's folder, so building it for nothing would have that one built again too.
+is_current _build/testkit/barrel_quic.so && exit 0
 cargo build --release --locked -p barrel_quic_beam --features faults
 place "$library" _build/testkit/barrel_quic.so

@@ -5,7 +5,7 @@
 
 -include_lib("stdlib/include/assert.hrl").
 
--import(harness, [on/2, on/4, ping/2, watch/2, await_down/2, eventually/1, signal/2]).
+-import(harness, [on/2, on/4, ping/2, watch/2, await_down/2, eventually/1, signal/2, stays_up/3]).
 
 suite() -> [{timetrap, {minutes, 3}}].
 
@@ -31,11 +31,12 @@ net_kernel_stop_delivers_what_was_sent(Config) -> delivers(Config, fun(_) -> ok 
 delivers(Config, End) ->
     Portable = proplists:get_value(portable, Config),
     [begin
-         {_, [Receiver]} = harness:cluster(1, #{args => ["-setcookie", "c"], options => #{portable_io => Portable}}),
-         {Peer, Sender, Port} = start_at_run_time(Config, Portable),
-         Run = fun(Fun) -> peer:call(Peer, erlang, apply, [Fun, []], 20000) end,
+         {_, [Receiver]} = harness:cluster(1, #{args => ["-setcookie", "test"], options => #{portable_io => Portable}}),
+         {Peer, Run} = harness:unnamed(Config, ["-barrel_quic", "portable_io", atom_to_list(Portable)]),
+         Sender = 'sender@127.0.0.1',
+         {_, Port} = Run(fun() -> {ok, _} = net_kernel:start(Sender, #{}), barrel_quic_nif:listen_address() end),
          harness:point(Receiver, Sender, Port),
-         ok = peer:call(Peer, barrel_quic_epmd, add, [Receiver, {{127, 0, 0, 1}, harness:port(Receiver)}]),
+         ok = peer:call(Peer, barrel_quic, add_address, [Receiver, {{127, 0, 0, 1}, harness:port(Receiver)}]),
          pong = if SenderDials -> Run(fun() -> net_adm:ping(Receiver) end); true -> ping(Receiver, Sender) end,
          on(Receiver, fun() -> register(sink, spawn(traffic, receiver, [])) end),
          {Watcher, OsPid} = {watch(Receiver, Sender), on(Receiver, os, getpid, [])},
@@ -54,14 +55,6 @@ delivers(Config, End) ->
          ?assertEqual(500, on(Receiver, traffic, count, [sink])),
          exit(Peer, kill)
      end || SenderDials <- [true, false]].
-
-%% Only such a node may call net_kernel:stop/0.
-start_at_run_time(Config, Portable) ->
-    Args = ["-proto_dist", "barrel_quic", "-epmd_module", "barrel_quic_epmd", "-setcookie", "c", "-barrel_quic",
-            "portable_io", atom_to_list(Portable), "-pa", harness:ebin(), filename:dirname(code:which(?MODULE))],
-    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Args, env => [{"BARREL_QUIC_AUTH_KEY_DIR", harness:scratch(Config)}]}),
-    {ok, _} = peer:call(Peer, net_kernel, start, ['sender@127.0.0.1', #{}]),
-    {Peer, 'sender@127.0.0.1', element(2, peer:call(Peer, barrel_quic_nif, listen_address, []))}.
 
 ticking_pair(Seconds) ->
     element(2, harness:cluster(2, #{connect => true, args => ["-kernel", "net_ticktime", integer_to_list(Seconds)]})).
@@ -90,13 +83,6 @@ a_pause_or_busy_schedulers_leave_the_link(_) ->
         [on(Node, fun() -> [spawn(dist_SUITE, spin_until, [Until]) || _ <- lists:seq(1, 20)] end) || Node <- [A, B]],
         ?assertEqual(200, on(A, traffic, exchange, [B, 1, lists:duplicate(100, 50000)]))
     end).
-
-stays_up(A, B, Meanwhile) ->
-    Link = fun() -> on(A, barrel_quic, shared_secret, [B, link]) end,
-    {ok, Before} = Link(),
-    Meanwhile(),
-    ?assertEqual(pong, ping(A, B)),
-    ?assertEqual({ok, Before}, Link()).
 
 a_killed_peer_goes_down_and_rejoins(_) ->
     {Cluster, [Survivor, Victim]} = harness:cluster(2),
@@ -141,6 +127,6 @@ halt_does_not_wait_for_ever_for_a_frozen_peer(Config) ->
 visit(Config, Node, Expression) ->
     Name = lists:concat([visitor, erlang:unique_integer([positive]), "@127.0.0.1"]),
     harness:erl(["-name", Name, "-pa", filename:dirname(code:which(?MODULE)), "-barrel_quic", "listen_port", "0"],
-                lists:flatten(io_lib:format("N = ~w, barrel_quic_epmd:add(N, {{127,0,0,1}, ~b}), pong = net_adm:ping(N), ~s",
+                lists:flatten(io_lib:format("N = ~w, barrel_quic:add_address(N, {{127,0,0,1}, ~b}), pong = net_adm:ping(N), ~s",
                                             [Node, harness:port(Node), Expression])),
                 [{cd, harness:scratch(Config)}]).

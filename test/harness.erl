@@ -4,6 +4,7 @@
 -export([cluster/1, cluster/2, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1, point/3,
          ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1, eventually/1,
          eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3, free_port/0, write/2]).
+-export([unnamed/2, peer/2, stays_up/3, with_mounts/1, says/3, command/1]).
 -export([capture_logs/0, log/2]).
 
 -include_lib("stdlib/include/assert.hrl").
@@ -26,6 +27,30 @@ add(Cluster, Options) ->
     persistent_term:put({?MODULE, Node}, Cluster),
     Node.
 
+%% A VM whose distribution is not started yet: only such a one may call net_kernel:stop/0. Gives its
+%% peer, and a fun that runs a fun on it.
+unnamed(Config, Args) ->
+    Usual = ["-proto_dist", "barrel_quic", "-epmd_module", "barrel_quic_epmd", "-setcookie", "test",
+             "-pa", ebin(), filename:dirname(code:which(?MODULE))],
+    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Usual ++ Args,
+                                 env => [{"BARREL_QUIC_AUTH_KEY_DIR", scratch(Config)}]}),
+    Case = self(),
+    spawn(fun() -> monitor(process, Case), receive {'DOWN', _, _, _, _} -> exit(Peer, kill) end end),
+    {Peer, fun(Fun) -> peer:call(Peer, erlang, apply, [Fun, []], ?PATIENCE) end}.
+
+%% Runs a test that needs mounts. It gets a fun that makes a node's `exec' from a mount command, in
+%% which $0 is the folder.
+with_mounts(Test) ->
+    Exec = fun(Mount, Folder) ->
+        {os:find_executable("unshare"), ["-m" | ["-r" || os:cmd("id -u") =/= "0\n"]]
+                                        ++ ["sh", "-c", Mount ++ " && exec erl \"$@\"", Folder]}
+    end,
+    {Program, Args} = Exec("mount -t tmpfs none \"$0\" && exit", ebin()),
+    case Program =/= false andalso run(Program, Args, []) of
+        {0, _} -> Test(Exec);
+        Why -> {skip, {no_mount_namespace, Why}}
+    end.
+
 on(Node, Fun) -> barrel_quic_cluster:call(persistent_term:get({?MODULE, Node}), Node, Fun).
 on(Node, Module, Function, Args) -> on(Node, fun() -> apply(Module, Function, Args) end).
 
@@ -37,10 +62,21 @@ pin_files(At) -> filelib:wildcard("*", filename:join(key_dir(At), "trusted")).
 
 %% Makes a node look for a name on a port of the loopback address.
 point(Node, Name, Port) ->
-    ok = on(Node, barrel_quic_epmd, add, [Name, {{127, 0, 0, 1}, Port}]).
+    ok = on(Node, barrel_quic, add_address, [Name, {{127, 0, 0, 1}, Port}]).
 
 ping(From, To) -> on(From, net_adm, ping, [To]).
 linked(From, To) -> lists:member(To, on(From, erlang, nodes, [connected])).
+
+peer(At, Node) ->
+    hd([Peer || #{node := Name} = Peer <- on(At, barrel_quic, peers, []), Name =:= Node]).
+
+%% The link is the same one afterwards, as its secret shows.
+stays_up(A, B, Meanwhile) ->
+    Link = fun() -> on(A, barrel_quic, shared_secret, [B, link]) end,
+    {ok, Before} = Link(),
+    Meanwhile(),
+    ?assertEqual(pong, ping(A, B)),
+    ?assertEqual({ok, Before}, Link()).
 
 %% Waits until a node has recorded and logged this refusal, made by `local' or by the `peer'.
 refused(Node, Name, Reason, By) ->
@@ -162,6 +198,15 @@ run(Program, Args, Options) ->
                      [{args, Args}, exit_status, stderr_to_stdout, binary | proplists:delete(input, Options)]),
     [port_command(Port, Input) || {input, Input} <- Options],
     collect(Port, []).
+
+%% Runs `barrel-quic'.
+command(Args) ->
+    run(filename:join([root(), "priv", "bin", "barrel-quic"]), Args, []).
+
+%% A program has ended with this status, and has printed these words.
+says(Status, Words, {Actual, Output}) ->
+    ?assertEqual(Status, Actual, Output),
+    ?assertNotEqual(nomatch, string:find(Output, Words), {Words, Output}).
 
 collect(Port, Output) ->
     receive

@@ -144,14 +144,10 @@ a_kubernetes_secret_works_read_only(Config) ->
     write(filename:join([Folder, "..2026", "trusted", lists:concat([Peer, ".pub"])]), base64:encode(harness:key(Peer))),
     [ok = file:make_symlink(Target, filename:join(Folder, Name))
      || {Target, Name} <- [{"..2026", "..data"}, {"..data/node.key", "node.key"}, {"..data/trusted", "trusted"}]],
-    ReadOnly = "mount --bind -o ro \"$0\" \"$0\" && exec erl \"$@\"",
-    case harness:run("unshare", ["-rm", "true"], []) of
-        {0, _} ->
-            Node = harness:add(Cluster, #{options => #{auth_key_dir => Folder, auth_trust_mode => strict},
-                                          exec => {os:find_executable("unshare"), ["-rm", "sh", "-c", ReadOnly, Folder]}}),
-            ?assertEqual(pong, harness:ping(Node, Peer)),
-            ?assertNot(filelib:is_file(filename:join(Folder, "node.pub"))),
-            ?assertMatch({error, {file_error, _}}, harness:on(Node, barrel_quic, pin, [x@y, harness:key(Peer)]));
-        {_, Why} ->
-            {skip, Why}
-    end.
+    harness:with_mounts(fun(Exec) ->
+        Node = harness:add(Cluster, #{options => #{auth_key_dir => Folder, auth_trust_mode => strict},
+                                      exec => Exec("mount --bind -o ro \"$0\" \"$0\"", Folder)}),
+        ?assertEqual(pong, harness:ping(Node, Peer)),
+        ?assertNot(filelib:is_file(filename:join(Folder, "node.pub"))),
+        ?assertMatch({error, {file_error, _}}, harness:on(Node, barrel_quic, pin, [x@y, harness:key(Peer)]))
+    end).

@@ -1,7 +1,7 @@
 %% Numbered, checksummed messages, and a receiver that fails on any gap, repeat or damage.
 -module(traffic).
 
--export([exchange/3, stream/2, receiver/0, send/3, count/1]).
+-export([exchange/3, stream/2, receiver/0, receiver/1, send/3, count/1]).
 
 %% Each of `Senders' processes on each node sends messages of these sizes to the other, all at once.
 exchange(Node, Senders, Sizes) ->
@@ -29,14 +29,18 @@ count(Receiver) ->
     receive {counted, Count} -> Count end.
 
 receiver() ->
-    receiver(0).
+    receiver(fun(_Size) -> ok end).
 
-receiver(Count) ->
+receiver(Checked) ->
+    receiver(Checked, 0).
+
+receiver(Checked, Count) ->
     receive
         {count, From} ->
             From ! {counted, Count},
-            receiver(Count);
+            receiver(Checked, Count);
         {Number, Checksum, Payload} ->
             {Number, Checksum} =:= {Count + 1, erlang:crc32(Payload)} orelse exit({corrupt, Number, Count}),
-            receiver(Number)
+            Checked(byte_size(Payload)),
+            receiver(Checked, Number)
     end.

@@ -104,7 +104,7 @@ of_two_keys_racing_for_a_name_one_wins(Config) ->
     Racers = [begin
                   Address = {{127, 0, 0, 1}, harness:port(Judge)},
                   Race = fun() ->
-                      barrel_quic_epmd:add(Judge, Address),
+                      barrel_quic:add_address(Judge, Address),
                       timer:sleep(max(0, At - os:system_time(millisecond))),
                       {net_adm:ping(Judge), barrel_quic:last_error(Judge), barrel_quic:identity()}
                   end,

@@ -2,17 +2,20 @@
 
 use std::path::Path;
 
+use crate::ca::{Authority, Certified, Vetting};
 use crate::message::{Method, Offer};
 use crate::proof::Peer;
 use crate::{Identity, NodeName, Pattern, PublicKey, Reason, Refusal, Result, clock::Millis};
 
-/// What becomes of a peer that has no pin.
+/// What a peer needs to get in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    /// It is admitted and pinned.
+    /// Nothing at its first contact, when it is pinned.
     Tofu,
-    /// It is refused.
+    /// A pin or a certificate.
     Strict,
+    /// A certificate.
+    Ca,
 }
 
 impl Mode {
@@ -21,12 +24,13 @@ impl Mode {
         match self {
             Self::Tofu => "tofu",
             Self::Strict => "strict",
+            Self::Ca => "ca",
         }
     }
 
     /// The mode with this name.
     pub fn from_name(name: &str) -> Option<Self> {
-        [Self::Tofu, Self::Strict].into_iter().find(|mode| mode.name() == name)
+        [Self::Tofu, Self::Strict, Self::Ca].into_iter().find(|mode| mode.name() == name)
     }
 }
 
@@ -41,6 +45,8 @@ pub struct Policy {
     pub cookie_only: Vec<Pattern>,
     /// `require_key_nodes`.
     pub require_key: Vec<Pattern>,
+    /// `allowed_roles`. An empty list sets no limit.
+    pub allowed_roles: Vec<String>,
     /// `follow_key_rotation`.
     pub follow_rotation: bool,
     /// `auth_timestamp_window`; `None` is infinity.
@@ -55,6 +61,7 @@ impl Default for Policy {
             mode: Mode::Strict,
             cookie_only: Vec::new(),
             require_key: Vec::new(),
+            allowed_roles: Vec::new(),
             follow_rotation: false,
             timestamp_window: None,
         }
@@ -73,6 +80,20 @@ impl Policy {
         Offer { key: self.enabled, cookie: self.allows_cookie_only(name) && !has_pin() }
     }
 
+    /// A limit on roles holds in every mode, or a peer could pass it by hiding its certificate.
+    pub(crate) fn needs_certificates(&self) -> bool {
+        self.mode == Mode::Ca || !self.allowed_roles.is_empty()
+    }
+
+    fn check_role(&self, name: &NodeName, certified: Certified) -> Vetting {
+        let role = certified.terms.metadata.get("role");
+        if self.allowed_roles.is_empty() || role.is_some_and(|r| self.allowed_roles.contains(r)) {
+            return Ok(certified);
+        }
+        let has = role.map_or("no role".into(), |role| format!("the role {role:?}"));
+        Err(Reason::RoleNotAllowed.because(format!("{name} has {has}")))
+    }
+
     fn requires_pin(&self, name: &NodeName) -> bool {
         self.require_key.iter().any(|pattern| pattern.matches(name))
     }
@@ -82,6 +103,8 @@ impl Policy {
 pub struct Facts<'a> {
     /// Its options.
     pub policy: &'a Policy,
+    /// What it knows from its CA.
+    pub authority: &'a Authority,
     /// The keys that it proves itself.
     pub own_keys: &'a [PublicKey],
     /// Whether it is a hidden node.
@@ -90,17 +113,32 @@ pub struct Facts<'a> {
     pub pin: Result<Option<PublicKey>>,
     /// Where that pin is, or would be.
     pub pin_path: &'a Path,
+    /// The keys by which that name is being dialled.
+    pub expected: &'a [PublicKey],
+    /// The time.
+    pub now: Millis,
+}
+
+/// A decision to let a peer in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Admission {
+    /// Why.
+    pub ground: Ground,
+    /// Its certificate, or why it has none that counts.
+    pub certificate: Vetting,
 }
 
 /// On what ground a peer is admitted.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Admission {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ground {
     /// It proved its pinned key.
     Pinned,
     /// It proved its pinned key and a newer one, to which the pin is to move.
     Rotated(PublicKey),
     /// It is new, and this key is to be pinned.
     FirstContact(PublicKey),
+    /// The CA vouches for it. No pin is left.
+    Certified,
     /// It is a tool node, or this node is its tool. No pin is left.
     Tool,
     /// Both sides allow the cookie method.
@@ -109,30 +147,53 @@ pub enum Admission {
 
 /// Admits a peer or refuses it.
 pub fn decide(facts: &Facts, peer: &Peer) -> std::result::Result<Admission, Refusal> {
-    let name = &peer.profile.name;
-    let pin = facts.pin.clone().map_err(|error| error.refuse(Reason::BadPin))?;
+    let (policy, name) = (facts.policy, &peer.profile.name);
+    let pin = facts.pin.clone().map_err(|error| error.refuse(Reason::BadPin));
+    if let Some(key) = facts.expected.iter().find(|key| !peer.keys.contains(key)) {
+        let detail = format!("{name} was dialled by the key with node ID {}", key.node_id());
+        return Err(Reason::KeyMismatch.because(detail));
+    }
     if peer.method() == Method::Cookie {
-        return match facts.policy.offer(name, || pin.is_some()).cookie {
-            true => Ok(Admission::CookieOnly),
+        let (has_pin, certificate) = (pin?.is_some(), Err(Reason::NoCertificate.into()));
+        return match policy.offer(name, || has_pin).cookie {
+            true => Ok(Admission { ground: Ground::CookieOnly, certificate }),
             false => Err(Reason::NoCommonMethod.because(format!("{name} must prove a key"))),
         };
     }
+    let certificate = facts.authority.vet(Some(name), &peer.keys, &peer.certificate, facts.now)?;
+    let certificate = certificate.and_then(|certified| policy.check_role(name, certified));
+    let pin = if policy.mode == Mode::Ca && !policy.requires_pin(name) { None } else { pin? };
+    let is_tool = shares_our_key(facts, peer);
     let newest = peer.keys[0];
-    match pin {
-        Some(pin) if !peer.keys.contains(&pin) => Err(wrong_pin(facts, peer, &pin)),
-        Some(pin) if pin != newest && facts.policy.follow_rotation => Ok(Admission::Rotated(newest)),
-        Some(_) => Ok(Admission::Pinned),
-        None if shares_our_key(facts, peer) => Ok(Admission::Tool),
-        None if facts.policy.mode != Mode::Tofu || facts.policy.requires_pin(name) => {
-            Err(Reason::UntrustedKey.because(format!(
-                "{name} proved the key with fingerprint {}. To trust it: barrel_quic:pin('{name}', \"{}\")",
-                newest.fingerprint(),
-                newest.to_text()
-            )))
+    let ground = match (pin, &certificate) {
+        (Some(pin), _) if !peer.keys.contains(&pin) => return Err(wrong_pin(facts, peer, &pin)),
+        (None, _) if is_tool => Ground::Tool,
+        (_, Err(refusal)) if policy.needs_certificates() && !is_tool => return Err(refusal.clone()),
+        (Some(pin), _) if pin != newest && policy.follow_rotation => Ground::Rotated(newest),
+        (Some(_), _) => Ground::Pinned,
+        (None, _) if policy.requires_pin(name) => return Err(untrusted(peer)),
+        (None, _) if policy.mode != Mode::Ca && !facts.expected.is_empty() => {
+            Ground::FirstContact(facts.expected[0])
         }
-        None if has_throwaway_name(peer) => Ok(Admission::Tool),
-        None => Ok(Admission::FirstContact(newest)),
-    }
+        (None, Ok(_)) => Ground::Certified,
+        (None, Err(refusal)) if refusal.reason != Reason::NoCertificate => {
+            return Err(refusal.clone());
+        }
+        (None, _) if policy.mode != Mode::Tofu => return Err(untrusted(peer)),
+        (None, _) if has_throwaway_name(peer) => Ground::Tool,
+        (None, _) => Ground::FirstContact(newest),
+    };
+    Ok(Admission { ground, certificate })
+}
+
+fn untrusted(peer: &Peer) -> Refusal {
+    let (name, key) = (&peer.profile.name, peer.keys[0]);
+    Reason::UntrustedKey.because(format!(
+        "{name} proved the key with fingerprint {}. To trust it: \
+         barrel_quic:pin('{name}', \"{}\")",
+        key.fingerprint(),
+        key.to_text()
+    ))
 }
 
 /// A hidden end that can read the other's key folder is its tool. Two visible nodes get no pass.

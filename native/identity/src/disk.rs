@@ -10,8 +10,10 @@ use zeroize::Zeroizing;
 
 use crate::{Error, Result};
 
-pub(crate) const SECRET: u32 = 0o600;
-pub(crate) const PUBLIC: u32 = 0o644;
+/// The mode of a private key.
+pub const SECRET: u32 = 0o600;
+/// The mode of every other file.
+pub const PUBLIC: u32 = 0o644;
 
 /// No key or certificate is anywhere near this size.
 const MAX_FILE: u64 = 64 * 1024;
@@ -31,25 +33,35 @@ pub(crate) fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
     }
 }
 
-pub(crate) fn read_existing(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+/// Whether anything has that name, or may have. If so, reading it says what is wrong.
+pub fn exists(path: &Path) -> bool {
+    !fs::symlink_metadata(path).is_err_and(|error| error.kind() == NotFound)
+}
+
+/// The bytes of a small file.
+pub fn read_existing(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    read_up_to(path, MAX_FILE)
+}
+
+pub(crate) fn read_up_to(path: &Path, most: u64) -> Result<Zeroizing<Vec<u8>>> {
     let attempt = || {
         // Opening a pipe would wait for ever.
         let metadata = fs::metadata(path)?;
         if !metadata.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        if metadata.len() > MAX_FILE {
+        if metadata.len() > most {
             return Err(io::Error::other("it is too large to be a key or a certificate"));
         }
         let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
-        File::open(path)?.take(MAX_FILE).read_to_end(&mut bytes)?;
+        File::open(path)?.take(most).read_to_end(&mut bytes)?;
         Ok(bytes)
     };
     attempt().map_err(Error::file("read", path))
 }
 
 /// Writes a file that must not exist yet. Returns false, and changes nothing, if it does.
-pub(crate) fn create(path: &Path, bytes: &[u8], mode: u32) -> Result<bool> {
+pub fn create(path: &Path, bytes: &[u8], mode: u32) -> Result<bool> {
     let attempt = || match stage(path, bytes, mode)?.persist_noclobber(path) {
         Ok(_) => sync_parent(path).map(|()| true),
         Err(failure) if failure.error.kind() == AlreadyExists => Ok(false),
@@ -59,7 +71,7 @@ pub(crate) fn create(path: &Path, bytes: &[u8], mode: u32) -> Result<bool> {
 }
 
 /// Writes a file in place of whatever has its name.
-pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
+pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
     let attempt = || {
         stage(path, bytes, mode)?.persist(path)?;
         sync_parent(path)
@@ -68,7 +80,7 @@ pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
 }
 
 /// Removes a file, if there is one.
-pub(crate) fn remove(path: &Path) -> Result<()> {
+pub fn remove(path: &Path) -> Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() == NotFound => Ok(()),
         removed => removed.and_then(|()| sync_parent(path)).map_err(Error::file("remove", path)),
@@ -77,19 +89,26 @@ pub(crate) fn remove(path: &Path) -> Result<()> {
 
 /// The paths in a folder that end in `.extension`, sorted. A missing folder is empty.
 pub(crate) fn list(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
-    let mut paths = match fs::read_dir(folder) {
-        Err(error) if error.kind() == NotFound => Ok(Vec::new()),
+    let mut paths = list_all(folder)?;
+    paths.retain(|path| path.extension().is_some_and(|found| found == extension));
+    Ok(paths)
+}
+
+/// The paths in a folder, sorted, but for those that begin with a dot, as a staged file does.
+pub fn list_all(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths: Vec<PathBuf> = match fs::read_dir(folder) {
+        Err(error) if error.kind() == NotFound && !folder.is_symlink() => Ok(Vec::new()),
         entries => entries.and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()),
     }
     .map_err(Error::file("list", folder))?;
-    paths.retain(|path| path.extension().is_some_and(|found| found == extension));
+    paths.retain(|path| path.file_name().is_some_and(|name| name.as_encoded_bytes()[0] != b'.'));
     paths.sort();
     Ok(paths)
 }
 
 /// Keeps other processes from changing a folder until the result is dropped. On a file system
 /// without locks, exclusive creates still keep concurrent first starts safe.
-pub(crate) fn lock(folder: &Path) -> Option<File> {
+pub fn lock(folder: &Path) -> Option<File> {
     File::open(folder).ok().filter(|file| file.lock().is_ok())
 }
 

@@ -36,6 +36,18 @@ pub enum ErrorKind {
     NoIdentity,
     /// The node already proves as many keys as a HELLO holds.
     TooManyKeys,
+    /// The bytes are not a whole, signed document of the wanted kind.
+    BadDocument,
+    /// There is no ca.pub.
+    NoCa,
+    /// Another CA has signed the document.
+    UnknownCa,
+    /// The endorsement's issuer has handed over to another CA already.
+    Superseded,
+    /// A signed payload is older than its reader allows.
+    TooOld,
+    /// The signer of a payload, or a node that was scanned, is refused.
+    Refused(Reason),
     /// Distribution must be running for that.
     NotRunning,
     /// Distribution must be stopped for that.
@@ -58,6 +70,12 @@ impl ErrorKind {
             Self::MissingPrivateKey => "missing_private_key",
             Self::NoIdentity => "no_identity",
             Self::TooManyKeys => "too_many_keys",
+            Self::BadDocument => "bad_document",
+            Self::NoCa => "no_ca",
+            Self::UnknownCa => "unknown_ca",
+            Self::Superseded => "superseded",
+            Self::TooOld => "too_old",
+            Self::Refused(reason) => reason.name(),
             Self::NotRunning => "not_running",
             Self::Running => "distribution_running",
             Self::File => "file_error",
@@ -68,6 +86,13 @@ impl ErrorKind {
     /// An error of this kind.
     pub fn because(self, message: impl Into<String>) -> Error {
         Error { kind: self, message: message.into() }
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(Refusal { reason, detail, .. }: Refusal) -> Self {
+        let message = if detail.is_empty() { reason.advice().into() } else { detail };
+        ErrorKind::Refused(reason).because(message)
     }
 }
 

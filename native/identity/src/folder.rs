@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::keyfile::{create_private, read_private};
 use crate::{Error, ErrorKind, Identity, Keyring, Pins, PublicKey, Result, clock, disk, keyfile};
 
 /// The folder that `auth_key_dir` names.
@@ -58,7 +59,7 @@ impl KeyFolder {
             return Ok(keyring);
         }
         // Of several nodes that start at once, one wins here, and all read the winner's key.
-        disk::create(&self.private_path(), Identity::generate().seed(), disk::SECRET)?;
+        create_private(&self.private_path(), &Identity::generate())?;
         self.open()
     }
 
@@ -195,11 +196,6 @@ fn too_many_keys(folder: &Path) -> Error {
         Keyring::MAX_KEYS,
         folder.display()
     ))
-}
-
-pub(crate) fn read_private(path: &Path) -> Result<Option<Identity>> {
-    let parse = |bytes: &[u8]| keyfile::parse_private(bytes).map_err(|error| error.within(path));
-    disk::read(path)?.map(|bytes| parse(&bytes)).transpose()
 }
 
 #[cfg(test)]

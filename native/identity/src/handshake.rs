@@ -11,7 +11,7 @@ use crate::admission::Admission;
 use crate::clock::Millis;
 use crate::message::{Challenge, Hello, Message, Method, Offer, Profile, VERSIONS};
 use crate::proof::{Binding, Channel, Peer, Side};
-use crate::{Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
+use crate::{Identity, Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
 
 /// A cookie, as UTF-8.
 pub type Cookie = Zeroizing<Vec<u8>>;
@@ -23,6 +23,8 @@ pub enum Role {
     Dial(NodeName),
     /// It accepts whoever dials.
     Accept,
+    /// It dials whoever is there, and stops once that node has proved its keys. It proves none.
+    Scan,
 }
 
 /// What a handshake starts from.
@@ -48,6 +50,8 @@ pub enum Progress {
     NeedsCookie(NodeName),
     /// Nothing: both OKs have crossed.
     Done(Authenticated),
+    /// Nothing: a scan has found this peer, which has been neither admitted nor refused.
+    Scanned(Peer),
 }
 
 /// The outcome of a whole handshake. Nothing else can open a link.
@@ -116,6 +120,12 @@ struct Greeted {
     binding: Binding,
 }
 
+struct Verified {
+    peer: Peer,
+    version: u16,
+    binding: Binding,
+}
+
 struct Admitted {
     peer: Peer,
     version: u16,
@@ -128,10 +138,12 @@ struct CookieChecked(Admitted);
 impl Handshake {
     /// Starts a handshake. A dialler has output at once.
     pub fn new(setup: Setup) -> Self {
-        let keyring = setup.trust.keyring().ok();
-        let mut context = Context { setup, keyring, claimed_name: None, output: Vec::new(), sent_ok: false };
+        let keyring = if let Role::Scan = setup.role { None } else { setup.trust.keyring().ok() };
+        let mut context =
+            Context { setup, keyring, claimed_name: None, output: Vec::new(), sent_ok: false };
         let sent = match context.setup.role.clone() {
             Role::Dial(name) => Some(context.greet(&name)),
+            Role::Scan => Some(context.greet_to_scan()),
             Role::Accept => None,
         };
         Self { context, state: Some(State::Hello(sent)), input: Vec::new(), cookie: None }
@@ -190,7 +202,11 @@ impl Handshake {
                     State::Response(context.on_challenge(greeted, &challenge, now)?)
                 }
                 (State::Response(greeted), Message::Response(method, signatures)) => {
-                    State::OwnCookie(context.on_response(greeted, method, &signatures)?)
+                    let verified = context.on_response(greeted, method, &signatures)?;
+                    if let Role::Scan = context.setup.role {
+                        return Ok(Progress::Scanned(verified.peer));
+                    }
+                    State::OwnCookie(context.admit(verified)?)
                 }
                 (State::CookieProof(admitted, cookie), Message::Cookie(proof)) => {
                     State::Ok(context.on_cookie_proof(admitted, &cookie, &proof)?)
@@ -220,15 +236,31 @@ impl Context {
     }
 
     fn greet(&mut self, peer: &NodeName) -> SentHello {
-        let offer = self.setup.trust.offer(peer);
+        let trust = &self.setup.trust;
         let keys = self.keyring.as_ref().map_or_else(Vec::new, |keyring| keyring.public_keys());
+        let certificate = trust.authority().map_or(Vec::new(), |known| known.credentials());
+        self.send_hello(trust.offer(peer), keys, certificate)
+    }
+
+    /// An offer of the key method needs a key, though this one will never sign.
+    fn greet_to_scan(&mut self) -> SentHello {
+        let offer = Offer { key: true, cookie: false };
+        self.send_hello(offer, vec![Identity::generate().public()], Vec::new())
+    }
+
+    fn send_hello(
+        &mut self,
+        offer: Offer,
+        keys: Vec<PublicKey>,
+        certificate: Vec<u8>,
+    ) -> SentHello {
         let hello = Hello {
             versions: VERSIONS,
             capabilities: 0,
             offer,
             profile: self.setup.own.clone(),
             keys,
-            certificate: Vec::new(),
+            certificate,
         };
         let bytes = Message::Hello(hello).encode();
         self.output.extend(&bytes);
@@ -276,6 +308,9 @@ impl Context {
         challenge: &Challenge,
         now: Millis,
     ) -> Result<Greeted, Refusal> {
+        if let Role::Scan = self.setup.role {
+            return Ok(greeted);
+        }
         let skew = now.abs_diff(challenge.time);
         if self.setup.trust.policy().timestamp_window.is_some_and(|window| skew > window) {
             let way = if challenge.time > now { "ahead" } else { "behind" };
@@ -295,7 +330,7 @@ impl Context {
         greeted: Greeted,
         method: Method,
         signatures: &[[u8; 64]],
-    ) -> Result<Admitted, Refusal> {
+    ) -> Result<Verified, Refusal> {
         let Greeted { hello, version, binding, .. } = greeted;
         if method != greeted.method {
             return Err(
@@ -309,7 +344,11 @@ impl Context {
             &self.setup.challenge,
             signatures,
         )?;
-        let admission = self.setup.trust.decide(&self.setup.own, &peer)?;
+        Ok(Verified { peer, version, binding })
+    }
+
+    fn admit(&self, Verified { peer, version, binding }: Verified) -> Result<Admitted, Refusal> {
+        let admission = self.setup.trust.decide(self.setup.own.hidden, &peer)?;
         Ok(Admitted { peer, version, binding, _admission: admission })
     }
 

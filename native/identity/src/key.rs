@@ -66,6 +66,25 @@ impl fmt::Debug for PublicKey {
     }
 }
 
+/// How somebody has named a key that a node is to prove.
+#[derive(Clone, Copy, Debug)]
+pub enum KeyName {
+    /// The key, or its fingerprint: in hex they look alike.
+    Whole(PublicKey),
+    /// The node ID.
+    NodeId([u8; 16]),
+}
+
+impl KeyName {
+    /// The key that is meant, if it is among these.
+    pub fn find(&self, keys: impl IntoIterator<Item = PublicKey>) -> Option<PublicKey> {
+        keys.into_iter().find(|key| match self {
+            Self::Whole(whole) => key == whole || key.digest() == whole.0,
+            Self::NodeId(id) => key.digest().starts_with(id),
+        })
+    }
+}
+
 /// A key pair. The private half is wiped on drop, and never printed.
 #[derive(Clone)]
 pub struct Identity(SigningKey);

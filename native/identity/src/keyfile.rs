@@ -7,7 +7,7 @@ use ed25519_dalek::pkcs8::{DecodePrivateKey, DecodePublicKey, PrivateKeyInfoRef,
 use ed25519_dalek::{SigningKey, VerifyingKey};
 use zeroize::Zeroizing;
 
-use crate::{Error, ErrorKind, Identity, PublicKey, Result, disk, text};
+use crate::{Error, ErrorKind, Identity, KeyName, PublicKey, Result, disk, text};
 
 /// Reads a public key.
 pub fn parse_public(bytes: &[u8]) -> Result<PublicKey> {
@@ -15,6 +15,15 @@ pub fn parse_public(bytes: &[u8]) -> Result<PublicKey> {
         Found::Bare(key) => Ok(PublicKey(*key)),
         Found::Public(key) => Ok(key),
         Found::Private(_) => Err(private_for_public()),
+    }
+}
+
+/// Reads a node ID in hex, or else a public key.
+pub fn parse_name(bytes: &[u8]) -> Result<KeyName> {
+    let mut id = [0; 16];
+    match hex::decode_to_slice(bytes.trim_ascii(), &mut id) {
+        Ok(()) => Ok(KeyName::NodeId(id)),
+        Err(_) => parse_public(bytes).map(KeyName::Whole),
     }
 }
 
@@ -33,7 +42,7 @@ pub fn read_public(path: &Path) -> Result<PublicKey> {
     // A bare seed looks like a bare public key. Only the file's name, or its twin, tells.
     let is_seed = |seed: &[u8; 32]| match disk::read(&path.with_extension("pub")) {
         Ok(Some(twin)) => parse_public(&twin) == Ok(Identity::from_seed(seed).public()),
-        _ => path.ends_with("node.key"),
+        _ => path.ends_with("node.key") || path.ends_with("ca.key"),
     };
     match parse(&bytes) {
         Ok(Found::Bare(seed)) if is_seed(&seed) => Err(private_for_public()),
@@ -42,8 +51,25 @@ pub fn read_public(path: &Path) -> Result<PublicKey> {
     .map_err(|error| error.within(path))
 }
 
+/// Reads a CA's public key. Unlike a pin, one that can verify nothing is of no use.
+pub fn read_ca(path: &Path) -> Result<PublicKey> {
+    let unsound = || bad("this is not a sound Ed25519 public key").within(path);
+    Some(read_public(path)?).filter(PublicKey::is_sound).ok_or_else(unsound)
+}
+
+/// Reads the private key in a file, if there is one.
+pub fn read_private(path: &Path) -> Result<Option<Identity>> {
+    let parse = |bytes: &[u8]| parse_private(bytes).map_err(|error| error.within(path));
+    disk::read(path)?.map(|bytes| parse(&bytes)).transpose()
+}
+
+/// Writes a private key where there is no file yet. Returns false if there is one.
+pub fn create_private(path: &Path, identity: &Identity) -> Result<bool> {
+    disk::create(path, identity.seed(), disk::SECRET)
+}
+
 pub(crate) fn private_for_public() -> Error {
-    bad("this is a private key; keep it secret, and use its public key (node.pub)")
+    bad("this is a private key; keep it secret, and use its public key (the .pub file)")
 }
 
 enum Found {

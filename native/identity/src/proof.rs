@@ -52,7 +52,7 @@ impl Binding {
         identity.sign(&self.signed(signer, &identity.public(), challenge))
     }
 
-    /// The only way to a [`Peer`]: every key in its HELLO has signed, or it has none.
+    /// The way from a handshake to a [`Peer`]: every key in its HELLO has signed, or it has none.
     pub fn verify(
         &self,
         signer: Side,
@@ -94,7 +94,7 @@ impl Binding {
     }
 }
 
-/// A peer whose RESPONSE has been verified.
+/// A peer whose signatures have been verified.
 #[derive(Clone, Debug)]
 pub struct Peer {
     pub(crate) profile: Profile,
@@ -116,6 +116,11 @@ impl Peer {
     /// The certificate that it presented, unchecked. It is empty if there was none.
     pub fn certificate(&self) -> &[u8] {
         &self.certificate
+    }
+
+    /// The same peer, with a certificate that it has sent since.
+    pub fn showing(&self, certificate: &[u8]) -> Self {
+        Self { certificate: certificate.to_vec(), ..self.clone() }
     }
 
     /// How it showed who it is.

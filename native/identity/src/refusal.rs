@@ -79,6 +79,19 @@ reasons! {
         "The refusing node is out of file descriptors, ports or memory. Raise its limit (ulimit -n).";
     InternalError = 21, "internal_error",
         "barrel_quic failed on the refusing node. Report it, with that node's log.";
+    NoCertificate = 22, "no_certificate",
+        "The refusing node needs a certificate, and the other showed none. Have the CA sign a \
+         node.cert for it, and call barrel_quic:reload/0.";
+    BadCertificate = 23, "bad_certificate",
+        "The certificate is damaged, for another key, or from a CA that the refusing node does not \
+         know. Check it with barrel-quic inspect.";
+    Expired = 24, "expired",
+        "The certificate has expired, or its CA has been replaced. Have the CA sign a new node.cert, \
+         and call barrel_quic:reload/0.";
+    Revoked = 25, "revoked",
+        "The CA has revoked the key. Only a later certificate, or a new identity, gets its node in.";
+    RoleNotAllowed = 26, "role_not_allowed",
+        "The certificate's role is not in the refusing node's allowed_roles. Change one or the other.";
     Unreachable = 256, "unreachable",
         "Nothing answered. Check that the host is up, and that firewalls pass UDP to the node's port.";
     ConnectionRefused = 257, "connection_refused",

@@ -1,17 +1,21 @@
 //! A node's live trust: it gathers the facts for admission, and carries out what is decided.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-use crate::admission::{self, Admission, Facts, Mode, Policy};
-use crate::handshake::Authenticated;
-use crate::message::{Offer, Profile};
+use crate::admission::{self, Admission, Facts, Ground, Mode, Policy};
+use crate::ca::{self, Authority, Intake, Kind};
+use crate::message::Offer;
 use crate::proof::Peer;
 use crate::{
     ErrorKind, Identity, KeyFolder, Keyring, NodeName, PublicKey, Reason, Refusal, Result,
-    Rotation, keyfile,
+    Rotation, clock, keyfile,
 };
+
+type Decision = std::result::Result<Admission, Refusal>;
 
 /// The key folder, the options and the keys in use.
 #[derive(Debug)]
@@ -19,12 +23,25 @@ pub struct Trust {
     folder: KeyFolder,
     policy: RwLock<Arc<Policy>>,
     keyring: RwLock<Option<Arc<Keyring>>>,
+    store: ca::Store,
+    /// The keys that are being dialled as such, each under its number.
+    expected: Mutex<BTreeMap<u64, (NodeName, PublicKey)>>,
 }
 
 impl Trust {
     /// Touches no file yet.
     pub fn new(folder: KeyFolder, policy: Policy) -> Self {
-        Self { folder, policy: RwLock::new(policy.into()), keyring: RwLock::default() }
+        let (store, policy) = (ca::Store::new(folder.path()), RwLock::new(policy.into()));
+        Self { folder, policy, keyring: RwLock::default(), store, expected: Mutex::default() }
+    }
+
+    /// Reads all that a running node needs, and makes an identity if there is none.
+    pub fn open(&self) -> Result<()> {
+        if self.policy().enabled {
+            self.reload_authority(&self.policy())?;
+            self.keyring()?;
+        }
+        Ok(())
     }
 
     /// The key folder.
@@ -39,17 +56,17 @@ impl Trust {
 
     /// Changes the mode, from the next decision on.
     pub fn set_mode(&self, mode: Mode) -> Result<()> {
-        Arc::make_mut(&mut self.policy.write()).mode = mode;
+        let policy = Policy { mode, ..Policy::clone(&self.policy()) };
+        if mode == Mode::Ca {
+            self.reload_authority(&policy)?;
+        }
+        *self.policy.write() = policy.into();
         Ok(())
     }
 
     /// The keys in use. The first call reads them, and makes an identity if there is none.
     pub fn keyring(&self) -> Result<Arc<Keyring>> {
-        if !self.policy().enabled {
-            return Err(
-                ErrorKind::NoIdentity.because("auth_enabled is false, so the node has no key")
-            );
-        }
+        self.require_auth()?;
         if let Some(keyring) = self.loaded_keyring() {
             return Ok(keyring);
         }
@@ -57,13 +74,24 @@ impl Trust {
         Ok(self.keyring.write().get_or_insert(keyring.into()).clone())
     }
 
-    /// Reads the keys again. If they cannot be read, those in use stay in use.
+    /// What is known from the CA. The first call reads it.
+    pub fn authority(&self) -> Result<Arc<Authority>> {
+        if self.policy().enabled { self.store.get() } else { Ok(Arc::default()) }
+    }
+
+    /// Takes revocations and endorsements, as [`ca::Store::accept`] does.
+    pub fn accept(&self, statements: &[u8], wanted: Option<Kind>) -> Result<Intake> {
+        self.require_auth()?;
+        self.store.accept(statements, wanted)
+    }
+
+    /// Reads the keys and the CA's files again. What cannot be read stays as it is in use.
     pub fn reload(&self) -> Result<()> {
-        if self.loaded_keyring().is_some() {
-            let keyring = self.folder.open()?;
-            *self.keyring.write() = Some(keyring.into());
+        if !self.policy().enabled {
+            return Ok(());
         }
-        Ok(())
+        let authority = self.reload_authority(&self.policy());
+        self.reload_keyring().and(authority)
     }
 
     /// Replaces the identity, on disk and for the next handshake.
@@ -71,8 +99,13 @@ impl Trust {
         self.keyring()?;
         let rotation = self.folder.rotate(keep_old);
         // A rotation that failed half way may still have changed the files.
-        let reloaded = self.reload();
+        let reloaded = self.reload_keyring();
         rotation.and_then(|rotation| reloaded.map(|()| rotation))
+    }
+
+    /// Stops proving earlier identities.
+    pub fn retire_old_keys(&self) -> Result<()> {
+        self.folder.retire_old_keys().and(self.reload_keyring())
     }
 
     /// Pins a key for an operator. With `overwrite`, another pin gives way.
@@ -84,41 +117,104 @@ impl Trust {
         if overwrite { pins.replace(name, key) } else { pins.add(name, key) }
     }
 
+    /// Demands this key of a name, and consents to pin it, until [`Self::forget`] gets the number.
+    pub fn expect(&self, name: NodeName, key: PublicKey) -> Result<u64> {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        self.require_auth()?;
+        let number = NEXT.fetch_add(1, Relaxed);
+        self.expected.lock().insert(number, (name, key));
+        Ok(number)
+    }
+
+    /// Undoes [`Self::expect`].
+    pub fn forget(&self, number: u64) {
+        self.expected.lock().remove(&number);
+    }
+
     /// The methods that this node allows for a name.
     pub fn offer(&self, name: &NodeName) -> Offer {
         let policy = self.policy();
-        policy.offer(name, || self.pin_for(&policy, name) != Ok(None))
+        let has_key = || self.pin_for(&policy, name) != Ok(None) || !self.expected(name).is_empty();
+        policy.offer(name, has_key)
     }
 
-    /// Decides on a peer by the options and files as they are now. Writes nothing.
-    pub fn decide(&self, own: &Profile, peer: &Peer) -> std::result::Result<Admission, Refusal> {
-        let (policy, name) = (self.policy(), &peer.profile().name);
-        let facts = Facts {
-            policy: &policy,
-            own_keys: &self.own_keys(),
-            hidden: own.hidden,
-            pin: self.pin_for(&policy, name),
-            pin_path: &self.folder.pins().path(name),
-        };
-        admission::decide(&facts, peer)
+    /// Decides on a peer by the options and files as they are now. Writes nothing. `hidden` is
+    /// whether this node is.
+    pub fn decide(&self, hidden: bool, peer: &Peer) -> Decision {
+        self.decide_by(&self.policy(), hidden, &self.expected(&peer.profile().name), peer)
+    }
+
+    /// Decides on a signer that has proved no cookie, and so can be no first contact.
+    pub(crate) fn recognise(&self, signer: &Peer) -> Result<()> {
+        self.keyring()?;
+        let mut policy = Policy::clone(&self.policy());
+        if policy.mode == Mode::Tofu {
+            policy.mode = Mode::Strict;
+        }
+        // As for a tool, this node's own key counts.
+        Ok(self.decide_by(&policy, true, &[], signer).map(drop)?)
     }
 
     /// Decides once more, after the dist handshake, and writes the pin that the decision calls for.
-    pub fn settle(&self, link: &Authenticated) -> std::result::Result<Admission, Refusal> {
-        let (pins, name) = (self.folder.pins(), &link.peer().profile().name);
-        let admission = self.decide(link.own(), link.peer())?;
-        let written = match &admission {
-            Admission::FirstContact(key) => pins.add(name, key),
-            Admission::Rotated(key) => pins.replace(name, key),
+    pub fn settle(&self, hidden: bool, peer: &Peer) -> Decision {
+        let (pins, name) = (self.folder.pins(), &peer.profile().name);
+        let admission = self.decide(hidden, peer)?;
+        let written = match &admission.ground {
+            Ground::FirstContact(key) => pins.add(name, key),
+            Ground::Rotated(key) => pins.replace(name, key),
             _ => Ok(()),
         };
         match written {
             Ok(()) => Ok(admission),
             // Another key may have won the name meanwhile, and that is the better explanation.
-            Err(error) => {
-                self.decide(link.own(), link.peer()).and(Err(error.refuse(Reason::PinWriteFailed)))
-            }
+            Err(error) => self.decide(hidden, peer).and(Err(error.refuse(Reason::PinWriteFailed))),
         }
+    }
+
+    fn decide_by(
+        &self,
+        policy: &Policy,
+        hidden: bool,
+        expected: &[PublicKey],
+        peer: &Peer,
+    ) -> Decision {
+        let name = &peer.profile().name;
+        let facts = Facts {
+            policy,
+            authority: &*self.authority().map_err(|error| error.refuse(Reason::BadCertificate))?,
+            own_keys: &self.own_keys(),
+            hidden,
+            pin: self.pin_for(policy, name),
+            pin_path: &self.folder.pins().path(name),
+            expected,
+            now: clock::now(),
+        };
+        admission::decide(&facts, peer)
+    }
+
+    fn require_auth(&self) -> Result<()> {
+        let off = || ErrorKind::NoIdentity.because("auth_enabled is false, so the node has no key");
+        self.policy().enabled.then_some(()).ok_or_else(off)
+    }
+
+    fn reload_keyring(&self) -> Result<()> {
+        if self.loaded_keyring().is_some() {
+            let keyring = self.folder.open()?;
+            *self.keyring.write() = Some(keyring.into());
+        }
+        Ok(())
+    }
+
+    fn reload_authority(&self, policy: &Policy) -> Result<()> {
+        self.require_auth()?;
+        let has_ca = |authority: &Authority| match authority.lineage() {
+            None if policy.needs_certificates() => Err(ErrorKind::NoCa.because(format!(
+                "the trust mode ca, and allowed_roles, need {}/ca.pub",
+                self.folder.path().display()
+            ))),
+            _ => Ok(()),
+        };
+        self.store.reload(has_ca).map(drop)
     }
 
     fn loaded_keyring(&self) -> Option<Arc<Keyring>> {
@@ -127,6 +223,11 @@ impl Trust {
 
     fn own_keys(&self) -> Vec<PublicKey> {
         self.loaded_keyring().map_or_else(Vec::new, |keyring| keyring.public_keys())
+    }
+
+    fn expected(&self, name: &NodeName) -> Vec<PublicKey> {
+        let expected = self.expected.lock();
+        expected.values().filter(|(of, _)| of == name).map(|(_, key)| *key).collect()
     }
 
     fn pin_for(&self, policy: &Policy, name: &NodeName) -> Result<Option<PublicKey>> {

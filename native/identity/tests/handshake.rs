@@ -66,8 +66,8 @@ fn a_handshake_writes_no_pin_and_of_two_that_settle_one_wins() {
     let (a, b) = nodes();
     let links = [handshake(&a, &b).unwrap(), handshake(&Node::new("a@host", 3), &b).unwrap()];
     assert!(b.trust.folder().pins().list().unwrap().is_empty());
-    b.trust.settle(&links[1]).unwrap();
-    assert_eq!(b.trust.settle(&links[0]).unwrap_err().reason, Reason::KeyMismatch);
+    b.trust.settle(false, links[1].peer()).unwrap();
+    assert_eq!(b.trust.settle(false, links[0].peer()).unwrap_err().reason, Reason::KeyMismatch);
 }
 
 #[test]

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use barrel_quic_identity::admission::Admission;
-use barrel_quic_identity::{NodeName, PublicKey, Reason, Refusal, Result, Trust};
+use barrel_quic_identity::announcement::ClusterTag;
+use barrel_quic_identity::{NodeName, PublicKey, Refusal, Result, Trust};
 use parking_lot::{Mutex, RwLock};
 use quinn_proto::crypto::rustls::QuicClientConfig;
+use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use crate::history::{History, Record};
@@ -32,6 +33,8 @@ pub enum Notice {
     Pinned(NodeName, PublicKey),
     /// A pin followed its peer to a newer key.
     PinMoved(NodeName, PublicKey),
+    /// A peer is in without a certificate that counts, though this node has a CA.
+    Uncertified(NodeName, Refusal),
 }
 
 /// What the endpoint and all links of one node share.
@@ -43,7 +46,7 @@ pub struct Carrier {
     pub(crate) roster: Roster,
     alpn: Vec<u8>,
     served: RwLock<Arc<Served>>,
-    history: Mutex<History>,
+    pub(crate) history: Mutex<History>,
     log: Arc<dyn Fn(Notice) + Send + Sync>,
 }
 
@@ -54,9 +57,7 @@ impl Carrier {
         settings: Settings,
         log: impl Fn(Notice) + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
-        if trust.policy().enabled {
-            trust.keyring()?;
-        }
+        trust.open()?;
         endpoint::start()?;
         let alpn = tls::alpn(settings.cluster_secret.as_deref().map(Vec::as_slice))?;
         Ok(Arc::new(Self {
@@ -77,6 +78,14 @@ impl Carrier {
         &self.trust
     }
 
+    /// What marks this cluster's announcements. It tells no more than the ALPN does.
+    pub fn cluster_tag(&self) -> ClusterTag {
+        std::array::from_fn({
+            let digest = Sha256::digest(&self.alpn);
+            move |index| digest[index]
+        })
+    }
+
     /// Serves a new TLS certificate from the next connection on, and returns its SHA-256.
     pub fn rotate_certificate(&self) -> Result<[u8; 32]> {
         let served = Served::generate(&self.alpn)?;
@@ -88,31 +97,6 @@ impl Carrier {
     /// A link that has not ended.
     pub fn member(&self, id: LinkId) -> Option<Arc<Member>> {
         self.roster.get(id)
-    }
-
-    /// Completes admission once the dist handshake has succeeded: writes the pin, or refuses.
-    pub fn settle(&self, id: LinkId) -> std::result::Result<(), Reason> {
-        let member = self.member(id).ok_or(Reason::Closed)?;
-        let name = &member.authenticated.peer().profile().name;
-        match self.trust.settle(&member.authenticated) {
-            Ok(Admission::FirstContact(key)) => self.notify(Notice::Pinned(name.clone(), key)),
-            Ok(Admission::Rotated(key)) => self.notify(Notice::PinMoved(name.clone(), key)),
-            Ok(_) => {}
-            Err(refusal) => self.refuse(&member, refusal),
-        }
-        member.mailbox.refusal().map_or(Ok(()), Err)?;
-        self.history.lock().forget(name);
-        Ok(())
-    }
-
-    /// Ends each link that would no longer be admitted.
-    pub fn review(&self) {
-        for member in self.roster.all() {
-            let link = &member.authenticated;
-            if let Err(refusal) = self.trust.decide(link.own(), link.peer()) {
-                self.refuse(&member, refusal);
-            }
-        }
     }
 
     /// Ends a link, and tells the peer why. A link is refused only once.
@@ -149,7 +133,7 @@ impl Carrier {
         }
     }
 
-    fn notify(&self, notice: Notice) {
+    pub(crate) fn notify(&self, notice: Notice) {
         let log = self.log.clone();
         endpoint::spawn(async move { log(notice) });
     }

@@ -13,6 +13,7 @@ pub mod framing;
 mod history;
 mod link;
 mod mailbox;
+mod review;
 mod roster;
 mod routing;
 mod socket;

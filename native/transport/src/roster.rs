@@ -5,10 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use barrel_quic_identity::Refusal;
+use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::handshake::Authenticated;
-use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::proof::{Peer, Side};
+use barrel_quic_identity::{NodeName, Refusal};
 use parking_lot::Mutex;
+use tokio::task::AbortHandle;
 
 use crate::{Record, mailbox::Mailbox};
 
@@ -26,12 +28,40 @@ pub struct Member {
     /// Where the peer was during the handshake.
     pub address: SocketAddr,
     pub(crate) mailbox: Arc<Mailbox>,
+    pub(crate) standing: Mutex<Standing>,
+}
+
+/// What may change about a peer's certificate while its link lives.
+#[derive(Default)]
+pub(crate) struct Standing {
+    /// The last one that counted, if it is not that of the handshake.
+    pub accepted: Option<Peer>,
+    /// A later one that does not count so far: this node may yet get its CA.
+    pub offered: Option<Peer>,
+    pub certified: Option<Certified>,
+    /// The task that reviews the link when `certified` expires.
+    pub expiry: Option<AbortHandle>,
+    pub is_warned_of: bool,
+}
+
+impl Drop for Standing {
+    fn drop(&mut self) {
+        self.expiry.take().inspect(AbortHandle::abort);
+    }
 }
 
 impl Member {
+    /// The peer's certificate, if it has one that counts.
+    pub fn certified(&self) -> Option<Certified> {
+        self.standing.lock().certified.clone()
+    }
+
+    pub(crate) fn name(&self) -> &NodeName {
+        &self.authenticated.peer().profile().name
+    }
+
     pub(crate) fn record(&self, refusal: Refusal) -> Record {
-        let name = self.authenticated.peer().profile().name.clone();
-        Record::new(self.side, Some(name), Some(self.address), refusal)
+        Record::new(self.side, Some(self.name().clone()), Some(self.address), refusal)
     }
 }
 
@@ -53,6 +83,7 @@ impl Roster {
             side,
             address,
             mailbox,
+            standing: Mutex::default(),
         });
         self.0.lock().insert(member.id, member.clone());
         member

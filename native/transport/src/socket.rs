@@ -33,6 +33,17 @@ pub enum Buffer {
     Receive,
 }
 
+impl Buffer {
+    /// The system's setting that limits its size.
+    pub fn limit_setting(self) -> &'static str {
+        match (sys::IS_LINUX, self) {
+            (true, Self::Send) => "net.core.wmem_max",
+            (true, Self::Receive) => "net.core.rmem_max",
+            (false, _) => "kern.ipc.maxsockbuf",
+        }
+    }
+}
+
 /// One datagram as it arrived.
 pub struct Datagram {
     pub remote: SocketAddr,

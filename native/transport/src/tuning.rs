@@ -31,6 +31,10 @@ pub struct Tuning {
 }
 
 impl Tuning {
+    /// For a carrier that only scans.
+    pub const MINIMAL: Self =
+        Self { congestion: Congestion::Cubic, max_window: 1 << 16, portable_io: true };
+
     pub(crate) fn is_portable(&self) -> bool {
         self.portable_io || !sys::IS_LINUX
     }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use barrel_quic_identity::handshake::Role;
 use barrel_quic_identity::message::Profile;
 use barrel_quic_identity::proof::Side;
-use barrel_quic_identity::{NodeName, Party, Reason, Refusal, Result};
+use barrel_quic_identity::{NodeName, Party, Reason, Refusal, Result, keyfile};
 use barrel_quic_transport::{CookieReply, Dial, Link, LinkId, Owner, Record, fault};
 use rustler::{Binary, Encoder, Env, LocalPid, NifMap, Term};
 
 use super::node::{carrier, listener};
-use super::terms::{self, Ip, Name, Reply, done};
+use super::terms::{self, Ip, Name, Reply, done, value};
 use crate::handoff::{COOKIES, LINKS};
 
 /// The Erlang process that dials or accepts.
@@ -37,13 +37,13 @@ impl Owner for Process {
 
 #[derive(NifMap)]
 #[rustler(decode)]
-struct Own<'a> {
+pub struct Own<'a> {
     name: Binary<'a>,
     hidden: bool,
 }
 
 impl Own<'_> {
-    fn profile(&self) -> Result<Profile> {
+    pub fn profile(&self) -> Result<Profile> {
         Ok(Profile {
             name: terms::name(self.name)?,
             hidden: self.hidden,
@@ -105,6 +105,36 @@ fn dial(
         });
         Ok(())
     })
+}
+
+/// Finds out who is at an address, and tells the caller.
+#[rustler::nif]
+fn scan(env: Env, to: (Ip, u16), from: Option<Ip>, patience: u64) -> Reply<Name> {
+    done(|| {
+        let (caller, address) = (env.pid(), (std::net::IpAddr::from(to.0), to.1).into());
+        let patience = Duration::from_millis(patience);
+        carrier()?.scan(address, from.map(Into::into), patience, move |found| {
+            terms::tell(&caller, |env| match &found {
+                Ok(peer) => {
+                    let keys = terms::keys(env, peer.keys());
+                    (Name("scanned"), peer.profile().name.as_str(), keys).encode(env)
+                }
+                Err(refusal) => (Name("refused"), terms::refusal(env, refusal)).encode(env),
+            });
+        });
+        Ok(())
+    })
+}
+
+/// Demands a raw key of a name, and consents to pin it, until `forget` gets the number.
+#[rustler::nif]
+fn expect(name: Binary, key: Binary) -> Reply<u64> {
+    value(|| carrier()?.trust().expect(terms::name(name)?, keyfile::parse_public(&key)?))
+}
+
+#[rustler::nif]
+fn forget(number: u64) -> Reply<Name> {
+    done(|| carrier().map(|carrier| carrier.trust().forget(number)))
 }
 
 /// With `nil` for the cookie, the handshake ends.

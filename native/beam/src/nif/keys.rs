@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use barrel_quic_identity::{ErrorKind, Pin, PublicKey, Result, Trust, keyfile};
+use barrel_quic_identity::{ErrorKind, KeyName, Pin, PublicKey, Result, Trust, keyfile};
 use rustler::{Atom, Binary, Env, NifUntaggedEnum, Term};
 
 use super::node::carrier;
@@ -57,6 +57,19 @@ fn read_key<'a>(env: Env<'a>, key: Source) -> Reply<Term<'a>> {
     value(|| Ok(terms::key(env, &key.key()?)))
 }
 
+/// The one of `keys` that a key, a fingerprint or a node ID stands for.
+#[rustler::nif(schedule = "DirtyIo")]
+fn find_key<'a>(env: Env<'a>, wanted: Source, keys: Vec<Binary>) -> Reply<Maybe<Term<'a>>> {
+    value(|| {
+        let wanted = match &wanted {
+            Source::Bytes(bytes) => keyfile::parse_name(bytes)?,
+            file => KeyName::Whole(file.key()?),
+        };
+        let keys = keys.iter().filter_map(|key| key.as_slice().try_into().ok().map(PublicKey));
+        Ok(Maybe(wanted.find(keys).map(|key| terms::binary(env, &key.0))))
+    })
+}
+
 #[rustler::nif(schedule = "DirtyIo")]
 fn identity<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
     value(|| {
@@ -72,9 +85,8 @@ fn identity<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
 fn policy<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
     value(|| {
         let trust = scope.trust()?;
-        Ok(
-            map!(env, { mode: Name(trust.policy().mode.name()), key_dir: trust.folder().path().to_string_lossy().as_ref() }),
-        )
+        let key_dir = trust.folder().path().to_string_lossy();
+        Ok(map!(env, { mode: Name(trust.policy().mode.name()), key_dir: key_dir.as_ref() }))
     })
 }
 
@@ -122,15 +134,14 @@ fn pins<'a>(env: Env<'a>, scope: Scope) -> Reply<Vec<Term<'a>>> {
 fn rotate_identity<'a>(env: Env<'a>, scope: Scope, keep_old: bool) -> Reply<Term<'a>> {
     value(|| {
         let rotation = scope.change(|trust| trust.rotate(keep_old))?;
-        Ok(
-            map!(env, { previous: terms::key(env, &rotation.previous), backup: rotation.backup.to_string_lossy().as_ref() }),
-        )
+        let backup = rotation.backup.to_string_lossy();
+        Ok(map!(env, { previous: terms::key(env, &rotation.previous), backup: backup.as_ref() }))
     })
 }
 
 #[rustler::nif(schedule = "DirtyIo")]
 fn retire_old_keys(scope: Scope) -> Reply<Name> {
-    done(|| scope.change(|trust| trust.folder().retire_old_keys().and(trust.reload())))
+    done(|| scope.change(|trust| trust.retire_old_keys()))
 }
 
 #[rustler::nif(schedule = "DirtyIo")]

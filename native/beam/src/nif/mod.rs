@@ -1,7 +1,9 @@
 //! The NIFs. Rustler turns a panic in any of them into an Erlang exception. Those that touch a
 //! file, or may wait, run on dirty schedulers.
 
+mod ca;
 mod connect;
+mod discovery;
 mod keys;
 mod node;
 mod observe;

@@ -97,5 +97,8 @@ fn encode_notice<'a>(env: Env<'a>, notice: &Notice) -> Term<'a> {
         Notice::PinMoved(name, key) => {
             (Name("pin_moved"), name.as_str(), terms::key(env, key)).encode(env)
         }
+        Notice::Uncertified(name, why) => {
+            (Name("uncertified"), name.as_str(), terms::refusal(env, why)).encode(env)
+        }
     }
 }

@@ -7,7 +7,8 @@ use rustler::{Binary, Env, Term};
 use super::node::{carrier, listener};
 use super::terms::{self, Ip, Maybe, Reply, map, value};
 
-#[rustler::nif]
+/// It may wait for a decision on the link, which reads files.
+#[rustler::nif(schedule = "DirtyIo")]
 fn member(env: Env, id: LinkId) -> Maybe<Term> {
     let member = carrier().ok().and_then(|carrier| carrier.member(id));
     Maybe(member.map(|member| terms::member(env, &member)))
@@ -35,8 +36,9 @@ fn listen_address() -> Maybe<(Ip, u16)> {
 
 #[rustler::nif]
 fn socket_buffers(env: Env) -> Term {
-    let granted = |buffer| Maybe(granted_buffer(buffer).ok());
-    map!(env, { wanted: WANTED_BUFFER, sndbuf: granted(Buffer::Send), recbuf: granted(Buffer::Receive) })
+    let granted = |buffer: Buffer| (Maybe(granted_buffer(buffer).ok()), buffer.limit_setting());
+    let (sndbuf, recbuf) = (granted(Buffer::Send), granted(Buffer::Receive));
+    map!(env, { wanted: WANTED_BUFFER, sndbuf: sndbuf, recbuf: recbuf })
 }
 
 #[rustler::nif]

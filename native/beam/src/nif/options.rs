@@ -20,6 +20,7 @@ pub struct Options<'a> {
     auth_timestamp_window: Option<u64>,
     cookie_only_nodes: Vec<String>,
     require_key_nodes: Vec<String>,
+    allowed_roles: Vec<String>,
     follow_key_rotation: bool,
     cluster_secret: Option<Binary<'a>>,
     congestion_control: String,
@@ -36,6 +37,7 @@ impl Options<'_> {
             mode: mode(&self.auth_trust_mode)?,
             cookie_only: patterns(&self.cookie_only_nodes)?,
             require_key: patterns(&self.require_key_nodes)?,
+            allowed_roles: self.allowed_roles.clone(),
             follow_rotation: self.follow_key_rotation,
             timestamp_window: self.auth_timestamp_window,
         };

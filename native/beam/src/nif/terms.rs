@@ -1,10 +1,12 @@
 //! Rust values as Erlang terms, and back. Names cross as binaries, so none becomes an atom here.
 
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::proof::Side;
 use barrel_quic_identity::{Error, ErrorKind, NodeName, Party, PublicKey, Refusal, Result};
 use barrel_quic_transport::{Member, Record};
@@ -14,7 +16,8 @@ use rustler::{Atom, Binary, Encoder, Env, LocalPid, NewBinary, NifUntaggedEnum, 
 macro_rules! map {
     ($env:expr, { $($key:ident: $value:expr),* $(,)? }) => {{
         use rustler::Encoder;
-        let pairs = [$(($crate::nif::terms::Name(stringify!($key)).encode($env), $value.encode($env))),*];
+        let key = |name| $crate::nif::terms::Name(name).encode($env);
+        let pairs = [$((key(stringify!($key)), $value.encode($env))),*];
         rustler::Term::map_from_pairs($env, &pairs).expect("the keys differ")
     }};
 }
@@ -120,6 +123,20 @@ pub fn key<'a>(env: Env<'a>, key: &PublicKey) -> Term<'a> {
     })
 }
 
+pub fn keys<'a>(env: Env<'a>, keys: &[PublicKey]) -> Vec<Term<'a>> {
+    keys.iter().map(|key| binary(env, &key.0)).collect()
+}
+
+pub fn certificate<'a>(env: Env<'a>, certified: &Certified) -> Term<'a> {
+    map!(env, {
+        ca: certified.issuer.node_id(),
+        names: certified.terms.names.as_str(),
+        issued_at: certified.issued,
+        expires_at: certified.terms.expires,
+        metadata: certified.terms.metadata.iter().collect::<HashMap<_, _>>(),
+    })
+}
+
 pub fn refusal<'a>(env: Env<'a>, refusal: &Refusal) -> Term<'a> {
     map!(env, {
         reason: Name(refusal.reason.name()),
@@ -146,6 +163,8 @@ pub fn member<'a>(env: Env<'a>, member: &Member) -> Term<'a> {
         name: peer.profile().name.as_str(),
         hidden: peer.profile().hidden,
         key: Maybe(peer.keys().first().map(|newest| key(env, newest))),
+        keys: keys(env, peer.keys()),
+        certificate: Maybe(member.certified().map(|certified| certificate(env, &certified))),
         method: Name(peer.method().name()),
         version: member.authenticated.version(),
         direction: direction(member.side),

@@ -88,6 +88,7 @@ impl End {
                     self.handshake.handle_cookie(b"demo".to_vec().into())
                 }
                 Ok(Progress::Done(authenticated)) => self.outcome = Some(Ok(authenticated)),
+                Ok(Progress::Scanned(_)) => unreachable!("no end scans"),
                 Err(refusal) => self.outcome = Some(Err(refusal)),
             }
         }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use barrel_quic_identity::handshake::Role;
 use barrel_quic_identity::message::Profile;
-use barrel_quic_identity::proof::Side;
-use barrel_quic_identity::{Reason, Refusal, random};
+use barrel_quic_identity::proof::{Peer, Side};
+use barrel_quic_identity::{NodeName, Reason, Refusal, random};
 use quinn_proto::ClientConfig;
 
 use super::{Owner, session::Session};
@@ -39,23 +39,51 @@ impl Carrier {
     ) {
         let carrier = self.clone();
         super::spawn(async move {
-            let wire = match carrier.connect(&dial) {
-                Ok(wire) => Box::new(wire),
-                Err(refusal) => return refused(refusal),
-            };
-            let session = Session {
-                deadline: Instant::now() + dial.patience.min(carrier.handshake_timeout),
-                carrier,
-                owner,
-                own: dial.own,
-                role: dial.role,
-                wire,
-                mailbox: Mailbox::new(),
-                registration: None,
-                served: None,
-            };
-            session.run(|record| refused(record.refusal)).await;
+            match carrier.session(dial, Some(owner)) {
+                Ok(session) => drop(session.run(|record| refused(record.refusal)).await),
+                Err(refusal) => refused(refusal),
+            }
         });
+    }
+
+    /// Returns at once. `done` is told who is at an address, as far as its signatures prove it.
+    pub fn scan(
+        self: &Arc<Self>,
+        address: SocketAddr,
+        from: Option<IpAddr>,
+        patience: Duration,
+        done: impl FnOnce(Result<Peer, Refusal>) + Send + 'static,
+    ) {
+        let name = NodeName::parse(b"undefined@keyscan").expect("it is a node name");
+        let own = Profile { name, hidden: true, dial_only: true };
+        let (carrier, dial) =
+            (self.clone(), Dial { own, role: Role::Scan, address, from, patience });
+        super::spawn(async move {
+            let scan = async {
+                let mut refusal = Reason::InternalError.into();
+                let session = carrier.session(dial, None)?;
+                session.run(|record| refusal = record.refusal).await.ok_or(refusal)
+            };
+            done(scan.await);
+        });
+    }
+
+    fn session(
+        self: Arc<Self>,
+        dial: Dial,
+        owner: Option<Arc<dyn Owner>>,
+    ) -> Result<Session, Refusal> {
+        Ok(Session {
+            wire: Box::new(self.connect(&dial)?),
+            deadline: Instant::now() + dial.patience.min(self.handshake_timeout),
+            carrier: self,
+            owner,
+            own: dial.own,
+            role: dial.role,
+            mailbox: Mailbox::new(),
+            registration: None,
+            served: None,
+        })
     }
 
     fn connect(&self, dial: &Dial) -> Result<Wire, Refusal> {

@@ -100,7 +100,7 @@ impl Gate {
             };
         let session = Session {
             carrier: self.carrier.clone(),
-            owner: self.owner.clone(),
+            owner: Some(self.owner.clone()),
             own: self.own.clone(),
             role: Role::Accept,
             wire: Box::new(Wire::new(endpoint, connection, port.socket.clone(), max_payload)),

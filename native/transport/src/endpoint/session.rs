@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use barrel_quic_identity::handshake::{Authenticated, Cookie, Handshake, Progress, Role, Setup};
 use barrel_quic_identity::message::{Challenge, Message, Profile};
-use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::proof::{Peer, Side};
 use barrel_quic_identity::{Party, Reason, Refusal, clock, random};
 use quinn_proto::{Event, StreamEvent};
 use tokio::io::{Interest, unix::AsyncFd};
@@ -22,7 +22,8 @@ const FAREWELL: Duration = Duration::from_secs(1);
 
 pub struct Session {
     pub carrier: Arc<Carrier>,
-    pub owner: Arc<dyn Owner>,
+    /// A scan has none.
+    pub owner: Option<Arc<dyn Owner>>,
     pub own: Profile,
     pub role: Role,
     pub wire: Box<Wire>,
@@ -46,6 +47,11 @@ struct Running {
     answered: bool,
 }
 
+enum Outcome {
+    Authenticated(Authenticated),
+    Scanned(Peer),
+}
+
 /// Reports a panic as the refusal that it amounts to, so that nobody waits for the deadline.
 struct Report<F: FnOnce(Record)>(Option<(F, Record)>);
 
@@ -58,43 +64,49 @@ impl<F: FnOnce(Record)> Drop for Report<F> {
 }
 
 impl Session {
-    pub async fn run(mut self, refused: impl FnOnce(Record)) {
+    /// Gives the owner a link, or tells `refused` why not. A scan returns the peer that it found.
+    pub async fn run(mut self, refused: impl FnOnce(Record)) -> Option<Peer> {
         let side = if self.registration.is_some() { Side::Acceptor } else { Side::Dialler };
         let address = Some(canonical(self.wire.connection.remote_address()));
         let mut report =
             Report(Some((refused, Record::new(side, None, address, Reason::InternalError.into()))));
         let mut running = Running::default();
-        let outcome = self.authenticate(&mut running).await.and_then(|authenticated| {
-            let doorbell = Doorbell::new(self.wire.socket.is_portable());
-            Ok((authenticated, doorbell.map_err(system_limit)?))
-        });
-        match outcome {
-            Ok((authenticated, doorbell)) => {
+        let refusal = match self.authenticate(&mut running).await {
+            Ok(Outcome::Scanned(peer)) => {
                 report.0 = None;
-                drop(running);
-                let Self { carrier, owner, wire, mailbox, registration, .. } = self;
-                owner.take_link(Link::new(
-                    carrier,
-                    authenticated,
-                    wire,
-                    mailbox,
-                    doorbell,
-                    registration,
-                ));
+                return Some(peer);
             }
-            Err(refusal) => {
-                let name = running.handshake.as_ref().and_then(Handshake::claimed_name).cloned();
-                let ours = (refusal.by == Party::Local).then_some(refusal.reason);
-                if let Some((refused, _)) = report.0.take() {
-                    refused(Record::new(side, name, address, refusal));
+            Ok(Outcome::Authenticated(done)) => match Doorbell::new(self.wire.socket.is_portable())
+            {
+                Ok(doorbell) => {
+                    report.0 = None;
+                    drop(running);
+                    let Self { carrier, owner, wire, mailbox, registration, .. } = self;
+                    owner?.take_link(Link::new(
+                        carrier,
+                        done,
+                        wire,
+                        mailbox,
+                        doorbell,
+                        registration,
+                    ));
+                    return None;
                 }
-                self.fail(&mut running, ours).await;
-                self.wire.close(Instant::now(), ours);
-            }
+                Err(error) => system_limit(error),
+            },
+            Err(refusal) => refusal,
+        };
+        let name = running.handshake.as_ref().and_then(Handshake::claimed_name).cloned();
+        let ours = (refusal.by == Party::Local).then_some(refusal.reason);
+        if let Some((refused, _)) = report.0.take() {
+            refused(Record::new(side, name, address, refusal));
         }
+        self.fail(&mut running, ours).await;
+        self.wire.close(Instant::now(), ours);
+        None
     }
 
-    async fn authenticate(&mut self, running: &mut Running) -> Result<Authenticated, Refusal> {
+    async fn authenticate(&mut self, running: &mut Running) -> Result<Outcome, Refusal> {
         if self.registration.is_none() {
             let socket = sys::watch(self.wire.socket.clone());
             running.socket = Some(socket.map_err(system_limit)?);
@@ -114,11 +126,11 @@ impl Session {
             if let Some(refusal) = lost.or(self.mailbox.refusal().map(Refusal::from)) {
                 return Err(refusal);
             }
-            if let Some(authenticated) = done {
+            if let Some(outcome) = done {
                 self.send(running);
                 // The link knows nothing of the handshake's stream, so our OK must be in it.
                 return match running.unsent.is_empty() {
-                    true => Ok(authenticated),
+                    true => Ok(outcome),
                     false => {
                         Err(Reason::UnexpectedMessage.because("OK came before ours could be sent"))
                     }
@@ -151,7 +163,7 @@ impl Session {
     }
 
     /// Reads only as far as the handshake asks, so that flow control bounds what a peer can park here.
-    fn advance(&mut self, running: &mut Running) -> Result<Option<Authenticated>, Refusal> {
+    fn advance(&mut self, running: &mut Running) -> Result<Option<Outcome>, Refusal> {
         let (Some(handshake), None) = (&mut running.handshake, &running.cookie) else {
             return Ok(None);
         };
@@ -159,10 +171,11 @@ impl Session {
             let progress = handshake.advance(clock::now());
             running.unsent.extend(handshake.take_output());
             match progress? {
-                Progress::Done(authenticated) => return Ok(Some(authenticated)),
+                Progress::Done(done) => return Ok(Some(Outcome::Authenticated(done))),
+                Progress::Scanned(peer) => return Ok(Some(Outcome::Scanned(peer))),
                 Progress::NeedsCookie(name) => {
                     let (reply, cookie) = oneshot::channel();
-                    self.owner.need_cookie(&name, reply);
+                    self.owner.as_ref().ok_or(Reason::InternalError)?.need_cookie(&name, reply);
                     running.cookie = Some(cookie);
                     return Ok(None);
                 }

@@ -1,0 +1,41 @@
+%% The addresses that an application, the `nodes' option or `barrel_quic:connect/2' has given.
+-module(barrel_quic_addresses).
+
+-export([add/2, remove/1, given/1, set_dialled/2, dialled/1]).
+
+-export_type([place/0]).
+
+-import(barrel_quic_error, [then/2]).
+
+-type place() :: {Host :: string() | inet:ip_address(), inet:port_number()}.
+
+%% Added addresses outlive any process of ours, so they are kept as the environment of a name that
+%% no application has.
+-spec add(term(), term()) -> ok | barrel_quic:error().
+add(Node, Address) ->
+    then(barrel_quic_input:name(Node), fun(Name) ->
+        then(barrel_quic_input:address(Address), fun(Place) ->
+            application:set_env(?MODULE, binary_to_atom(Name), #{added => [Place]})
+        end)
+    end).
+
+-spec remove(term()) -> ok | barrel_quic:error().
+remove(Node) ->
+    then(barrel_quic_input:name(Node), fun(Name) -> application:unset_env(?MODULE, binary_to_atom(Name)) end).
+
+%% An added address hides those in the option.
+-spec given(node()) -> [place()].
+given(Node) ->
+    maps:get(added, entry(Node), proplists:get_all_values(atom_to_binary(Node), barrel_quic_config:running(nodes))).
+
+%% Where a node was reached by its key. That is tried first, and hides nothing.
+-spec set_dialled(node(), [place()]) -> ok.
+set_dialled(Node, Places) ->
+    application:set_env(?MODULE, Node, (entry(Node))#{dialled => Places}).
+
+-spec dialled(node()) -> [place()].
+dialled(Node) ->
+    maps:get(dialled, entry(Node), []).
+
+entry(Node) ->
+    application:get_env(?MODULE, Node, #{}).

@@ -1,0 +1,135 @@
+%% Links to a node whose name has come from the network. That name becomes an atom only once its
+%% node has been admitted, and has proved the cookie.
+-module(barrel_quic_connect).
+
+-export([by_key/2, join/2]).
+
+-import(barrel_quic_error, [then/2]).
+
+%% Finds out which name the key goes by, and then dials that name and demands the key of it.
+-spec by_key(term(), {address, term()} | discovery) -> {ok, node()} | barrel_quic:error().
+by_key(Key, Where) ->
+    %% The demand must be withdrawn even if the caller is killed, and no stray message may reach it.
+    Attempt = fun(Wanted) ->
+        then(candidates(Wanted, Where), fun(Addresses) ->
+            then(scan_all(Wanted, Addresses), fun(Found) -> demand(Found, Where) end)
+        end)
+    end,
+    then(barrel_quic_input:source(Key), fun(Wanted) ->
+        barrel_quic_node:in_scope(fun
+            (running) -> then(barrel_quic_nif:find_key(Wanted, []), fun(_) -> apart(Attempt, Wanted) end);
+            (_Stopped) -> barrel_quic_node:not_running()
+        end)
+    end).
+
+%% The body of a process, which exits with the outcome.
+-spec join(binary(), barrel_quic_nif:address()) -> no_return().
+join(Name, Address) ->
+    Outcome = then(admitted_node(Name, Address), fun net_kernel:connect_node/1),
+    exit(if Outcome =:= true -> linked; true -> failed end).
+
+candidates(_Wanted, {address, Address}) ->
+    then(barrel_quic_input:address(Address), fun({Host, _} = Place) ->
+        case [Found || Family <- barrel_quic_resolve:families(Host), Found <- barrel_quic_resolve:place(Place, Family)] of
+            [] -> barrel_quic_error:new(unknown_host, "~tp has no address", [Host]);
+            Addresses -> {ok, Addresses}
+        end
+    end);
+candidates(Wanted, discovery) ->
+    IsWanted = fun(Keys) -> barrel_quic_nif:find_key(Wanted, Keys) =/= {ok, undefined} end,
+    case barrel_quic_discovery:await(fun() -> barrel_quic_heard:with_key(IsWanted) end) of
+        [] -> barrel_quic_error:new(not_discovered, "LAN discovery is off, or has not heard that key", []);
+        Addresses -> {ok, Addresses}
+    end.
+
+scan_all(Wanted, Addresses) ->
+    Parent = self(),
+    _ = [spawn(fun() -> Parent ! {scanned, scan(Wanted, Address)} end) || Address <- Addresses],
+    first_found(length(Addresses), []).
+
+%% A node with another key explains more than a dead address does.
+first_found(0, Errors) ->
+    hd([Error || {error, {key_mismatch, _}} = Error <- Errors] ++ Errors);
+first_found(Count, Errors) ->
+    receive
+        {scanned, {ok, _} = Found} -> Found;
+        {scanned, Error} -> first_found(Count - 1, Errors ++ [Error])
+    end.
+
+scan(Wanted, Address) ->
+    case barrel_quic_dialler:scan(Address) of
+        {ok, Name, Keys} ->
+            then(barrel_quic_nif:find_key(Wanted, Keys), fun
+                (undefined) -> other_key(Name);
+                (Key) -> {ok, {Name, Key, Address}}
+            end);
+        {refused, Refusal} ->
+            refused(Refusal)
+    end.
+
+demand({Name, Key, Address}, Where) ->
+    Linked = barrel_quic_peers:member(barrel_quic_input:existing_node(Name)),
+    case Name =:= atom_to_binary(node()) of
+        true ->
+            barrel_quic_error:new(name_mismatch, "~ts is this node's own name", [Name]);
+        false ->
+            %% A link that is up under that name is not to be ended by the demand.
+            then(if Linked =:= undefined -> ok; true -> holds(Linked, Key) end, fun(_) ->
+                then(barrel_quic_nif:expect(Name, Key), fun(Number) ->
+                    try
+                        then(admitted_node(Name, Address), fun(Node) -> link_to(Node, Key, Address, Where) end)
+                    after
+                        barrel_quic_nif:forget(Number)
+                    end
+                end)
+            end)
+    end.
+
+link_to(Node, Key, Address, Where) ->
+    barrel_quic_addresses:set_dialled(Node, [Address]),
+    Outcome = case net_kernel:connect_node(Node) andalso barrel_quic_peers:member(Node) of
+                  #{id := Id} = Member ->
+                      %% For a link that was there before, this writes the pin.
+                      then(holds(Member, Key), fun(ok) ->
+                          if_refused(barrel_quic_nif:settle(Id) =:= ok, Node)
+                      end);
+                  _ ->
+                      if_refused(false, Node)
+              end,
+    _ = (Outcome =/= {ok, Node} orelse Where =:= discovery) andalso barrel_quic_addresses:set_dialled(Node, []),
+    Outcome.
+
+if_refused(true, Node) ->
+    {ok, Node};
+if_refused(false, Node) ->
+    case barrel_quic:last_error(Node) of
+        #{} = Refusal -> refused(Refusal);
+        _ -> barrel_quic_error:new(closed, "there is no barrel_quic link to ~ts", [Node])
+    end.
+
+admitted_node(Name, Address) ->
+    case barrel_quic_input:existing_node(Name) =/= undefined orelse barrel_quic_dialler:probe(Name, Address) of
+        {refused, Refusal} -> refused(Refusal);
+        _KnownOrAdmitted -> {ok, binary_to_atom(Name)}
+    end.
+
+holds(#{name := Name, keys := Keys}, Key) ->
+    case lists:member(Key, Keys) of
+        true -> ok;
+        false -> other_key(Name)
+    end.
+
+other_key(Name) ->
+    barrel_quic_error:new(key_mismatch, "~ts has proved another key than the one that was dialled", [Name]).
+
+refused(#{reason := Reason} = Refusal) ->
+    Detail = [[Text, ". "] || #{detail := <<_, _/binary>> = Text} <- [Refusal]],
+    barrel_quic_error:new(Reason, "~ts~ts", [Detail, barrel_quic_error:format(Reason)]).
+
+apart(Fun, Argument) ->
+    Tag = make_ref(),
+    {_, Monitor} = spawn_monitor(fun() -> erlang:apply(erlang, exit, [{Tag, Fun(Argument)}]) end),
+    receive
+        {'DOWN', Monitor, process, _, {Tag, Result}} -> Result;
+        {'DOWN', Monitor, process, _, Crash} -> exit(Crash)
+    end.

@@ -1,0 +1,92 @@
+%% LAN discovery: announces this node each second, and notes what others announce.
+-module(barrel_quic_discovery).
+-behaviour(gen_server).
+
+-export([is_on/0, await/1]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+
+-record(state, {lan :: barrel_quic_lan:lan(), started :: integer()}).
+
+-define(INTERVAL, 1000).
+%% By this long after the start, every node has had its turn.
+-define(FIRST_ROUND, 1500).
+%% The rest after each batch of datagrams, so that a flood cannot take a whole core.
+-define(REST, 10).
+
+-spec is_on() -> boolean().
+is_on() ->
+    barrel_quic_config:running(discovery) =:= <<"lan">>.
+
+%% Looks something up in what has been heard. On a node that has only just started, such as a remote
+%% shell, it waits for the first announcements.
+-spec await(fun(() -> [Found])) -> [Found].
+await(Look) ->
+    case Look() of
+        [] ->
+            case barrel_quic_node:call(?MODULE, is_young) of
+                true -> timer:sleep(20), await(Look);
+                _ -> Look()
+            end;
+        Found ->
+            Found
+    end.
+
+-spec init([]) -> {ok, #state{}} | {stop, {shutdown, term()}}.
+init([]) ->
+    case barrel_quic_lan:open(barrel_quic_config:running(discovery_port)) of
+        {ok, Lan} ->
+            barrel_quic_heard:new(),
+            self() ! tick,
+            {ok, #state{lan = Lan, started = now_ms()}};
+        {error, Reason} ->
+            {stop, {shutdown, Reason}}
+    end.
+
+-spec handle_call(is_young, gen_server:from(), #state{}) -> {reply, boolean(), #state{}}.
+handle_call(is_young, _From, #state{started = Started} = State) ->
+    {reply, now_ms() - Started < ?FIRST_ROUND, State}.
+
+-spec handle_cast(term(), #state{}) -> {noreply, #state{}}.
+handle_cast(_Request, State) ->
+    {noreply, State}.
+
+-spec handle_info(term(), #state{}) -> {noreply, #state{}}.
+handle_info(tick, #state{lan = Lan} = State) ->
+    %% `net_kernel' answers once it has started, and only then is there a name and a port.
+    _ = barrel_quic_node:call(net_kernel, get_state),
+    announce(Lan),
+    _ = [barrel_quic_events:publish(peer_lost, Lost) || Lost <- barrel_quic_heard:sweep(now_ms())],
+    erlang:send_after(?INTERVAL, self(), tick),
+    {noreply, State};
+handle_info({udp, _Socket, Source, _Port, Datagram}, State) ->
+    Own = atom_to_binary(node()),
+    _ = [note(Heard) || #{name := Name} = Heard <- [barrel_quic_nif:hear(Source, Datagram)], Name =/= Own],
+    {noreply, State};
+handle_info({udp_passive, _Socket}, State) ->
+    erlang:send_after(?REST, self(), resume),
+    {noreply, State};
+handle_info(resume, #state{lan = Lan} = State) ->
+    barrel_quic_lan:resume(Lan),
+    {noreply, State};
+handle_info(_Other, State) ->
+    {noreply, State}.
+
+announce(Lan) ->
+    Ips = barrel_quic_lan:join(Lan),
+    _ = [barrel_quic_lan:send(Lan, Ip, Datagram)
+         || is_alive(), {_, Port} <- [barrel_quic_nif:listen_address()],
+            {ok, Datagrams} <- [barrel_quic_nif:announce(barrel_quic_node:own(node(), normal), Ips, Port)],
+            {Ip, Datagram} <- lists:zip(Ips, Datagrams)],
+    ok.
+
+note(Heard) ->
+    case barrel_quic_heard:note(Heard, now_ms(), barrel_quic_config:running(auth_timestamp_window) =/= nil) of
+        {Change, Info} ->
+            _ = Change =:= discovered andalso barrel_quic_events:publish(peer_discovered, Info),
+            barrel_quic_auto_connect:heard(Change, Info);
+        ignored ->
+            ok
+    end.
+
+now_ms() ->
+    erlang:monotonic_time(millisecond).

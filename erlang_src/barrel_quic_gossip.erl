@@ -1,0 +1,116 @@
+%% Spreads the CA's statements, and renewed certificates, over live links. Each is verified by the
+%% node that gets it. The messages are part of the protocol, and docs/protocol.md specifies them.
+-module(barrel_quic_gossip).
+-behaviour(gen_server).
+
+-export([accept/2, greet_all/0]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+
+-import(barrel_quic_error, [then/2]).
+
+-type kind() :: revocation | endorsement.
+
+%% A revoked node may be the only way to others, so its link closes this long after it was told.
+-define(HEAD_START, 100).
+%% A frozen peer must not hold up `barrel_quic:reload/0', or keep a process waiting for long.
+-define(PATIENCE, 2000).
+
+%% Takes an operator's statement. Without distribution it is only stored.
+-spec accept(term(), kind()) -> ok | barrel_quic:error().
+accept(Statement, Kind) ->
+    then(barrel_quic_input:source(Statement), fun(Source) ->
+        barrel_quic_node:in_scope(fun
+            (running) -> barrel_quic_node:call(?MODULE, {accept, Source, Kind});
+            (Stopped) -> then(take(Stopped, Source, Kind), fun({_Fresh, Saved}) -> Saved end)
+        end)
+    end).
+
+%% Shows every peer what this node has now, and waits until each has taken it.
+-spec greet_all() -> ok.
+greet_all() ->
+    Greeters = [spawn_monitor(fun() -> greet_and_wait(Node, Greeting) end)
+                || Greeting <- greeting(), {Node, _} <- barrel_quic_port:find()],
+    _ = [receive {'DOWN', Monitor, process, _, _} -> ok end || {_, Monitor} <- Greeters],
+    ok.
+
+-spec init([]) -> {ok, no_state}.
+init([]) ->
+    ok = net_kernel:monitor_nodes(true, [{node_type, all}]),
+    %% After a crash, these links have missed whatever came meanwhile.
+    _ = nodes(connected) =/= [] andalso spawn(fun() -> barrel_quic_nif:review(), greet_all() end),
+    {ok, no_state}.
+
+-spec handle_call({accept, barrel_quic_nif:source(), kind()}, gen_server:from(), no_state) ->
+    {reply, ok | barrel_quic:error(), no_state}.
+handle_call({accept, Source, Kind}, _From, State) ->
+    {reply, spread(take(running, Source, Kind), node()), State}.
+
+-spec handle_cast(term(), no_state) -> {noreply, no_state}.
+handle_cast(_Request, State) ->
+    {noreply, State}.
+
+-spec handle_info(term(), no_state) -> {noreply, no_state}.
+handle_info({nodeup, Node, _}, State) ->
+    _ = [post(Node, {greet, self(), Credentials, Digest}) || Node =/= node(), {Credentials, Digest} <- greeting()],
+    {noreply, State};
+handle_info({greet, From, Credentials, Digest}, State) when is_pid(From), is_binary(Credentials) ->
+    Node = node(From),
+    _ = [barrel_quic_nif:renew(Id, Credentials) || #{id := Id} <- [barrel_quic_peers:member(Node)]],
+    _ = [begin
+             _ = [post(Node, Message) || Own =/= Digest, Message <- statements()],
+             post(From, {greeted, Own})
+         end || {ok, #{digest := Own}} <- [barrel_quic_nif:authority(running)]],
+    {noreply, State};
+handle_info({statements, From, Bytes}, State) when is_pid(From), is_binary(Bytes) ->
+    case take(running, Bytes, nil) of
+        {error, _Unreadable} -> ok;
+        Taken -> _ = [barrel_quic_log:warning(Why) || {error, {_, Why}} <- [spread(Taken, node(From))]], ok
+    end,
+    {noreply, State};
+handle_info(review, State) ->
+    _ = barrel_quic_nif:review(),
+    {noreply, State};
+handle_info(_Other, State) ->
+    {noreply, State}.
+
+take(Scope, Source, nil) -> barrel_quic_nif:accept_statements(Scope, Source, nil);
+take(Scope, Source, Kind) -> barrel_quic_nif:accept_statements(Scope, Source, atom_to_binary(Kind)).
+
+spread({ok, {Fresh, Saved}}, Origin) ->
+    _ = Fresh =/= <<>> andalso begin
+        _ = [post(Node, {statements, self(), Fresh}) || Node <- nodes(connected) -- [Origin]],
+        barrel_quic_log:notice({statements, Origin}),
+        erlang:send_after(?HEAD_START, self(), review)
+    end,
+    case Saved of
+        ok -> ok;
+        {error, {Kind, Why}} ->
+            barrel_quic_error:new(Kind, "the CA's statement holds here and is passed on, but will not "
+                                        "outlive a restart: ~ts", [Why])
+    end;
+spread({error, _} = Error, _Origin) ->
+    Error.
+
+%% Nothing, on a node that has no part in a CA.
+greeting() ->
+    [{Credentials, Digest}
+     || {ok, #{ca := Ca, credentials := Credentials, digest := Digest}} <- [barrel_quic_nif:authority(running)],
+        Ca =/= undefined orelse Credentials =/= <<>>].
+
+statements() ->
+    [{statements, self(), Bytes} || {ok, <<_, _/binary>> = Bytes} <- [barrel_quic_nif:statements()]].
+
+greet_and_wait(Node, {Credentials, Digest}) ->
+    post(Node, {greet, self(), Credentials, Digest}),
+    receive
+        {greeted, Theirs} -> [post(Node, Message) || Theirs =/= Digest, Message <- statements()]
+    after ?PATIENCE -> []
+    end.
+
+%% Never dials, and never waits: for a busy link, a process of its own does the waiting.
+post(Node, Message) when is_atom(Node) ->
+    post({?MODULE, Node}, Message);
+post(To, Message) ->
+    _ = erlang:send(To, Message, [noconnect, nosuspend]) =:= nosuspend
+        andalso spawn(erlang, send, [To, Message, [noconnect]]),
+    ok.

@@ -1,0 +1,102 @@
+%% The bounded table of what discovery has heard. An entry is for one name with one key, so a forger
+%% can add entries and change none. Only the process that made the table writes to it.
+-module(barrel_quic_heard).
+
+-export([new/0, note/3, sweep/1, list/0, addresses/1, is_vouched_for/2, with_key/1]).
+
+-record(entry, {id :: {Name :: binary(), Key :: binary()},
+                heard :: barrel_quic_nif:heard(),
+                %% Each with when it was last heard, newest first.
+                addresses :: [{barrel_quic_nif:address(), integer()}],
+                trusted :: boolean(),
+                lost = false :: boolean()}).
+
+-define(LOST_AFTER, 5000).
+-define(MOST_ADDRESSES, 8).
+-define(MOST_STRANGERS, 256).
+-define(MOST, 4096).
+
+-spec new() -> ok.
+new() ->
+    ?MODULE = ets:new(?MODULE, [named_table, ordered_set, {keypos, #entry.id}]),
+    ok.
+
+%% Takes an announcement that has been verified. Without a clock to go by, a node that was lost may
+%% come back with an earlier time.
+-spec note(barrel_quic_nif:heard(), integer(), HasClock :: boolean()) ->
+    {discovered | moved | refreshed, barrel_quic:discovered()} | ignored.
+note(#{name := Name, key := #{public_key := Key}, address := Address, time := Time} = Heard, Now, HasClock) ->
+    Trusted = lists:member(maps:get(trust, Heard), [pinned, certified]),
+    New = #entry{id = {Name, Key}, heard = Heard, addresses = [{Address, Now}], trusted = Trusted},
+    case ets:lookup(?MODULE, {Name, Key}) of
+        [] ->
+            store(has_room(Trusted), discovered, New);
+        [#entry{lost = true, heard = #{time := Last}}] ->
+            store(Time > Last orelse not HasClock, discovered, New);
+        [#entry{heard = #{time := Last}, addresses = Known}] ->
+            IsKnown = lists:keymember(Address, 1, Known),
+            Addresses = lists:sublist([{Address, Now} | lists:keydelete(Address, 1, Known)], ?MOST_ADDRESSES),
+            store(Time > Last orelse (Time =:= Last andalso not IsKnown),
+                  if IsKnown -> refreshed; true -> moved end, New#entry{addresses = Addresses})
+    end.
+
+%% Gives the nodes that have fallen silent. A trusted one keeps its last addresses, because a flood
+%% may be all that silences it.
+-spec sweep(integer()) -> [barrel_quic:discovered()].
+sweep(Now) ->
+    lists:filtermap(fun(#entry{id = Id, addresses = Addresses, trusted = Trusted} = Entry) ->
+        case [Each || {_, Seen} = Each <- Addresses, Now - Seen < ?LOST_AFTER] of
+            [] when Trusted -> {ets:insert(?MODULE, Entry#entry{lost = true}), info(Entry)};
+            [] -> {ets:delete(?MODULE, Id), info(Entry)};
+            Fresh -> not ets:insert(?MODULE, Entry#entry{addresses = Fresh})
+        end
+    end, live()).
+
+-spec list() -> [barrel_quic:discovered()].
+list() ->
+    lists:map(fun info/1, live()).
+
+%% Where a name may be. A stranger's word is taken only when no trusted key has given any.
+-spec addresses(binary()) -> [barrel_quic_nif:address()].
+addresses(Name) ->
+    Entries = named(Name),
+    Strangers = [Entry || #entry{heard = #{trust := unknown}} = Entry <- Entries],
+    addresses_of(case [Entry || #entry{trusted = true} = Entry <- Entries] of
+                     [] -> Strangers;
+                     Trusted -> Trusted
+                 end).
+
+%% False for an address that only a stranger has given for the name.
+-spec is_vouched_for(binary(), barrel_quic_nif:address() | nil) -> boolean().
+is_vouched_for(Name, Address) ->
+    {Trusted, Others} = lists:partition(fun(#entry{trusted = IsTrusted}) -> IsTrusted end, named(Name)),
+    lists:member(Address, addresses_of(Trusted)) orelse not lists:member(Address, addresses_of(Others)).
+
+%% The addresses that a key has signed for.
+-spec with_key(fun(([binary()]) -> boolean())) -> [barrel_quic_nif:address()].
+with_key(IsWanted) ->
+    addresses_of([Entry || #entry{heard = #{keys := Keys}} = Entry <- select([]), IsWanted(Keys)]).
+
+store(true, Change, Entry) -> ets:insert(?MODULE, Entry), {Change, info(Entry)};
+store(false, _Change, _Entry) -> ignored.
+
+has_room(Trusted) ->
+    _ = ets:info(?MODULE, size) >= ?MOST andalso ets:match_delete(?MODULE, pattern([{#entry.lost, true}])),
+    ets:info(?MODULE, size) < ?MOST andalso
+        (Trusted orelse ets:select_count(?MODULE, [{pattern([{#entry.trusted, false}]), [], [true]}]) < ?MOST_STRANGERS).
+
+info(#entry{heard = #{key := Key} = Heard, addresses = [{Address, _} | _]} = Entry) ->
+    (maps:merge(Key, maps:with([name, hidden, trust], Heard)))#{address => Address, addresses => addresses_of([Entry])}.
+
+addresses_of(Entries) ->
+    lists:uniq([Address || #entry{addresses = Addresses} <- Entries, {Address, _} <- Addresses]).
+
+live() -> select([{#entry.lost, false}]).
+named(Name) -> select([{#entry.id, {Name, '_'}}]).
+
+%% There is no table while discovery is off.
+select(Fields) ->
+    try ets:match_object(?MODULE, pattern(Fields)) catch error:badarg -> [] end.
+
+pattern(Fields) ->
+    erlang:make_tuple(record_info(size, entry), '_', [{1, entry} | Fields]).

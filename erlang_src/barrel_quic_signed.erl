@@ -1,0 +1,35 @@
+%% Terms in signed envelopes.
+-module(barrel_quic_signed).
+
+-export([sign/1, verify/2]).
+
+-import(barrel_quic_error, [then/2]).
+
+-define(MAX_AGE, 300000).
+
+-spec sign(term()) -> {ok, binary()} | barrel_quic:error().
+sign(Payload) ->
+    barrel_quic_node:in_scope(fun(_) -> barrel_quic_nif:sign(atom_to_binary(node()), term_to_binary(Payload)) end).
+
+-spec verify(term(), term()) -> {ok, node(), term()} | barrel_quic:error().
+verify(Signed, Options) when is_binary(Signed) ->
+    then(max_age(Options), fun(MaxAge) ->
+        then(barrel_quic_node:in_scope(fun(Scope) -> barrel_quic_nif:verify(Scope, Signed, MaxAge) end), fun decode/1)
+    end);
+verify(_Other, _Options) ->
+    barrel_quic_error:new(malformed_message, "a signed payload is a binary", []).
+
+max_age(Options) ->
+    case is_map(Options) andalso maps:to_list(maps:merge(#{max_age => ?MAX_AGE}, Options)) of
+        [{max_age, infinity}] -> {ok, nil};
+        [{max_age, Age}] when is_integer(Age), Age >= 0, Age < 1 bsl 64 -> {ok, Age};
+        _ -> barrel_quic_error:new(bad_option, "the one option is max_age, in ms or infinity; got ~tP", [Options, 10])
+    end.
+
+%% The sender is trusted by now, so its name and its payload may make atoms.
+decode({Sender, Bytes}) ->
+    try
+        {ok, binary_to_atom(Sender), binary_to_term(Bytes)}
+    catch
+        error:badarg -> barrel_quic_error:new(malformed_message, "~ts has signed no Erlang term", [Sender])
+    end.

@@ -1,0 +1,102 @@
+//! Certificates, the CA's statements, and signed payloads.
+
+use barrel_quic_identity::ca::{self, Document, Kind, armour};
+use barrel_quic_identity::{clock, signed};
+use barrel_quic_transport::LinkId;
+use rustler::{Binary, Env, Term};
+
+use super::keys::{Scope, Source};
+use super::node::carrier;
+use super::terms::{self, Maybe, Name, Reply, done, map, value};
+
+/// What peers are told, and what the operator is.
+#[rustler::nif(schedule = "DirtyIo")]
+fn authority<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
+    value(|| {
+        let (trust, now) = (scope.trust()?, clock::now());
+        let authority = trust.authority()?;
+        let keys = trust.keyring().map_or(Vec::new(), |keyring| keyring.public_keys());
+        let own = authority.own(&keys, now).ok();
+        Ok(map!(env, {
+            ca: Maybe(authority.lineage().map(|lineage| lineage.current().node_id())),
+            credentials: terms::binary(env, &authority.credentials()),
+            digest: terms::binary(env, &authority.digest()),
+            certificate: Maybe(own.as_ref().map(|own| terms::certificate(env, own))),
+            renew_at: Maybe(own.map(|own| own.renew_at())),
+            warning: Maybe(authority.warning(&keys, now)),
+        }))
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn statements(env: Env) -> Reply<Term> {
+    value(|| {
+        let authority = carrier()?.trust().authority()?;
+        Ok(terms::binary(env, &Document::encode_all(authority.statements())))
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn revocations<'a>(env: Env<'a>, scope: Scope) -> Reply<Vec<Term<'a>>> {
+    let encode = |revocation: &Document| {
+        let (ca, time) = (revocation.issuer().node_id(), revocation.issued());
+        terms::merge(
+            terms::key(env, &revocation.subject()),
+            map!(env, { ca: ca, revoked_at: time }),
+        )
+    };
+    value(|| Ok(scope.trust()?.authority()?.revocations().map(encode).collect()))
+}
+
+/// Gives the statements that were new, and whether they are stored. No link is reviewed yet, so
+/// that they can first be passed on. `wanted` is an operator's kind of statement, or `nil`.
+#[rustler::nif(schedule = "DirtyIo")]
+fn accept_statements<'a>(
+    env: Env<'a>,
+    scope: Scope,
+    source: Source,
+    wanted: Option<&str>,
+) -> Reply<(Term<'a>, Reply<Name>)> {
+    value(|| {
+        let kinds = [Kind::Revocation, Kind::Endorsement];
+        let kind = |name| kinds.into_iter().find(|kind| kind.name() == name);
+        let wanted = wanted.map(|name| kind(name).ok_or_else(|| terms::unknown("statement")));
+        let bytes = match &source {
+            Source::Bytes(bytes) => armour::unwrap(bytes)?,
+            Source::File((_, path)) => ca::read_documents(terms::path(path))?,
+        };
+        let intake = scope.trust()?.accept(&bytes, wanted.transpose()?)?;
+        Ok((terms::binary(env, &Document::encode_all(&intake.fresh)), done(|| intake.saved)))
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn review() -> Reply<Name> {
+    done(|| carrier().map(|carrier| carrier.review()))
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn renew(id: LinkId, credentials: Binary) -> Reply<Name> {
+    done(|| carrier().map(|carrier| carrier.renew(id, &credentials)))
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn sign<'a>(env: Env<'a>, name: Binary, payload: Binary) -> Reply<Term<'a>> {
+    value(|| {
+        let bytes = signed::sign(carrier()?.trust(), terms::name(name)?, &payload, clock::now())?;
+        Ok(terms::binary(env, &bytes))
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn verify<'a>(
+    env: Env<'a>,
+    scope: Scope,
+    bytes: Binary,
+    max_age: Option<u64>,
+) -> Reply<(String, Term<'a>)> {
+    value(|| {
+        let (sender, payload) = signed::verify(&*scope.trust()?, &bytes, max_age, clock::now())?;
+        Ok((sender.to_string(), terms::binary(env, payload)))
+    })
+}

@@ -1,0 +1,46 @@
+//! The datagrams of LAN discovery. Erlang owns their sockets.
+
+use std::net::SocketAddrV4;
+
+use barrel_quic_identity::{announcement, clock};
+use rustler::{Binary, Env, Term};
+
+use super::connect::Own;
+use super::node::carrier;
+use super::terms::{self, Maybe, Name, Reply, map, value};
+
+type Ipv4 = (u8, u8, u8, u8);
+
+/// A datagram for each of this node's addresses. All have one time, so none outdates another.
+#[rustler::nif(schedule = "DirtyCpu")]
+fn announce<'a>(env: Env<'a>, own: Own, ips: Vec<Ipv4>, port: u16) -> Reply<Vec<Term<'a>>> {
+    value(|| {
+        let (carrier, now) = (carrier()?, clock::now());
+        let (trust, cluster) = (carrier.trust(), carrier.cluster_tag());
+        let datagram = |ip: Ipv4| {
+            let address = SocketAddrV4::new(<[u8; 4]>::from(ip).into(), port);
+            let bytes = announcement::announce(trust, &cluster, own.profile()?, address, now)?;
+            Ok(terms::binary(env, &bytes))
+        };
+        ips.into_iter().map(datagram).collect()
+    })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn hear<'a>(env: Env<'a>, source: Ipv4, datagram: Binary) -> Maybe<Term<'a>> {
+    let heard = carrier().ok().and_then(|carrier| {
+        let (source, cluster) = (<[u8; 4]>::from(source).into(), carrier.cluster_tag());
+        announcement::hear(carrier.trust(), &cluster, source, &datagram, clock::now())
+    });
+    Maybe(heard.map(|heard| {
+        map!(env, {
+            name: heard.name.as_str(),
+            hidden: heard.hidden,
+            key: terms::key(env, &heard.keys[0]),
+            keys: terms::keys(env, &heard.keys),
+            address: terms::address(heard.address.into()),
+            time: heard.time,
+            trust: Name(heard.standing.name()),
+        })
+    }))
+}

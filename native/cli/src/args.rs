@@ -1,0 +1,175 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use barrel_quic_identity::{NodeName, Pattern, Result};
+use clap::{Parser, Subcommand};
+
+const EXAMPLES: &str = "\
+Examples:
+  barrel-quic --dir data/keys keygen
+  barrel-quic pin b@host /mnt/b/node.pub
+  barrel-quic keyscan 10.0.0.2:4433
+  barrel-quic ca init --ca-dir ca
+  barrel-quic ca sign data/keys/node.pub --ca-dir ca --name 'app@*' --expires 365d \\
+      --meta role=worker --out data/keys/node.cert
+  barrel-quic ca revoke 6a3803d5f059902a1c6dafbc9ba47292 --ca-dir ca --out revocation.pem
+  barrel-quic doctor 10.0.0.2:4433
+
+The exit status is 0 for success, 1 for a failure or a failed check, and 2 for bad usage.";
+
+/// Keys, pins and certificates for barrel_quic nodes.
+#[derive(Parser)]
+#[command(name = "barrel-quic", version, after_help = EXAMPLES)]
+pub struct Args {
+    /// The node's key folder
+    #[arg(long, global = true, env = "BARREL_QUIC_AUTH_KEY_DIR", default_value = "data/keys")]
+    pub dir: PathBuf,
+    /// Print JSON, for errors too
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make an identity, unless the folder has one
+    Keygen,
+    /// Print the identity, and its certificate
+    Show,
+    /// Pin a node's key
+    #[command(after_help = "Example:\n  barrel-quic pin b@host 'ssh-ed25519 AAAAC3Nz...'")]
+    Pin {
+        /// The node, as name@host
+        #[arg(value_parser = node_name)]
+        name: NodeName,
+        /// A file, or the key as text
+        key: String,
+    },
+    /// Remove a pin. A running node applies that to its links at barrel_quic:reload()
+    Unpin {
+        /// The node, as name@host
+        #[arg(value_parser = node_name)]
+        name: NodeName,
+    },
+    /// List the pins
+    Pins,
+    /// Print a running node's name and the keys that it proves. Nothing says that they are the
+    /// right ones
+    #[command(after_help = "Example:\n  barrel-quic keyscan '[fd00::2]:4433'")]
+    Keyscan {
+        /// The node's UDP port, as HOST:PORT
+        address: String,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// Run a certificate authority
+    #[command(subcommand)]
+    Ca(CaCommand),
+    /// Say what a file is, and whether it verifies
+    Inspect {
+        /// A key, a certificate, a revocation, an endorsement or a CA's log
+        file: PathBuf,
+        /// Verify against this CA, and not that of the key folder
+        #[arg(long)]
+        ca_dir: Option<PathBuf>,
+    },
+    /// Check the key folder, the socket buffers and the path to a node, and say what to do
+    Doctor {
+        /// A node's UDP port, as HOST:PORT
+        address: Option<String>,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// Print a completion script
+    #[command(after_help = "Example:\n  source <(barrel-quic completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Reach {
+    /// The cluster's cluster_secret. The environment keeps it out of the process list
+    #[arg(long, env = "BARREL_QUIC_CLUSTER_SECRET", hide_env_values = true)]
+    pub cluster_secret: Option<String>,
+    /// How long to wait for each address
+    #[arg(long, default_value = "5s", value_parser = duration)]
+    pub timeout: Duration,
+}
+
+#[derive(Subcommand)]
+pub enum CaCommand {
+    /// Make a CA: ca.key, which stays here, and ca.pub, which every node gets
+    Init {
+        /// The CA's folder
+        #[arg(long)]
+        ca_dir: PathBuf,
+    },
+    /// Sign a certificate for a node's key
+    #[command(after_help = "Example:\n  barrel-quic ca sign node.pub --ca-dir ca --name 'app@*' \
+                            --expires 365d --out node.cert")]
+    Sign {
+        /// A file, the key as text, or a node ID from the log
+        key: String,
+        /// The names that the node may have, with * for any part
+        #[arg(long, value_name = "PATTERN", value_parser = Pattern::parse)]
+        name: Pattern,
+        /// How long it holds, such as 365d, 12h or 90s
+        #[arg(long, value_parser = duration)]
+        expires: Duration,
+        /// Metadata, such as role=worker. It may be repeated
+        #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+        meta: Vec<(String, String)>,
+        #[command(flatten)]
+        act: Act,
+    },
+    /// Sign a revocation, for barrel_quic:revoke/1 on any one node
+    #[command(after_help = "Example:\n  barrel-quic ca revoke node.pub --ca-dir ca --out r.pem")]
+    Revoke {
+        /// A key or certificate file, the key as text, or a node ID from the log
+        key: String,
+        #[command(flatten)]
+        act: Act,
+    },
+    /// Replace the CA's key, and sign an endorsement for barrel_quic:rotate_ca/1 on any one node
+    #[command(after_help = "Example:\n  barrel-quic ca rotate --ca-dir ca --grace 7d --out e.pem")]
+    Rotate {
+        /// How long the old key's certificates still hold
+        #[arg(long, default_value = "30d", value_parser = duration)]
+        grace: Duration,
+        #[command(flatten)]
+        act: Act,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Act {
+    /// The CA's folder
+    #[arg(long)]
+    pub ca_dir: PathBuf,
+    /// Where to write it, in place of standard output
+    #[arg(long, value_name = "FILE")]
+    pub out: Option<PathBuf>,
+}
+
+fn node_name(text: &str) -> Result<NodeName> {
+    NodeName::parse(text.as_bytes())
+}
+
+fn duration(text: &str) -> std::result::Result<Duration, String> {
+    const LONGEST: Duration = Duration::from_secs(1000 * 366 * 24 * 3600);
+    match humantime::parse_duration(text) {
+        Ok(duration) if duration <= LONGEST => Ok(duration),
+        Ok(_) => Err("it is over a thousand years".into()),
+        Err(error) => Err(format!("{error}; write it as 365d, 12h or 90s")),
+    }
+}
+
+fn pair(text: &str) -> std::result::Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
+    Ok((key.into(), value.into()))
+}

@@ -1,0 +1,156 @@
+//! Looks for what would keep a node from linking, and says what to do.
+
+use std::os::unix::fs::PermissionsExt;
+use std::time::Instant;
+
+use barrel_quic_identity::admission::{Ground, Policy};
+use barrel_quic_identity::{ErrorKind, KeyFolder, Keyring, Reason, Trust, clock};
+use barrel_quic_transport::{Buffer, WANTED_BUFFER, granted_buffer};
+use serde_json::json;
+
+use crate::{args::Reach, report::Report, scan};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Level {
+    Ok,
+    Warning,
+    Problem,
+}
+
+struct Findings(Vec<Report>);
+
+pub fn run(folder: KeyFolder, address: Option<&str>, reach: &Reach) -> Report {
+    let (mut findings, trust) = (Findings(Vec::new()), Trust::new(folder, Policy::default()));
+    let keyring = findings.identity(trust.folder());
+    findings.modes(trust.folder());
+    findings.pins(trust.folder());
+    findings.certificate(&trust, keyring.as_ref());
+    findings.buffers();
+    if let Some(address) = address {
+        findings.path(&trust, address, reach);
+    }
+    Report::list(findings.0, "\n")
+}
+
+impl Findings {
+    fn add(&mut self, check: &str, level: Level, message: impl ToString) {
+        let (name, message) = (["ok", "warning", "problem"][level as usize], message.to_string());
+        let json = json!({ "check": check, "level": name, "message": message });
+        let text = format!("{name:9}{check:13}{message}");
+        self.0.push(Report { text, json, passed: level != Level::Problem });
+    }
+
+    fn identity(&mut self, folder: &KeyFolder) -> Option<Keyring> {
+        let opened = folder.open();
+        let (level, message) = match &opened {
+            Ok(keyring) => (Level::Ok, format!("node ID {}", keyring.current.public().node_id())),
+            Err(error) if error.kind == ErrorKind::NoIdentity => {
+                (Level::Warning, format!("{error}; `keygen` or the first start makes one"))
+            }
+            Err(error) => (Level::Problem, format!("{}: {error}", error.kind.name())),
+        };
+        self.add("identity", level, message);
+        opened.ok()
+    }
+
+    fn modes(&mut self, folder: &KeyFolder) {
+        let count = self.0.len();
+        for name in ["", "trusted", "node.key", "ca.pub", "revoked", "endorsed"] {
+            let path = folder.path().join(name);
+            let mode = path.metadata().map_or(0, |file| file.permissions().mode());
+            let (fault, cure) = match mode & 0o006 {
+                0o004 | 0o006 if name == "node.key" => ("read", "600"),
+                0o002 | 0o006 => ("write", "o-w"),
+                _ => continue,
+            };
+            let path = path.display();
+            self.add(
+                "modes",
+                Level::Problem,
+                format!("anybody can {fault} {path}; chmod {cure} {path}"),
+            );
+        }
+        if folder.path().join("ca.key").exists() {
+            self.add("modes", Level::Warning, "ca.key is in a node's folder; keep it offline");
+        }
+        if self.0.len() == count {
+            self.add("modes", Level::Ok, "others cannot read the private key, or change trust");
+        }
+    }
+
+    fn pins(&mut self, folder: &KeyFolder) {
+        match folder.pins().list() {
+            Ok(pins) => {
+                let errors: Vec<_> = pins.iter().filter_map(|pin| pin.key.as_ref().err()).collect();
+                self.add("pins", Level::Ok, format!("{} can be read", pins.len() - errors.len()));
+                for error in errors {
+                    self.add("pins", Level::Problem, format!("{error}; mend or remove the file"));
+                }
+            }
+            Err(error) => self.add("pins", Level::Problem, error),
+        }
+    }
+
+    fn certificate(&mut self, trust: &Trust, keyring: Option<&Keyring>) {
+        let (keys, now) = (keyring.map_or(Vec::new(), Keyring::public_keys), clock::now());
+        let (level, message) = match trust.authority() {
+            Ok(authority) => match (authority.own(&keys, now), authority.warning(&keys, now)) {
+                (Ok(own), None) => {
+                    (Level::Ok, format!("it holds until {}", clock::text(own.terms.expires)))
+                }
+                (Err(_), None) if authority.credentials().is_empty() => {
+                    (Level::Ok, "no CA is in use".into())
+                }
+                (Err(_), None) => (Level::Warning, "there is a node.cert and no ca.pub".into()),
+                (Err(why), Some(text)) if why.reason != Reason::NoCertificate => {
+                    (Level::Problem, text)
+                }
+                (_, Some(text)) => (Level::Warning, text),
+            },
+            Err(error) => (Level::Problem, error.message),
+        };
+        self.add("certificate", level, message);
+    }
+
+    fn buffers(&mut self) {
+        for buffer in [Buffer::Receive, Buffer::Send] {
+            let (level, setting) = (Level::Warning, buffer.limit_setting());
+            match granted_buffer(buffer) {
+                Ok(size) if size >= WANTED_BUFFER => {
+                    self.add("buffers", Level::Ok, format!("{setting} allows {size} bytes"));
+                }
+                Ok(size) => {
+                    let cure = format!("for full speed: sysctl -w {setting}={WANTED_BUFFER}");
+                    self.add("buffers", level, format!("only {size} bytes; {cure}"));
+                }
+                Err(error) => self.add("buffers", level, format!("no UDP socket: {error}")),
+            }
+        }
+    }
+
+    fn path(&mut self, trust: &Trust, address: &str, reach: &Reach) {
+        let start = Instant::now();
+        let (address, peer) = match scan::scan(address, reach) {
+            Ok(found) => found,
+            Err(error) => {
+                return self.add("path", Level::Problem, format!("{}: {error}", error.kind.name()));
+            }
+        };
+        let (name, time) = (&peer.profile().name, start.elapsed().as_millis());
+        self.add("path", Level::Ok, format!("{name} at {address} proved its key in {time} ms"));
+        // The node's mode is not known here, so this is the decision of `strict`.
+        let (level, message) = match trust.decide(false, &peer).map(|admission| admission.ground) {
+            Ok(Ground::Certified) => (Level::Ok, format!("{name} is certified")),
+            Ok(_) => (Level::Ok, format!("{name} is pinned")),
+            Err(why) if why.reason == Reason::UntrustedKey => {
+                let cure = format!("barrel-quic pin {name} '{}'", peer.keys()[0].to_text());
+                (
+                    Level::Warning,
+                    format!("only tofu would admit {name}; if its key is right: {cure}"),
+                )
+            }
+            Err(why) => (Level::Problem, why.to_string()),
+        };
+        self.add("peer", level, message);
+    }
+}

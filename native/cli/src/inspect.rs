@@ -1,0 +1,79 @@
+//! Says what a file is. It never prints what may be a private key.
+
+use std::path::Path;
+
+use barrel_quic_identity::ca::{self, Authority, Document, Kind, Store};
+use barrel_quic_identity::{Error, KeyFolder, Result, clock, disk, keyfile};
+
+use crate::ledger::Ledger;
+use crate::report::{self, Report};
+
+pub fn run(folder: &KeyFolder, file: &Path, ca_dir: Option<&Path>) -> Result<Report> {
+    let documents = ca::read_documents(file)
+        .and_then(|bytes| Document::decode_all(&bytes).map_err(|error| error.within(file)));
+    let error = match documents {
+        Ok(documents) => {
+            let mut authority =
+                Authority::clone(&*Store::new(ca_dir.unwrap_or(folder.path())).get()?);
+            authority.learn(&documents);
+            let reports = documents.iter().map(|each| judge(&authority, each)).collect();
+            return Ok(Report::list(reports, "\n\n"));
+        }
+        Err(error) => error,
+    };
+    let report = match key(file) {
+        Ok(report) => report,
+        Err(_) if file.is_file() && Ledger::read(file)?.count() > 0 => {
+            Report::facts([("kind", "CA log".into()), ("acts", Ledger::read(file)?.count().into())])
+        }
+        Err(not_a_key) => return Err(if is_named_as_key(file) { not_a_key } else { error }),
+    };
+    Ok(Report::list(vec![report], ""))
+}
+
+fn judge(authority: &Authority, document: &Document) -> Report {
+    let verdict = authority.check(document).and_then(|()| match document.kind() {
+        Kind::Certificate => {
+            let vetting =
+                authority.vet(None, &[document.subject()], document.bytes(), clock::now());
+            vetting.and_then(|vetting| vetting).map(drop).map_err(Error::from)
+        }
+        _ => Ok(()),
+    });
+    let mut report = report::document(document);
+    report.passed = verdict.is_ok();
+    report.add("verifies", report.passed.into());
+    report.add("reason", verdict.as_ref().err().map(|error| error.kind.name()).into());
+    report.add("detail", verdict.err().map(|error| error.message).into());
+    report
+}
+
+fn is_named_as_key(file: &Path) -> bool {
+    file.extension().is_some_and(|end| end == "key" || end == "pub")
+}
+
+fn key(file: &Path) -> Result<Report> {
+    let bytes = disk::read_existing(file)?;
+    let describe = |kind: &str, key| {
+        Report::facts([("kind", kind.into())].into_iter().chain(report::key(&key)))
+    };
+    // 32 bare bytes read as either half.
+    Ok(match (keyfile::read_public(file), keyfile::parse_private(&bytes)) {
+        (Ok(_), Ok(identity)) if file.extension().is_some_and(|end| end == "key") => {
+            describe("private key", identity.public())
+        }
+        (Ok(key), Ok(identity)) if !is_named_as_key(file) => Report::facts([
+            ("kind", "bare key, of either half".into()),
+            ("if_public", key.fingerprint().into()),
+            ("if_private", identity.public().fingerprint().into()),
+        ]),
+        (Ok(key), _) => {
+            let mut report = describe("public key", key);
+            report.passed = key.is_sound();
+            report.add("verifies", report.passed.into());
+            report
+        }
+        (Err(_), Ok(identity)) => describe("private key", identity.public()),
+        (Err(error), Err(_)) => return Err(error),
+    })
+}

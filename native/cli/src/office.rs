@@ -1,0 +1,105 @@
+//! A CA's folder: its key, its log, and the keys and endorsements of its rotations.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use barrel_quic_identity::ca::{self, Authority, Document, Store, armour};
+use barrel_quic_identity::clock::Millis;
+use barrel_quic_identity::keyfile::{self, create_private, read_private};
+use barrel_quic_identity::{ErrorKind, Identity, Result, disk};
+
+use crate::{ledger::Ledger, report};
+
+pub struct Office {
+    pub key: Identity,
+    pub ledger: Ledger,
+    folder: PathBuf,
+    _lock: Option<File>,
+}
+
+impl Office {
+    pub fn create(folder: &Path) -> Result<Self> {
+        let (private, public) = (folder.join("ca.key"), folder.join("ca.pub"));
+        let taken = [&private, &public, &folder.join("next.key")].map(|path| disk::exists(path));
+        if taken.contains(&true) || !create_private(&private, &Identity::generate())? {
+            let cause = format!("{} has a CA already, and it stays", folder.display());
+            return Err(ErrorKind::File.because(cause));
+        }
+        let mut office = Self::open(folder)?;
+        let entry = report::Report::facts(report::key(&office.key.public())).json;
+        office.ledger.append("init", office.ledger.next_time(), entry)?;
+        Ok(office)
+    }
+
+    /// Keeps other commands out until it is dropped, and finishes a rotation that was cut off.
+    pub fn open(folder: &Path) -> Result<Self> {
+        let lock = disk::lock(folder);
+        let (private, public) = (folder.join("ca.key"), folder.join("ca.pub"));
+        finish_rotation(folder)?;
+        let key = read_private(&private)?.ok_or_else(|| {
+            let cause = format!("there is no {}; `ca init` makes one", private.display());
+            ErrorKind::NoCa.because(cause)
+        })?;
+        disk::create(&public, &key.public().0, disk::PUBLIC)?;
+        if keyfile::read_ca(&public)? != key.public() {
+            let cause = "it does not derive from ca.key; if that is the right one, delete it";
+            return Err(ErrorKind::KeypairMismatch.because(cause).within(&public));
+        }
+        let ledger = Ledger::read(&folder.join("ca.log"))?;
+        Ok(Self { key, ledger, folder: folder.into(), _lock: lock })
+    }
+
+    /// The folder is laid out as a node's, as far as ca.pub and the endorsements go.
+    pub fn authority(&self) -> Result<std::sync::Arc<Authority>> {
+        Store::new(&self.folder).get()
+    }
+
+    /// Logs a document. That comes before it is given out, so that none is ever missing here.
+    pub fn record(&mut self, act: &str, document: &Document) -> Result<()> {
+        let mut entry = report::document(document).json;
+        entry["document"] = armour::wrap([document]).into();
+        self.ledger.append(act, document.issued(), entry)
+    }
+
+    /// Replaces the key, and keeps the old one under retired/. Storing the endorsement is the
+    /// step from which there is no way back.
+    pub fn rotate(mut self, now: Millis, deadline: Millis) -> Result<Document> {
+        let next = self.folder.join("next.key");
+        create_private(&next, &Identity::generate())?;
+        let next = keyfile::parse_private(&disk::read_existing(&next)?)?;
+        let endorsement = Document::endorse(&self.key, &next, now, deadline)?;
+        self.record("rotate", &endorsement)?;
+        let path = endorsement_path(&self.folder, &self.key);
+        if !disk::create(&path, armour::wrap([&endorsement]).as_bytes(), disk::PUBLIC)? {
+            return Err(ErrorKind::Superseded.because("this key has a successor").within(&path));
+        }
+        finish_rotation(&self.folder)?;
+        Ok(endorsement)
+    }
+}
+
+fn endorsement_path(folder: &Path, issuer: &Identity) -> PathBuf {
+    folder.join("endorsed").join(format!("{}.pem", issuer.public().node_id()))
+}
+
+/// Each step can be done again, so a crash after any of them loses nothing.
+fn finish_rotation(folder: &Path) -> Result<()> {
+    let (private, next_path) = (folder.join("ca.key"), folder.join("next.key"));
+    let Some(next) = read_private(&next_path)? else {
+        return Ok(());
+    };
+    if let Some(old) = read_private(&private)?.filter(|old| old.public() != next.public()) {
+        let path = endorsement_path(folder, &old);
+        if !disk::exists(&path)
+            || Document::decode_all(&ca::read_documents(&path)?)?[0].subject() != next.public()
+        {
+            return Ok(());
+        }
+        let retired = folder.join("retired").join(format!("{}.key", old.public().node_id()));
+        create_private(&retired, &old)?;
+        disk::remove(&private)?;
+    }
+    create_private(&private, &next)?;
+    disk::replace(&folder.join("ca.pub"), &next.public().0, disk::PUBLIC)?;
+    disk::remove(&next_path)
+}

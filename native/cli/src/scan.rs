@@ -1,0 +1,59 @@
+//! Asks a running node who it is.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::Path;
+use std::sync::mpsc;
+
+use barrel_quic_identity::admission::Policy;
+use barrel_quic_identity::proof::Peer;
+use barrel_quic_identity::{ErrorKind, KeyFolder, Reason, Refusal, Result, Trust};
+use barrel_quic_transport::{Carrier, Settings, Tuning};
+
+use crate::args::Reach;
+use crate::report::{self, Report};
+
+/// The first of the host's addresses at which a node proves its keys.
+pub fn scan(address: &str, reach: &Reach) -> Result<(SocketAddr, Peer)> {
+    let explain = |refusal: Refusal| {
+        let cause = [&refusal.detail, refusal.reason.advice()].join(" ");
+        ErrorKind::Refused(refusal.reason).because(format!("{address}: {}", cause.trim()))
+    };
+    let addresses = address.to_socket_addrs().map_err(|error| {
+        explain(Reason::UnknownHost.because(format!("{error}; give HOST:PORT.")))
+    })?;
+    // Without auth, no file is read or made.
+    let policy = Policy { enabled: false, ..Policy::default() };
+    let settings = Settings {
+        handshake_timeout: reach.timeout,
+        cluster_secret: reach.cluster_secret.clone().map(|secret| secret.into_bytes().into()),
+        tuning: Tuning::MINIMAL,
+    };
+    let trust = Trust::new(KeyFolder::new(Path::new("/"))?, policy);
+    let carrier = Carrier::new(trust.into(), settings, drop)?;
+    let mut failure = Refusal::from(Reason::UnknownHost);
+    for address in addresses {
+        let (sender, outcome) = mpsc::channel();
+        carrier.scan(address, None, reach.timeout, move |found| drop(sender.send(found)));
+        match outcome.recv().unwrap_or(Err(Reason::InternalError.into())) {
+            Ok(peer) => return Ok((address, peer)),
+            // A node that refuses says more than an address where there is none.
+            Err(refusal) if is_silence(&refusal) && !is_silence(&failure) => {}
+            Err(refusal) => failure = refusal,
+        }
+    }
+    Err(explain(failure))
+}
+
+fn is_silence(refusal: &Refusal) -> bool {
+    matches!(refusal.reason, Reason::UnknownHost | Reason::Unreachable | Reason::ConnectionRefused)
+}
+
+pub fn keyscan(address: &str, reach: &Reach) -> Result<Report> {
+    let (address, peer) = scan(address, reach)?;
+    let (name, keys) = (peer.profile().name.as_str(), peer.keys());
+    let place = [("node", name.into()), ("address", address.to_string().into())];
+    let mut report = Report::facts(place.into_iter().chain(report::key(&keys[0])));
+    report.add("old_keys", keys[1..].iter().map(|key| key.to_text()).collect());
+    let lines: Vec<_> = keys.iter().map(|key| format!("{name} {}", key.to_text())).collect();
+    Ok(Report { text: lines.join("\n"), ..report })
+}

@@ -1,0 +1,167 @@
+//! The command, as an operator runs it. The suites run it against live nodes.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+
+struct Desk(tempfile::TempDir);
+
+impl Desk {
+    /// With an identity in `data/keys`, and a CA in `ca`.
+    fn new() -> Self {
+        let desk = Self(tempfile::tempdir().unwrap());
+        desk.json("keygen");
+        desk.json("ca init --ca-dir ca");
+        desk
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn bytes(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    fn run(&self, line: &str) -> (i32, String) {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_barrel-quic"));
+        let output =
+            command.args(line.split(' ')).env_clear().current_dir(&self.0).output().unwrap();
+        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        (output.status.code().unwrap(), text)
+    }
+
+    fn json(&self, line: &str) -> Value {
+        let (status, output) = self.run(&format!("{line} --json"));
+        assert_eq!(status, 0, "{line}: {output}");
+        serde_json::from_str(&output).unwrap()
+    }
+
+    fn says(&self, line: &str, status: i32, words: &str) {
+        let (actual, output) = self.run(line);
+        assert!(actual == status && output.contains(words), "{line}: {actual}: {output}");
+    }
+
+    fn sign(&self, more: &str) -> Value {
+        self.json(&format!("ca sign data/keys/node.pub --ca-dir ca --name a@* {more}"))
+    }
+}
+
+#[test]
+fn no_command_overwrites_a_key() {
+    let desk = Desk::new();
+    fs::copy(desk.path("ca/ca.key"), desk.path("spare")).unwrap();
+    let files = ["data/keys/node.key", "data/keys/node.pub", "ca/ca.key", "ca/ca.pub", "spare"];
+    let before = (files.map(|file| desk.bytes(file)), desk.bytes("ca/ca.log"));
+    desk.says("keygen", 1, "exists, and stays");
+    desk.says("ca init --ca-dir ca", 1, "has a CA already");
+    for file in files.into_iter().chain(["ca/ca.log", "ca/next.key"]) {
+        desk.says(&format!("ca rotate --ca-dir ca --out {file}"), 1, "never a key");
+    }
+    assert_eq!((files.map(|file| desk.bytes(file)), desk.bytes("ca/ca.log")), before);
+    assert_eq!(desk.path("ca/ca.key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_private_key_is_never_taken_for_a_public_one_or_shown() {
+    let desk = Desk::new();
+    for file in ["data/keys/node.key", "ca/ca.key"] {
+        desk.says(&format!("pin b@host {file}"), 1, "this is a private key");
+        desk.says(&format!("ca revoke {file} --ca-dir ca"), 1, "this is a private key");
+    }
+    let seed = hex::encode(desk.bytes("data/keys/node.key"));
+    desk.says(&format!("pin b@host {seed}"), 1, "this is a private key");
+    assert_eq!(desk.json("inspect data/keys/node.key")[0]["key"], desk.json("show")["key"]);
+    fs::write(desk.path("unlabelled"), &seed).unwrap();
+    let report = &desk.json("inspect unlabelled")[0];
+    assert_eq!(
+        (&report["key"], &report["if_private"]),
+        (&Value::Null, &desk.json("show")["fingerprint"])
+    );
+}
+
+#[test]
+fn pins_come_and_go_as_in_the_shell() {
+    let desk = Desk::new();
+    let pinned = desk.json("pin b@host ca/ca.pub");
+    desk.json(&format!("pin b@host {}", hex::encode(desk.bytes("ca/ca.pub"))));
+    desk.says("pin b@host data/keys/node.pub", 1, "key_mismatch");
+    assert_eq!(desk.json("pins")[0]["key"], pinned["key"]);
+    assert_eq!(desk.json("unpin b@host")["was_pinned"], true);
+    assert_eq!(desk.run("pins"), (0, String::new()));
+}
+
+#[test]
+fn bad_usage_and_failures_have_their_own_statuses() {
+    let desk = Desk::new();
+    let sign = "ca sign data/keys/node.pub --ca-dir ca --name";
+    desk.says("--help", 0, "Examples:");
+    desk.says("completions bash", 0, "keyscan");
+    desk.says("pin ../b data/keys/node.pub", 2, "not a node name");
+    desk.says(&format!("{sign} a@* --expires 365"), 2, "write it as 365d");
+    desk.says(&format!("{sign} nohost --expires 1d"), 2, "can match no node name");
+    desk.says(&format!("{sign} a@* --expires 1d --meta a=1 --meta a=2"), 1, "twice");
+    desk.says("pin b@host missing.pub", 1, "there is no such file");
+    desk.says("show --dir nowhere --json", 1, "\"error\": \"no_identity\"");
+    desk.says("ca rotate --ca-dir nowhere", 1, "`ca init` makes one");
+}
+
+#[test]
+fn every_act_is_logged_and_a_node_id_finds_its_key() {
+    let desk = Desk::new();
+    let signed = desk.sign("--expires 1d --meta role=a=b");
+    assert_eq!(signed["metadata"]["role"], "a=b");
+    let torn = [desk.bytes("ca/ca.log"), b"{\"act\":".to_vec()].concat();
+    fs::write(desk.path("ca/ca.log"), torn).unwrap();
+    let revoked =
+        desk.json(&format!("ca revoke {} --ca-dir ca", signed["node_id"].as_str().unwrap()));
+    assert_eq!(revoked["key"], signed["key"]);
+    desk.says(&format!("ca revoke {} --ca-dir ca", "0".repeat(32)), 1, "is not in ca.log");
+    desk.json("ca rotate --ca-dir ca");
+    let log = String::from_utf8(desk.bytes("ca/ca.log")).unwrap();
+    let entries = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    let acts: Vec<_> = entries.map(|entry| entry["act"].clone()).collect();
+    assert_eq!(acts, ["init", "sign", "revoke", "rotate"]);
+    assert_eq!(desk.json("inspect ca/ca.log")[0]["acts"], 4);
+}
+
+#[test]
+fn inspect_and_doctor_say_what_is_wrong() {
+    let desk = Desk::new();
+    let renew = |expires| desk.sign(&format!("--expires {expires} --out data/keys/node.cert"));
+    renew("1ms");
+    desk.says("inspect data/keys/node.cert", 1, "no_ca");
+    desk.says("inspect data/keys/node.cert --ca-dir ca", 1, "expired");
+    fs::copy(desk.path("ca/ca.pub"), desk.path("data/keys/ca.pub")).unwrap();
+    desk.says("doctor", 1, "peers will refuse this node: expired");
+    renew("1d");
+    assert_eq!(desk.json("inspect data/keys/node.cert")[0]["verifies"], true);
+    desk.says("doctor", 0, "it holds until");
+
+    desk.json("ca init --ca-dir other");
+    desk.json("ca revoke data/keys/node.cert --ca-dir ca --out r.pem");
+    assert_eq!(desk.json("inspect r.pem")[0]["kind"], "revocation");
+    desk.says("inspect r.pem --ca-dir other", 1, "unknown_ca");
+    fs::write(desk.path("r.pem"), &desk.bytes("r.pem")[..100]).unwrap();
+    desk.says("inspect r.pem", 1, "cut short");
+    fs::set_permissions(desk.path("data/keys/node.key"), Permissions::from_mode(0o644)).unwrap();
+    desk.says("doctor", 1, "chmod 600");
+}
+
+#[test]
+fn a_rotation_that_was_cut_off_is_finished_by_the_next_command() {
+    for kept in [&["ca.key", "ca.pub"][..], &["ca.pub"]] {
+        let desk = Desk::new();
+        let old: Vec<_> =
+            kept.iter().map(|file| (file, desk.bytes(&format!("ca/{file}")))).collect();
+        let new = desk.json("ca rotate --ca-dir ca")["node_id"].clone();
+        fs::rename(desk.path("ca/ca.key"), desk.path("ca/next.key")).unwrap();
+        old.iter().for_each(|(file, bytes)| fs::write(desk.path("ca").join(file), bytes).unwrap());
+        assert_eq!(desk.sign("--expires 1d")["ca"], new);
+        assert_eq!(fs::read_dir(desk.path("ca/retired")).unwrap().count(), 1);
+        assert!(!desk.path("ca/next.key").exists());
+    }
+}

@@ -1,0 +1,46 @@
+//! Documents as text that survives editors, mail and chats.
+
+use base64ct::{Base64, Encoding};
+
+use super::document::{Document, Kind, bad};
+use crate::{Result, keyfile, text};
+
+/// A block for each document.
+pub fn wrap<'a>(documents: impl IntoIterator<Item = &'a Document>) -> String {
+    let block = |document: &Document| {
+        let label = format!("BARREL QUIC {}", document.kind().name().to_uppercase());
+        let lines = document.bytes().chunks(48).map(|line| Base64::encode_string(line) + "\n");
+        format!("-----BEGIN {label}-----\n{}-----END {label}-----\n", lines.collect::<String>())
+    };
+    documents.into_iter().map(block).collect()
+}
+
+/// The documents' own bytes, from blocks, bare base64 or those bytes themselves.
+///
+/// Only base64's characters count, so dashes, quoting and wrapping may have become anything. What
+/// that lets through by mistake fails its signature.
+pub fn unwrap(bytes: &[u8]) -> Result<Vec<u8>> {
+    if Kind::ALL.iter().any(|&kind| bytes.first() == Some(&(kind as u8))) {
+        return Ok(bytes.to_vec());
+    }
+    let decoded = text::decode(bytes);
+    let characters = decoded.as_ref().map_or(bytes, |text| text.as_bytes()).iter();
+    let kept = characters.filter(|c| c.is_ascii_alphanumeric() || b"+/".contains(c));
+    let kept: String = kept.map(|&c| char::from(c)).collect();
+    let blocks: Vec<_> = kept.split("BEGINBARRELQUIC").skip(1).collect();
+    if kept.is_empty() {
+        return Err(bad("it is empty"));
+    }
+    if blocks.is_empty() {
+        let is_document = |bytes: &Vec<u8>| matches!(bytes[..], [1..=3, _, ..]) && bytes.len() > 64;
+        let bare = keyfile::base64(&kept).map(|bytes| bytes.to_vec()).filter(is_document);
+        return bare.ok_or_else(|| bad("it is not a certificate, a revocation or an endorsement"));
+    }
+    let body = |block: &str| {
+        let label = |kind: &Kind| block.strip_prefix(&kind.name().to_uppercase());
+        let (body, _) = Kind::ALL.iter().find_map(label)?.split_once("ENDBARRELQUIC")?;
+        keyfile::base64(body).filter(|bytes| !bytes.is_empty()).map(|bytes| bytes.to_vec())
+    };
+    let bodies: Option<Vec<_>> = blocks.into_iter().map(body).collect();
+    bodies.map(|bodies| bodies.concat()).ok_or_else(|| bad("it is cut short or damaged"))
+}

@@ -1,0 +1,241 @@
+//! All that a node knows from its CA, and what follows for a peer. It touches no file.
+
+use std::collections::BTreeMap;
+
+use super::document::{Unverified, bad};
+use super::{Certificate, Document, Kind, Lineage, Terms};
+use crate::clock::{self, Millis};
+use crate::{ErrorKind, NodeName, PublicKey, Reason, Refusal, Result};
+
+/// A node shows this many of the newest endorsements beside its certificate.
+const SHOWN_ENDORSEMENTS: usize = 6;
+/// A node asks for renewal this long before its certificate ends, or for its last third.
+const NOTICE: Millis = 30 * 24 * 3600 * 1000;
+
+/// The CAs, their revocations, and the node's own certificate.
+#[derive(Clone, Debug, Default)]
+pub struct Authority {
+    /// `None` without a ca.pub.
+    pub(super) lineage: Option<Lineage>,
+    /// What node.cert holds: a certificate, and then endorsements.
+    pub(super) own: Vec<Document>,
+    revocations: BTreeMap<PublicKey, Vec<Document>>,
+    revocations_digest: [u8; 32],
+}
+
+/// A certificate that one of our CAs has signed, for a key that its holder has proved.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Certified {
+    /// The CA.
+    pub issuer: PublicKey,
+    /// The key.
+    pub key: PublicKey,
+    /// When it was signed.
+    pub issued: Millis,
+    /// Its terms. It expires early if its CA has been replaced with an earlier deadline.
+    pub terms: Certificate,
+}
+
+/// What the CA has to say of a peer that it has not revoked.
+pub type Vetting = std::result::Result<Certified, Refusal>;
+
+impl Certified {
+    /// From when on the node warns that it needs a new one.
+    pub fn renew_at(&self) -> Millis {
+        let life = self.terms.expires.saturating_sub(self.issued);
+        self.terms.expires - NOTICE.min(life / 3)
+    }
+}
+
+impl Authority {
+    /// The CAs, if there is a ca.pub.
+    pub fn lineage(&self) -> Option<&Lineage> {
+        self.lineage.as_ref()
+    }
+
+    /// What the node shows as its certificate, which may be nothing.
+    pub fn credentials(&self) -> Vec<u8> {
+        let Some((certificate, endorsements)) = self.own.split_first() else {
+            return Vec::new();
+        };
+        let newest = &endorsements[endorsements.len().saturating_sub(SHOWN_ENDORSEMENTS)..];
+        Document::encode_all([certificate].into_iter().chain(newest))
+    }
+
+    /// Every revocation, in order of key.
+    pub fn revocations(&self) -> impl Iterator<Item = &Document> {
+        self.revocations.values().flatten()
+    }
+
+    /// What every node should know: the endorsements, and then the revocations.
+    pub fn statements(&self) -> impl Iterator<Item = &Document> {
+        self.endorsements().iter().chain(self.revocations())
+    }
+
+    /// Equal on two nodes that have the same statements.
+    pub fn digest(&self) -> [u8; 32] {
+        self.endorsements().iter().fold(self.revocations_digest, mix)
+    }
+
+    /// Judges the certificate that a peer shows. The outer error is for a revoked key, which
+    /// nothing else can make up for.
+    pub fn vet(
+        &self,
+        name: Option<&NodeName>,
+        keys: &[PublicKey],
+        credentials: &[u8],
+        now: Millis,
+    ) -> std::result::Result<Vetting, Refusal> {
+        let mut lineage = self.lineage.clone();
+        let vetting = authenticate(lineage.as_mut(), keys, credentials).and_then(|certified| {
+            let expires = certified.terms.expires;
+            let late = || Reason::Expired.because(format!("it ended at {}", clock::text(expires)));
+            if now < expires { Ok(certified) } else { Err(late()) }
+        });
+        // A CA that is no longer known comes before all that are.
+        let order = |ca: PublicKey, issued: Millis| {
+            (lineage.as_ref().and_then(|known| known.generation(&ca).ok()), issued)
+        };
+        let is_outdone = |revocation: &Document| {
+            vetting.as_ref().is_ok_and(|later| {
+                later.key == revocation.subject()
+                    && order(later.issuer, later.issued)
+                        > order(revocation.issuer(), revocation.issued())
+            })
+        };
+        let mut revocations = keys.iter().filter_map(|key| self.revocations.get(key)).flatten();
+        if let Some(revocation) = revocations.find(|revocation| !is_outdone(revocation)) {
+            return Err(Reason::Revoked.because(format!(
+                "the key with node ID {} was revoked at {}",
+                revocation.subject().node_id(),
+                clock::text(revocation.issued())
+            )));
+        }
+        Ok(vetting.and_then(|certified| match name {
+            Some(name) if !certified.terms.names.matches(name) => Err(Reason::NameMismatch
+                .because(format!(
+                    "the certificate of {name} is for {}",
+                    certified.terms.names.as_str()
+                ))),
+            _ => Ok(certified),
+        }))
+    }
+
+    /// The node's own certificate, as its peers will judge it under a name that fits.
+    pub fn own(&self, keys: &[PublicKey], now: Millis) -> Vetting {
+        self.vet(None, keys, &self.credentials(), now)?
+    }
+
+    /// What an operator should do about the node's own certificate.
+    pub fn warning(&self, keys: &[PublicKey], now: Millis) -> Option<String> {
+        match self.own(keys, now) {
+            Ok(own) if now < own.renew_at() => None,
+            Ok(own) => Some(format!(
+                "this node's certificate expires at {}; have the CA sign a new node.cert, and call \
+                 barrel_quic:reload()",
+                clock::text(own.terms.expires)
+            )),
+            Err(refusal) if refusal.reason == Reason::NoCertificate => {
+                let lone =
+                    "there is a ca.pub and no node.cert, so peers in ca mode refuse this node";
+                self.lineage.as_ref().map(|_| lone.into())
+            }
+            Err(refusal) => Some(format!("peers will refuse this node: {refusal}")),
+        }
+    }
+
+    /// Verifies the documents that are not known already. Each gets its own verdict.
+    pub(super) fn sift(&self, bytes: &[u8]) -> Result<Vec<Result<Document>>> {
+        let verify = |document: Unverified| {
+            let revocations = self.revocations.get(&document.subject()).into_iter().flatten();
+            let known = revocations.into_iter().find(|known| known.bytes() == document.bytes());
+            known.cloned().map_or_else(|| document.verify(), Ok)
+        };
+        Ok(Unverified::split(bytes)?.into_iter().map(verify).collect())
+    }
+
+    /// Learns what our CAs have said in these documents, and returns what was new.
+    pub fn learn(&mut self, documents: &[Document]) -> Vec<Document> {
+        let Some(lineage) = &mut self.lineage else {
+            return Vec::new();
+        };
+        let mut fresh = lineage.extend(documents);
+        for document in documents.iter().filter(|each| each.kind() == Kind::Revocation) {
+            if self.check(document).is_ok() && self.keep_revocation(document) {
+                fresh.push(document.clone());
+            }
+        }
+        fresh
+    }
+
+    /// Whether a document counts here, once [`Self::learn`] has seen it.
+    pub fn check(&self, document: &Document) -> Result<()> {
+        let lineage = self.lineage.as_ref().ok_or_else(no_ca)?;
+        if lineage.endorsements().contains(document) {
+            return Ok(());
+        }
+        lineage.generation(&document.issuer())?;
+        match document.kind() {
+            Kind::Endorsement => Err(ErrorKind::Superseded.because(format!(
+                "the CA {} cannot hand over to {}: the line has gone on to {}",
+                document.issuer().node_id(),
+                document.subject().node_id(),
+                lineage.current().node_id()
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Keeps a revocation whoever signed it, and returns whether it is new.
+    pub(super) fn keep_revocation(&mut self, revocation: &Document) -> bool {
+        let known = self.revocations.entry(revocation.subject()).or_default();
+        let is_new = !known.contains(revocation);
+        if is_new {
+            known.push(revocation.clone());
+            self.revocations_digest = mix(self.revocations_digest, revocation);
+        }
+        is_new
+    }
+
+    /// The endorsements, oldest first.
+    pub fn endorsements(&self) -> &[Document] {
+        self.lineage.as_ref().map_or(&[], Lineage::endorsements)
+    }
+}
+
+/// The peer's endorsements extend `lineage`, as it may have heard of a rotation before we have.
+fn authenticate(lineage: Option<&mut Lineage>, keys: &[PublicKey], credentials: &[u8]) -> Vetting {
+    let Some(lineage) = lineage.filter(|_| !credentials.is_empty()) else {
+        return Err(Reason::NoCertificate.into());
+    };
+    let mut attempt = || {
+        let unverified = Unverified::split(credentials)?;
+        if unverified.len() > 1 + SHOWN_ENDORSEMENTS {
+            return Err(bad("it comes with too many endorsements"));
+        }
+        let documents = unverified.into_iter().map(Unverified::verify);
+        let documents = documents.collect::<Result<Vec<_>>>()?;
+        let (first, key) = (&documents[0], documents[0].subject());
+        let Terms::Certificate(terms) = first.terms() else {
+            return Err(bad(format!("a {} is no certificate", first.kind().name())));
+        };
+        if !keys.contains(&key) {
+            return Err(bad(format!("it is for another key, with node ID {}", key.node_id())));
+        }
+        lineage.extend(&documents);
+        let expires = terms.expires.min(lineage.deadline(lineage.generation(&first.issuer())?));
+        let terms = Certificate { expires, ..terms.clone() };
+        Ok(Certified { issuer: first.issuer(), key, issued: first.issued(), terms })
+    };
+    attempt().map_err(|error| Reason::BadCertificate.because(error.message))
+}
+
+/// The order of the documents does not matter. Only a CA could choose some that cancel out.
+fn mix(digest: [u8; 32], document: &Document) -> [u8; 32] {
+    let more = document.digest();
+    std::array::from_fn(|index| digest[index] ^ more[index])
+}
+
+fn no_ca() -> crate::Error {
+    ErrorKind::NoCa.because("there is no ca.pub in the key folder to check it against")
+}

@@ -1,0 +1,182 @@
+%% How nodes find each other: epmd and its stand-ins, IPv6, several addresses, and inet_tcp.
+-module(addresses_SUITE).
+-compile([export_all, nowarn_export_all]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-import(harness, [cluster/1, cluster/2, on/2, on/4, peer/2, ping/2]).
+
+-define(EPMD, ["-epmd_module", "erl_epmd"]).
+-define(TCP_ON_LOOPBACK, ["-kernel", "inet_dist_use_interface", "{127,0,0,1}"]).
+-define(IPV6_LOOPBACK, {0, 0, 0, 0, 0, 0, 0, 1}).
+
+suite() -> [{timetrap, {minutes, 3}}].
+
+all() ->
+    [epmd_holds_the_port_while_the_node_runs, one_port_for_all_needs_no_epmd, another_epmd_module_is_asked,
+     listed_nodes_need_no_epmd, one_flag_serves_both_families, epmd_is_asked_over_ipv6, dead_addresses_are_passed_over,
+     a_host_answers_from_the_address_that_was_dialled, dialling_inet_tcp_fails_and_says_why,
+     a_live_cluster_moves_over_from_inet_tcp].
+
+dials(From, To, Address) ->
+    ?assertEqual(pong, ping(From, To)),
+    ?assertMatch(#{address := Address}, peer(From, To)).
+
+%% An environment in which only these names resolve, so that no name server is asked.
+hosts(Config, Hosts) ->
+    Lines = [io_lib:format("~p.~n", [Term]) || Term <- [{lookup, [file]} | [{host, Ip, [Name]} || {Name, Ip} <- Hosts]]],
+    [{"ERL_INETRC", harness:write(filename:join(harness:scratch(Config), "inetrc"), Lines)}].
+
+%% An environment in which there is no epmd, whatever runs on this machine.
+no_epmd() ->
+    [{"ERL_EPMD_PORT", integer_to_list(harness:free_port())}].
+
+with_address(Ip, Test) ->
+    case gen_udp:open(0, [{ip, Ip} | [inet6 || tuple_size(Ip) =:= 8]]) of
+        {ok, Socket} -> gen_udp:close(Socket), Test();
+        {error, Why} -> {skip, lists:concat(["this machine has no ", inet:ntoa(Ip), ": ", Why])}
+    end.
+
+epmd_holds_the_port_while_the_node_runs(_) ->
+    Epmd = private_epmd:start(),
+    {Cluster, [A, B]} = cluster([#{name => a}, #{name => b}], #{args => ?EPMD, env => Epmd}),
+    ?assertEqual([{"a", harness:port(A)}, {"b", harness:port(B)}], private_epmd:names(Epmd)),
+    dials(A, B, {{127, 0, 0, 1}, harness:port(B)}),
+    Creation = on(B, erlang, system_info, [creation]),
+    ok = barrel_quic_cluster:stop_node(Cluster, B),
+    harness:eventually(fun() -> [{"a", _}] = private_epmd:names(Epmd), not harness:linked(A, B) end),
+    ?assertEqual(pang, ping(A, B)),
+    harness:refused(A, B, not_registered, local),
+    ok = barrel_quic_cluster:restart_node(Cluster, B),
+    dials(A, B, {{127, 0, 0, 1}, harness:port(B)}),
+    ?assertNotEqual(Creation, on(B, erlang, system_info, [creation])),
+    {1, Output} = harness:run("erl", ["-noshell", "-pa", harness:ebin(), "-proto_dist", "barrel_quic", "-setcookie", "c",
+                                      "-start_epmd", "false", "-name", "a@127.0.0.1", "-s", "erlang", "halt"],
+                              [{env, [{"BARREL_QUIC_AUTH_KEY_DIR", harness:key_dir(A)} | Epmd]}]),
+    ?assertNotEqual(nomatch, string:find(Output, "seems to be in use by another Erlang node"), Output).
+
+one_port_for_all_needs_no_epmd(_) ->
+    with_address({127, 0, 0, 2}, fun() ->
+        Port = harness:free_port(),
+        {_, [A, B]} = cluster([#{host => "127.0.0.1"}, #{host => "127.0.0.2"}],
+                              #{args => ["-erl_epmd_port", integer_to_list(Port) | ?EPMD], env => no_epmd()}),
+        ?assertEqual([Port, Port], [harness:port(Node) || Node <- [A, B]]),
+        dials(A, B, {{127, 0, 0, 2}, Port})
+    end).
+
+another_epmd_module_is_asked(Config) ->
+    [_, Port] = Ports = two_ports(),
+    {_, [A, B]} = cluster([#{name => lists:concat([n, Number])} || Number <- Ports],
+                          #{host => "service.test", options => #{listen_address => "127.0.0.1"},
+                            args => ["-epmd_module", "numbered_epmd"], env => hosts(Config, [])}),
+    ?assertEqual(Ports, [harness:port(Node) || Node <- [A, B]]),
+    dials(A, B, {{127, 0, 0, 1}, Port}).
+
+two_ports() ->
+    case lists:usort([harness:free_port(), harness:free_port()]) of
+        [_] -> two_ports();
+        Ports -> Ports
+    end.
+
+listed_nodes_need_no_epmd(Config) ->
+    {_, [A]} = cluster([#{name => a}], #{args => ["-setcookie", "test"]}),
+    Nodes = lists:concat([A, "=127.0.0.1:", harness:port(A)]),
+    ?assertEqual({0, <<"pong">>},
+                 harness:erl(["-name", "b@127.0.0.1", "-dist_listen", "false"], "io:write(net_adm:ping('a@127.0.0.1'))",
+                             [{cd, harness:scratch(Config)}, {env, [{"BARREL_QUIC_NODES", Nodes}]}])).
+
+one_flag_serves_both_families(Config) ->
+    with_address(?IPV6_LOOPBACK, fun() ->
+        Env = hosts(Config, [{"both.test", {127, 0, 0, 1}}]),
+        {_, [Four, Six, Both]} = cluster([#{}, #{host => "::1"}, #{host => "both.test"}],
+                                         #{env => Env, args => ["-connect_all", "false"]}),
+        Port = harness:port(Both),
+        ok = on(Six, barrel_quic, add_address, [Both, {?IPV6_LOOPBACK, Port}]),
+        dials(Four, Both, {{127, 0, 0, 1}, Port}),
+        dials(Six, Both, {?IPV6_LOOPBACK, Port}),
+        dials(Four, Six, {?IPV6_LOOPBACK, harness:port(Six)}),
+        ?assertMatch([#{address := {{127, 0, 0, 1}, _}}, #{address := {?IPV6_LOOPBACK, _}}],
+                     [peer(Both, Node) || Node <- [Four, Six]])
+    end).
+
+epmd_is_asked_over_ipv6(Config) ->
+    with_address(?IPV6_LOOPBACK, fun() ->
+        Env = hosts(Config, [{"six.test", ?IPV6_LOOPBACK}]) ++ private_epmd:start(),
+        {_, [A, B]} = cluster(2, #{host => "six.test", options => #{listen_address => "::1"}, args => ?EPMD,
+                                   env => Env}),
+        dials(A, B, {?IPV6_LOOPBACK, harness:port(B)})
+    end).
+
+%% At one address the port is closed, and at two others nothing answers. A dial that waited for
+%% one of those would use up its setup time.
+dead_addresses_are_passed_over(Config) ->
+    with_address({127, 0, 0, 2}, fun() ->
+        Port = harness:free_port(),
+        Silent = [element(2, {ok, _} = gen_udp:open(Port, [{ip, {127, 0, 0, Last}}])) || Last <- [2, 4]],
+        Env = hosts(Config, [{"many.test", {127, 0, 0, Last}} || Last <- [2, 3, 4, 5]]) ++ no_epmd(),
+        Args = ["-erl_epmd_port", integer_to_list(Port) | ?EPMD],
+        {_, [A, B]} = cluster([#{}, #{host => "many.test", options => #{listen_address => "127.0.0.5"}}],
+                              #{args => Args, env => Env}),
+        ?assertEqual({ok, [{127, 0, 0, Last} || Last <- [2, 3, 4, 5]]}, on(A, inet, getaddrs, ["many.test", inet])),
+        dials(A, B, {{127, 0, 0, 5}, Port}),
+        [receive {udp, Socket, _, _, _} -> ok end || Socket <- Silent]
+    end).
+
+%% A dial's socket is connected, so it hears no answer that comes from another address.
+a_host_answers_from_the_address_that_was_dialled(Config) ->
+    with_address({127, 0, 0, 2}, fun() ->
+        [begin
+             {_, [A, B]} = cluster([#{}, #{host => "any.test"}],
+                                   #{options => #{portable_io => Portable}, env => hosts(Config, [])}),
+             [begin
+                  Address = {{127, 0, 0, Last}, harness:port(B)},
+                  ok = on(A, barrel_quic, add_address, [B, Address]),
+                  dials(A, B, Address),
+                  ?assertEqual(1 bsl 20, on(A, fun() -> byte_size(erpc:call(B, binary, copy, [<<1>>, 1 bsl 20])) end)),
+                  true = on(A, erlang, disconnect_node, [B]),
+                  harness:eventually(fun() -> not harness:linked(B, A) end)
+              end || Last <- [2, 3]]
+         end || Portable <- [false, true]]
+    end).
+
+dialling_inet_tcp_fails_and_says_why(_) ->
+    {_, [Quic, Tcp]} = cluster([#{}, #{args => ["-proto_dist", "inet_tcp" | ?TCP_ON_LOOPBACK]}],
+                               #{args => ?EPMD, env => private_epmd:start()}),
+    ?assertEqual(pang, ping(Quic, Tcp)),
+    %% A dial that had waited for its time to run out would be `unreachable'.
+    #{advice := Advice} = harness:refused(Quic, Tcp, connection_refused, local),
+    ?assertNotEqual(nomatch, string:find(Advice, "inet_tcp")),
+    ?assertEqual(pang, ping(Tcp, Quic)).
+
+%% After each restart all three are linked, and the two that stayed up have kept their link.
+a_live_cluster_moves_over_from_inet_tcp(_) ->
+    Epmd = private_epmd:start(),
+    Flags = fun(Carriers) -> ["-proto_dist" | Carriers] ++ ?EPMD ++ ?TCP_ON_LOOPBACK end,
+    {ok, Cluster} = barrel_quic_cluster:start(#{nodes => 3, trust => strict, args => Flags(["inet_tcp"]), env => Epmd}),
+    [A, B, C] = Nodes = barrel_quic_cluster:nodes(Cluster),
+    On = fun(Node, Fun) -> barrel_quic_cluster:call(Cluster, Node, Fun) end,
+    Carrier = fun(From, To) -> On(From, fun() -> element(4, element(2, net_kernel:node_info(To, address))) end) end,
+    Carriers = fun() -> [Carrier(From, To) || {From, To} <- [{A, B}, {A, C}, {B, C}]] end,
+    Restart = fun(Node, Options) ->
+        [One, Other] = Nodes -- [Node],
+        Link = fun() -> On(One, fun() -> lists:keyfind(Other, 1, erlang:nodes(visible, #{connection_id => true})) end) end,
+        {Other, _} = Before = Link(),
+        ok = barrel_quic_cluster:stop_node(Cluster, Node),
+        harness:eventually(fun() -> [_, _] = private_epmd:names(Epmd) end),
+        [harness:eventually(fun() -> On(Up, fun() -> not lists:member(Node, nodes()) end) end) || Up <- [One, Other]],
+        ok = barrel_quic_cluster:restart_node(Cluster, Node, Options),
+        ok = barrel_quic_cluster:heal(Cluster),
+        ?assertEqual(Before, Link())
+    end,
+    [Restart(Node, #{args => Flags(["inet_tcp", "barrel_quic"]), options => #{accept_only => true}}) || Node <- Nodes],
+    ?assertEqual([tcp, tcp, tcp], Carriers()),
+    [ok = On(Node, fun() -> application:set_env(barrel_quic, accept_only, false) end) || Node <- Nodes],
+    ?assertEqual([tcp, tcp, tcp], Carriers()),
+    %% A link that drops now is dialled again over QUIC, between nodes that still have both carriers.
+    true = On(A, fun() -> erlang:disconnect_node(B) end),
+    ok = barrel_quic_cluster:heal(Cluster),
+    ?assertMatch([quic, _, _], Carriers()),
+    [Restart(Node, #{args => Flags(["barrel_quic"]), options => #{}}) || Node <- Nodes],
+    ?assertEqual([quic, quic, quic], Carriers()),
+    [?assertMatch({error, econnrefused}, gen_tcp:connect({127, 0, 0, 1}, Port, []))
+     || {_, Port} <- private_epmd:names(Epmd)].

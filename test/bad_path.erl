@@ -1,0 +1,75 @@
+%% A UDP relay on loopback, from one dialler to one node, that mistreats what it carries. It ends
+%% with the process that starts it.
+-module(bad_path).
+
+-export([between/3, set/2, rebind/2, counts/1]).
+
+-define(LOOPBACK, {127, 0, 0, 1}).
+
+%% Habits are the shares of datagrams to `lose', `delay' and `repeat', and the `largest' that passes.
+between(Dialler, Acceptor, Habits) ->
+    {Owner, Target} = {self(), {?LOOPBACK, harness:port(Acceptor)}},
+    Path = spawn_link(fun() ->
+        monitor(process, Owner),
+        rand:seed(exsss, 1),
+        Front = open(?LOOPBACK),
+        Owner ! {self(), inet:port(Front)},
+        loop(#{front => Front, back => open(?LOOPBACK), target => Target, dialler => none, counts => #{},
+               habits => maps:merge(#{lose => 0, delay => 0, repeat => 0, largest => 65535}, Habits)})
+    end),
+    receive {Path, {ok, Port}} -> harness:point(Dialler, Acceptor, Port) end,
+    Path.
+
+set(Path, Habits) -> ask(Path, {set, Habits}).
+
+%% As a NAT that has forgotten its mapping. Gives the dialler's new address, as the node sees it.
+rebind(Path, Ip) -> ask(Path, {rebind, Ip}).
+
+%% How many datagrams each habit has touched.
+counts(Path) -> ask(Path, counts).
+
+ask(Path, Request) ->
+    Path ! {self(), Request},
+    receive {Path, Answer} -> Answer end.
+
+open(Ip) ->
+    {ok, Socket} = gen_udp:open(0, [binary, {ip, Ip}, {recbuf, 4 bsl 20}, {sndbuf, 4 bsl 20}, {buffer, 65535}]),
+    Socket.
+
+loop(#{front := Front, back := Back, habits := Habits} = State) ->
+    receive
+        {udp, Front, Ip, Port, Data} -> loop(mistreat(onward, Data, State#{dialler := {Ip, Port}}));
+        {udp, _Back, _, _, Data} -> loop(mistreat(homeward, Data, State));
+        {late, Way, Data} -> loop(pass(Way, Data, State));
+        {From, {set, More}} ->
+            From ! {self(), ok},
+            loop(State#{habits := maps:merge(Habits, More)});
+        {From, {rebind, Ip}} ->
+            New = open(Ip),
+            ok = gen_udp:close(Back),
+            From ! {self(), element(2, inet:sockname(New))},
+            loop(State#{back := New});
+        {From, counts} ->
+            From ! {self(), maps:get(counts, State)},
+            loop(State);
+        {udp_error, _, _} -> loop(State);
+        {'DOWN', _, process, _, _} -> ok
+    end.
+
+mistreat(Way, Data, #{habits := #{lose := Lose, delay := Delay, repeat := Repeat, largest := Largest}} = State) ->
+    Draw = rand:uniform(),
+    if
+        byte_size(Data) > Largest -> count(largest, State);
+        Draw < Lose -> count(lose, State);
+        Draw < Lose + Delay ->
+            erlang:send_after(rand:uniform(5), self(), {late, Way, Data}),
+            count(delay, State);
+        Draw < Lose + Delay + Repeat -> count(repeat, pass(Way, Data, pass(Way, Data, State)));
+        true -> pass(Way, Data, State)
+    end.
+
+pass(onward, Data, #{back := Back, target := Target} = State) -> gen_udp:send(Back, Target, Data), State;
+pass(homeward, Data, #{front := Front, dialler := Dialler} = State) -> gen_udp:send(Front, Dialler, Data), State.
+
+count(Habit, #{counts := Counts} = State) ->
+    State#{counts := maps:update_with(Habit, fun(Count) -> Count + 1 end, 1, Counts)}.

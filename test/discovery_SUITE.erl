@@ -1,0 +1,200 @@
+%% LAN discovery, among network namespaces. No node is told any address.
+-module(discovery_SUITE).
+-compile([export_all, nowarn_export_all]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-import(harness, [on/2, on/4, key/1, ping/2, linked/2, eventually/1]).
+
+-define(GROUP, {239, 255, 43, 70}).
+-define(PORT, 4370).
+
+suite() -> [{timetrap, {minutes, 3}}].
+
+all() -> [{group, lans}].
+
+groups() ->
+    [{lans, [parallel],
+      [three_hosts_form_a_cluster, nodes_rejoin_after_a_restart_a_split_and_a_move, only_trusted_keys_are_dialled,
+       clusters_share_a_host_and_a_lan, subscribers_hear_who_comes_and_goes, a_tool_finds_its_node,
+       forgeries_and_replays_displace_nothing, a_flood_fills_a_bounded_table_and_makes_no_atom]}].
+
+init_per_suite(Config) ->
+    case netns:is_available() of
+        true -> Config;
+        false -> {skip, "network namespaces need root, and iproute2"}
+    end.
+
+end_per_suite(_Config) ->
+    ok.
+
+%% The names' host has no address, so only discovery can find a node.
+spec({Namespace, _Address}, Options) ->
+    #{host => "lan.invalid", exec => netns:exec(Namespace, "erl"), options => Options#{discovery => lan}}.
+
+cluster(Specs, Options, Config) ->
+    Inetrc = harness:write(filename:join(harness:scratch(Config), "inetrc"), "{lookup, [file]}.\n"),
+    harness:cluster(Specs, Options#{env => [{"ERL_INETRC", Inetrc}]}).
+
+await_mesh(Nodes) ->
+    [eventually(fun() -> ?assertEqual(lists:sort(Nodes) -- [Node], lists:sort(on(Node, erlang, nodes, []))) end)
+     || Node <- Nodes].
+
+heard(Node) -> on(Node, barrel_quic, discovered, []).
+
+heard(Node, Of) ->
+    Key = key(Of),
+    eventually(fun() -> hd([Info || #{public_key := Heard} = Info <- heard(Node), Heard =:= Key]) end).
+
+three_hosts_form_a_cluster(Config) ->
+    {_, Hosts} = netns:lan(3),
+    {_, [A, B, _] = Nodes} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts], #{trust => ca}, Config),
+    ct:log("a mesh after ~b us", [element(1, timer:tc(fun() -> await_mesh(Nodes) end))]),
+    {Name, Address} = {atom_to_binary(B), {{10, 77, 0, 2}, harness:port(B)}},
+    ?assertMatch(#{name := Name, address := Address, trust := certified}, heard(A, B)),
+    ?assertEqual(2, length(heard(A))).
+
+nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
+    {Switch, [_, {Moving, _}] = Hosts} = netns:lan(2),
+    {Cluster, [A, B] = Nodes} = cluster([spec(Host, #{auto_connect => any}) || Host <- Hosts],
+                                        #{args => ["-kernel", "net_ticktime", "4"]}, Config),
+    await_mesh(Nodes),
+    ok = barrel_quic_cluster:kill_node(Cluster, B),
+    ok = barrel_quic_cluster:restart_node(Cluster, B),
+    await_mesh([B, A]),
+    netns:sh(Switch, "ip link set port2 nomaster"),
+    eventually(fun() -> not (linked(A, B) orelse linked(B, A)) end),
+    netns:sh(Switch, "ip link set port2 master switch"),
+    await_mesh(Nodes),
+    netns:sh(Moving, "ip address flush dev eth0; ip address add 10.77.0.99/24 dev eth0"),
+    eventually(fun() -> #{address := {{10, 77, 0, 99}, _}} = harness:peer(A, B) end),
+    ?assertEqual(pong, ping(A, B)).
+
+only_trusted_keys_are_dialled(Config) ->
+    {_, Hosts} = netns:lan(3),
+    {_, [A, B, C]} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts],
+                             #{args => ["-connect_all", "false"]}, Config),
+    [?assertMatch(#{trust := unknown}, heard(From, To)) || From <- [A, B, C], To <- [A, B, C] -- [From]],
+    ok = on(A, barrel_quic, pin, [B, key(B)]),
+    await_mesh([A, B]),
+    ?assertEqual({[], []}, {on(C, erlang, nodes, []), harness:pin_files(C)}),
+    ok = on(C, barrel_quic, set_trust_mode, [strict]),
+    eventually(fun() -> #{trust := refused} = heard(C, A) end),
+    ?assertEqual({ok, A}, on(C, barrel_quic, connect, [maps:get(node_id, heard(C, A))])),
+    ?assertMatch({error, {not_discovered, _}}, on(C, barrel_quic, connect, [<<200:256>>])).
+
+clusters_share_a_host_and_a_lan(Config) ->
+    {_, [Here, There]} = netns:lan(2),
+    Specs = [spec(Host, #{auto_connect => any, cluster_secret => Secret})
+             || {Host, Secret} <- [{Here, blue}, {Here, blue}, {There, blue}, {Here, red}, {There, red}]],
+    {_, Nodes} = cluster(Specs, #{}, Config),
+    {Blue, Red} = lists:split(3, Nodes),
+    [await_mesh(Colour) || Colour <- [Blue, Red]],
+    [eventually(fun() ->
+         ?assertEqual([atom_to_binary(Other) || Other <- Colour -- [Node]], [Name || #{name := Name} <- heard(Node)])
+     end) || Colour <- [Blue, Red], Node <- Colour].
+
+subscribers_hear_who_comes_and_goes(Config) ->
+    {_, [Here, There]} = netns:lan(2),
+    {Cluster, [A]} = cluster([spec(Here, #{})], #{}, Config),
+    on(A, fun() ->
+        Caller = self(),
+        register(events, spawn(fun() -> Caller ! barrel_quic:subscribe(), receive after infinity -> ok end end)),
+        receive ok -> ok end
+    end),
+    B = harness:add(Cluster, spec(There, #{})),
+    Info = heard(A, B),
+    ok = barrel_quic_cluster:kill_node(Cluster, B),
+    eventually(fun() ->
+        ?assertEqual({messages, [{barrel_quic, peer_discovered, Info}, {barrel_quic, peer_lost, Info}]},
+                     on(A, fun() -> process_info(whereis(events), messages) end))
+    end),
+    ?assertEqual([], heard(A)).
+
+a_tool_finds_its_node(Config) ->
+    {_, [Here, {There, _}]} = netns:lan(2),
+    {_, [Node]} = cluster([spec(Here, #{})], #{trust => strict, args => ["-setcookie", "test"]}, Config),
+    {Enter, Args} = netns:exec(There, filename:join([harness:root(), "priv", "bin", "barrel-quic-call"])),
+    Env = [{"BARREL_QUIC_DISCOVERY", "lan"}, {"BARREL_QUIC_AUTH_KEY_DIR", harness:key_dir(Node)},
+           {"BARREL_QUIC_AUTH_TRUST_MODE", "strict"}, {"ERL_LIBS", filename:dirname(filename:dirname(harness:ebin()))},
+           {"ERL_FLAGS", "-epmd_module barrel_quic_epmd"}],
+    ?assertEqual({0, <<"true\n">>},
+                 harness:run(Enter, Args ++ ["-name", atom_to_list(Node), "-c", "test", "-a", "erlang is_alive"],
+                             [{env, Env}])).
+
+%%% A third host, which writes its datagrams from docs/protocol.md
+
+announcement(Seed, Name, {{A, B, C, D}, Port}, Time) ->
+    {Key, _} = crypto:generate_key(eddsa, ed25519, Seed),
+    <<Tag:8/binary, _/binary>> = crypto:hash(sha256, "barrel_quic"),
+    Body = <<1, Time:64, (byte_size(Name)), Name/binary, 1, Key/binary, 0:16, Tag/binary, A, B, C, D, Port:16, 0>>,
+    Signature = crypto:sign(eddsa, none, ["barrel_quic announcement v1", 0, Body], [Seed, ed25519]),
+    <<"BQLD", Tag/binary, Body/binary, Signature/binary>>.
+
+%% A and B find each other, and a node without the cookie can shout. `Shout' returns once A has read
+%% all of it, which a last, sound announcement shows.
+with_intruder(Options, Config) ->
+    {_, [One, Two, {Third, _}]} = netns:lan(3),
+    Intruder = #{host => "10.77.0.3", exec => netns:exec(Third, "erl"), args => ["-setcookie", "other"]},
+    {_, [A, B, Loud]} = cluster([spec(One, Options), spec(Two, #{}), Intruder], #{}, Config),
+    Marker = crypto:strong_rand_bytes(32),
+    ok = on(A, barrel_quic, pin, ['marker@lan.invalid', element(1, crypto:generate_key(eddsa, ed25519, Marker))]),
+    Send = fun(Datagrams) ->
+        on(Loud, fun() ->
+            {ok, Socket} = gen_udp:open(0, [{multicast_if, {10, 77, 0, 3}}]),
+            [ok = gen_udp:send(Socket, ?GROUP, ?PORT, Datagram) || Datagram <- Datagrams]
+        end)
+    end,
+    Shout = fun(Datagrams) ->
+        Send(Datagrams),
+        Address = {{10, 77, 0, 3}, 1 + erlang:unique_integer([positive, monotonic]) rem 9999},
+        eventually(fun() ->
+            Send([announcement(Marker, <<"marker@lan.invalid">>, Address, now_ms())]),
+            lists:member(Address, on(A, barrel_quic_heard, addresses, [<<"marker@lan.invalid">>]))
+        end)
+    end,
+    {A, B, Loud, Shout}.
+
+now_ms() -> os:system_time(millisecond).
+
+forgeries_and_replays_displace_nothing(Config) ->
+    {A, B, Loud, Shout} = with_intruder(#{}, Config),
+    {#{address := Real}, Name, Own} = {heard(A, B), atom_to_binary(B), {{10, 77, 0, 3}, harness:port(Loud)}},
+    {ok, Seed} = file:read_file(filename:join(harness:key_dir(B), "node.key")),
+    Stranger = fun() -> announcement(<<7:256>>, Name, Own, now_ms()) end,
+    <<Head:30/binary, Byte, Tail/binary>> = announcement(Seed, Name, Own, now_ms() + 1000),
+    Shout([<<Head/binary, (Byte bxor 1), Tail/binary>>,
+           %% As B might have said them: a moment ago, long ago, and from another address.
+           announcement(Seed, Name, Own, now_ms() - 10000), announcement(Seed, <<"old@host">>, Own, now_ms() - 60000),
+           announcement(Seed, Name, {{10, 77, 0, 9}, 9}, now_ms() + 1000) | test_peer:junk()]),
+    ?assertMatch([#{name := <<"marker@", _/binary>>}, #{addresses := [Real]}], heard(A)),
+
+    %% Before there is a pin, the stranger's address is tried too. Its refusal is not the last word.
+    Twin = #{name => hd(string:split(atom_to_list(B), "@")), host => "lan.invalid", args => ["-setcookie", "other"],
+             exec => on_host_of(Loud)},
+    {ok, Others} = barrel_quic_cluster:start(#{nodes => [Twin]}),
+    {_, TwinPort} = barrel_quic_cluster:call(Others, B, barrel_quic_nif, listen_address, []),
+    Shout([announcement(<<N:256>>, Name, {{10, 77, 0, 3}, TwinPort}, now_ms()) || N <- lists:seq(100, 140)]),
+    ?assertEqual(pong, ping(A, B)),
+    eventually(fun() -> #{trust := pinned} = heard(A, B) end),
+    Shout([Stranger()]),
+    ?assertEqual([Real], on(A, barrel_quic_heard, addresses, [Name])).
+
+on_host_of(Node) ->
+    {os:find_executable("nsenter"), ["--target", on(Node, os, getpid, []), "--net", os:find_executable("erl")]}.
+
+a_flood_fills_a_bounded_table_and_makes_no_atom(Config) ->
+    {A, B, Loud, Shout} = with_intruder(#{auto_connect => any}, Config),
+    await_mesh([A, B]),
+    eventually(fun() -> #{trust := pinned} = heard(A, B) end),
+    Names = [<<"flood", (integer_to_binary(N))/binary, "@lan.invalid">> || N <- lists:seq(1, 1000)],
+    Own = {{10, 77, 0, 3}, harness:port(Loud)},
+    Shout([announcement(crypto:hash(sha256, Name), Name, Own, now_ms()) || Name <- Names]),
+    ?assertEqual(256, length([Name || #{trust := unknown, name := Name} <- heard(A)])),
+    %% Some of them have been dialled.
+    harness:logged(A, #{what => refused, reason => name_mismatch}),
+    ?assertEqual([undefined], on(A, fun() -> lists:usort(lists:map(fun barrel_quic_input:existing_node/1, Names)) end)),
+    Watcher = harness:watch(B, A),
+    true = on(A, erlang, disconnect_node, [B]),
+    harness:await_down(B, Watcher),
+    await_mesh([A, B]).

@@ -1,0 +1,93 @@
+%% `make soak': five nodes under Mnesia, `global', `pg' and numbered traffic, with random kills and
+%% splits. The first node is never killed, so that a leak has time to show.
+-module(soak).
+
+-export([main/1]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-import(barrel_quic_cluster, [call/5]).
+
+-define(TRANSFERS, 40).
+
+main([Minutes]) ->
+    Seed = list_to_integer(os:getenv("SOAK_SEED", "1")),
+    rand:seed(exsss, Seed),
+    Args = ["-kernel", "logger_level", "none", "-mnesia", "schema_location", "ram", "+sbwt", "none"],
+    {ok, Cluster} = barrel_quic_cluster:start(#{nodes => 5, trust => strict, args => Args}),
+    try
+        Nodes = barrel_quic_cluster:nodes(Cluster),
+        [start_load(Cluster, Node) || Node <- Nodes],
+        Until = erlang:monotonic_time(second) + 60 * list_to_integer(Minutes),
+        report(Cluster, rounds(Cluster, Nodes, Until))
+    of
+        ok -> barrel_quic_cluster:stop(Cluster), halt(0)
+    catch
+        Class:Reason:Stack ->
+            io:format(standard_error, "With seed ~b: ~ts~n", [Seed, erl_error:format_exception(Class, Reason, Stack)]),
+            barrel_quic_cluster:stop(Cluster),
+            halt(1)
+    end.
+
+start_load(Cluster, Node) ->
+    ok = call(Cluster, Node, soak_node, start, [barrel_quic_cluster:nodes(Cluster), damage_file(Cluster)]).
+
+%% On disk, because the node that finds damage may be killed before it is asked.
+damage_file(Cluster) ->
+    filename:join(barrel_quic_cluster:key_dir(Cluster, hd(barrel_quic_cluster:nodes(Cluster))), "damage").
+
+%% A call to a node whose VM has crashed raises, and so ends the run.
+rounds(Cluster, [First | _] = Nodes, Until) ->
+    Everywhere = fun(Function, Args) ->
+        bench_load:in_parallel([fun() -> call(Cluster, Node, soak_node, Function, Args) end || Node <- Nodes])
+    end,
+    Everywhere(close_bank, []),
+    ok = barrel_quic_cluster:heal(Cluster),
+    ok = call(Cluster, First, soak_node, open_bank, [Nodes]),
+    Everywhere(transfer, [?TRANSFERS]),
+    ?assertEqual([{0, 5 * ?TRANSFERS}], lists:usort(Everywhere(audit, []))),
+    Leader = pick(Nodes),
+    ok = call(Cluster, Leader, soak_node, lead, []),
+    harness:eventually(fun() -> ?assertEqual([{Leader, lists:sort(Nodes)}], lists:usort(Everywhere(view, []))) end),
+    ?assertEqual({error, enoent}, file:read_file(damage_file(Cluster))),
+    Sample = call(Cluster, First, faults_SUITE, footprint, []),
+    Everywhere(keep_transferring, []),
+    Fault = disturb(Cluster, Nodes),
+    [{Fault, Sample} | case erlang:monotonic_time(second) < Until of
+                           true -> rounds(Cluster, Nodes, Until);
+                           false -> []
+                       end].
+
+disturb(Cluster, [_ | Mortal] = Nodes) ->
+    timer:sleep(rand:uniform(1000)),
+    case pick([kill, split]) of
+        kill ->
+            Victim = pick(Mortal),
+            ok = barrel_quic_cluster:kill_node(Cluster, Victim),
+            timer:sleep(rand:uniform(3000)),
+            ok = barrel_quic_cluster:restart_node(Cluster, Victim),
+            start_load(Cluster, Victim),
+            kill;
+        split ->
+            ok = barrel_quic_cluster:split(Cluster, [lists:usort([pick(Nodes), pick(Nodes)])]),
+            timer:sleep(rand:uniform(3000)),
+            split
+    end.
+
+%% Memory is flat if the last quarter's median is within a tenth of the second's.
+report(Cluster, Rounds) ->
+    {Faults, Samples} = lists:unzip(Rounds),
+    Quarter = max(1, length(Samples) div 4),
+    [_, Second, _, Last] = Medians =
+        [list_to_tuple([bench_load:percentile(50, [element(N, S) || S <- lists:sublist(Samples, Q * Quarter + 1, Quarter)])
+                        || N <- [1, 2, 3]]) || Q <- [0, 1, 2, 3]],
+    {Messages, Bytes} = call(Cluster, hd(barrel_quic_cluster:nodes(Cluster)), soak_node, checked, []),
+    Kills = length([kill || kill <- Faults]),
+    io:format("~b kills and ~b splits. The first node checked ~b messages, ~b MiB.~n"
+              "Its threads, descriptors and resident bytes, by quarter: ~w~n",
+              [Kills, length(Faults) - Kills, Messages, Bytes bsr 20, Medians]),
+    ?assert(Messages > 0),
+    faults_SUITE:assert_flat(Second, Last, element(3, Second) div 10).
+
+pick(List) ->
+    lists:nth(rand:uniform(length(List)), List).

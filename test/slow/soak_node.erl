@@ -1,0 +1,90 @@
+%% The load on each node of the soak.
+-module(soak_node).
+
+-export([start/2, checked/0, lead/0, view/0]).
+-export([open_bank/1, close_bank/0, transfer/1, keep_transferring/0, audit/0]).
+
+-define(ACCOUNTS, 20).
+-define(SIZES, {0, 100, 100, 1400, 9000, 70000, 300000}).
+
+start(Nodes, DamageFile) ->
+    persistent_term:put(?MODULE, {counters:new(2, []), DamageFile}),
+    {ok, _} = pg:start(?MODULE),
+    ok = pg:join(?MODULE, members, spawn(timer, sleep, [infinity])),
+    [spawn(fun() -> stream_for_ever(Node) end) || Node <- Nodes -- [node()]],
+    ok.
+
+%%% Traffic
+
+%% A stream is linked to its receiver, so both end with the link, and numbering starts afresh.
+stream_for_ever(Node) ->
+    lists:member(Node, nodes()) andalso begin
+        {_, Monitor} = spawn_monitor(fun() -> stream(spawn_link(Node, fun check/0), 1) end),
+        receive {'DOWN', Monitor, _, _, _} -> ok end
+    end,
+    timer:sleep(100),
+    stream_for_ever(Node).
+
+stream(Receiver, Number) ->
+    traffic:send(Receiver, Number, element(rand:uniform(tuple_size(?SIZES)), ?SIZES)),
+    Number rem 8 =:= 0 andalso timer:sleep(200),
+    stream(Receiver, Number + 1).
+
+check() ->
+    {Counters, DamageFile} = persistent_term:get(?MODULE),
+    try
+        traffic:receiver(fun(Size) -> counters:add(Counters, 1, 1), counters:add(Counters, 2, Size) end)
+    catch
+        exit:Damage ->
+            ok = file:write_file(DamageFile, io_lib:format("~p: ~p~n", [node(), Damage]), [append]),
+            exit(Damage)
+    end.
+
+checked() ->
+    {Counters, _} = persistent_term:get(?MODULE),
+    {counters:get(Counters, 1), counters:get(Counters, 2)}.
+
+%%% global and pg
+
+lead() ->
+    yes = global:re_register_name(leader, hd(pg:get_local_members(?MODULE, members))),
+    ok.
+
+view() ->
+    {node(global:whereis_name(leader)), lists:sort([node(Pid) || Pid <- pg:get_members(?MODULE, members)])}.
+
+%%% Mnesia. It does not mend a partition by itself, so each round has a new database.
+
+open_bank(Nodes) ->
+    [{ok, ok}] = lists:usort(erpc:multicall(Nodes, mnesia, start, [])),
+    {ok, _} = mnesia:change_config(extra_db_nodes, Nodes),
+    {atomic, ok} = mnesia:create_table(account, [{ram_copies, Nodes}]),
+    ok.
+
+close_bank() ->
+    [exit(Pid, kill) || Pid <- [whereis(teller)], is_pid(Pid)],
+    stopped = mnesia:stop().
+
+transfer(Count) ->
+    [{atomic, ok} = transfer() || _ <- lists:seq(1, Count)],
+    ok.
+
+keep_transferring() ->
+    register(teller, spawn(fun Loop() -> transfer(), timer:sleep(20), Loop() end)).
+
+transfer() ->
+    Changes = [{count, 1}, {rand:uniform(?ACCOUNTS), 7}, {rand:uniform(?ACCOUNTS), -7}],
+    mnesia:sync_transaction(fun() ->
+        lists:foreach(fun({Key, Change}) ->
+                          Before = balance(mnesia:read(account, Key, write)),
+                          mnesia:write({account, Key, Before + Change})
+                      end, Changes)
+    end).
+
+%% The sum of this node's copy of the accounts, and its count of transfers.
+audit() ->
+    {balance([Row || Key <- lists:seq(1, ?ACCOUNTS), Row <- ets:lookup(account, Key)]),
+     balance(ets:lookup(account, count))}.
+
+balance(Rows) ->
+    lists:sum([Amount || {account, _, Amount} <- Rows]).

@@ -1,0 +1,209 @@
+%% Shells, scripts and other tools, against a node in `strict' that a real epmd knows. They get in
+%% by proving the node's own key, and leave no pins.
+-module(tools_SUITE).
+-compile([export_all, nowarn_export_all]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-import(harness, [on/2, on/4, says/3]).
+
+-define(NODE, app@localhost).
+
+suite() -> [{timetrap, {minutes, 2}}].
+
+all() ->
+    [a_remote_shell_gets_in, a_dynamic_name_is_given, a_node_that_does_not_listen_gets_in,
+     distribution_starts_at_run_time, a_hidden_peer_gets_in, a_visible_peer_needs_pins,
+     a_tool_with_another_key_is_refused, call_applies_and_evaluates, call_reads_the_cookie_file,
+     call_says_why_it_failed, call_gives_up_after_its_timeout, call_names_bad_usage, call_takes_long_names_without_epmd,
+     the_application_refuses_to_start_in_cleartext].
+
+init_per_testcase(_Case, Config) ->
+    Home = harness:scratch(Config),
+    {ok, Host} = inet:gethostname(),
+    Inetrc = harness:write(filename:join(Home, "inetrc"),
+                           io_lib:format("{host, {127,0,0,1}, [\"localhost\", ~p]}. {lookup, [file]}.~n", [Host])),
+    [{home, Home}, {env, [{"HOME", Home}, {"XDG_CONFIG_HOME", Home}, {"ERL_INETRC", Inetrc}]} | Config].
+
+end_per_testcase(_Case, _Config) ->
+    ok.
+
+%% Starts the node, and gives the options with which a tool runs beside it.
+start(Config) ->
+    start(Config, #{}).
+
+start(Config, Options) ->
+    Env = private_epmd:start() ++ proplists:get_value(env, Config),
+    Usual = #{name => app, host => "localhost", options => #{listen_address => "127.0.0.1"}, env => Env,
+              args => ["-epmd_module", "erl_epmd", "-setcookie", "test"]},
+    {_, [Node]} = harness:cluster([maps:merge(Usual, Options)], #{trust => strict}),
+    [{cd, proplists:get_value(home, Config)},
+     {env, [{"BARREL_QUIC_AUTH_KEY_DIR", harness:key_dir(Node)}, {"BARREL_QUIC_AUTH_TRUST_MODE", "strict"},
+            {"BARREL_QUIC_LISTEN_ADDRESS", "127.0.0.1"} | Env]}].
+
+with(Variable, Value, [Cd, {env, Env}]) ->
+    [Cd, {env, lists:keystore(Variable, 1, Env, {Variable, Value})}].
+
+flags() ->
+    ["-proto_dist", "barrel_quic", "-pa", harness:ebin(), "-setcookie", "test", "-start_epmd", "false"].
+
+erl(Args, Expression, Tool) ->
+    harness:run("erl", ["-noshell" | flags()] ++ Args ++ ["-eval", Expression ++ ", halt()."], Tool).
+
+call(Args, Options) ->
+    harness:run(call_script(), Args, Options).
+
+call_script() ->
+    filename:join([filename:dirname(harness:ebin()), "priv", "bin", "barrel-quic-call"]).
+
+leaves_no_pins() ->
+    ?assertEqual([], harness:pin_files(?NODE)).
+
+a_remote_shell_gets_in(Config) ->
+    Tool = start(Config),
+    lists:foreach(fun(Name) ->
+        Shell = program:in_terminal("erl", flags() ++ Name ++ ["-remsh", "app@localhost"], Tool),
+        program:await(Shell, "1> "),
+        program:type(Shell, "{node(), [M || #{method := M} <- barrel_quic:peers()]}.\n"),
+        program:await(Shell, "{app@localhost,[key]}"),
+        program:type(Shell, "\^G"),
+        program:await(Shell, "--> "),
+        program:type(Shell, "q\n"),
+        ?assertMatch({0, _}, program:await_exit(Shell)),
+        harness:eventually(fun() -> on(?NODE, barrel_quic, peers, []) =:= [] end)
+    end, [[], ["-sname", "shell@localhost", "-hidden"]]),
+    leaves_no_pins().
+
+a_dynamic_name_is_given(Config) ->
+    {0, Output} = erl(["-sname", "undefined@localhost"],
+                      "true = net_kernel:connect_node(app@localhost),"
+                      "[Name] = erpc:call(app@localhost, erlang, nodes, [hidden]), Name = node(), io:write(Name)",
+                      start(Config)),
+    ?assertMatch([Name, _Host] when Name =/= <<"undefined">>, string:split(Output, "@")),
+    leaves_no_pins().
+
+a_node_that_does_not_listen_gets_in(Config) ->
+    ?assertEqual({0, <<"{[tool@localhost],{ok,[\"app\"]},undefined}">>},
+                 erl(["-sname", "tool@localhost", "-dist_listen", "false"],
+                     "{ok, Names} = net_adm:names(localhost),"
+                     "io:format(\"~0p\", [{erpc:call(app@localhost, erlang, nodes, [hidden]),"
+                     "                     {ok, [N || {N, _} <- Names]}, barrel_quic_nif:listen_address()}])",
+                     start(Config))),
+    leaves_no_pins().
+
+distribution_starts_at_run_time(Config) ->
+    ?assertEqual({0, <<"[app@localhost,app@localhost,app@localhost]">>},
+                 erl([], "io:write([begin"
+                         "    {ok, _} = net_kernel:start(Name, Options#{name_domain => shortnames}),"
+                         "    true = net_kernel:connect_node(app@localhost),"
+                         "    [#{node := Peer}] = barrel_quic:peers(),"
+                         "    ok = net_kernel:stop(),"
+                         "    Peer "
+                         "end || {Name, Options} <- [{one@localhost, #{hidden => true}},"
+                         "                           {two@localhost, #{dist_listen => false}},"
+                         "                           {undefined@localhost, #{}}]])", start(Config))),
+    leaves_no_pins().
+
+%% `peer' controls its node over distribution unless it is told otherwise.
+start_peer(Args, [_, {env, Env}]) ->
+    on(?NODE, fun() ->
+        {ok, Peer, Node} = peer:start(#{name => helper, host => "localhost", args => flags() ++ Args, env => Env,
+                                        wait_boot => 60000}),
+        try
+            {erpc:call(Node, barrel_quic, trust_mode, []), [Name || #{node := Name} <- barrel_quic:peers()], nodes()}
+        after
+            peer:stop(Peer)
+        end
+    end).
+
+a_hidden_peer_gets_in(Config) ->
+    ?assertEqual({strict, [helper@localhost], []}, start_peer(["-hidden"], start(Config))),
+    leaves_no_pins().
+
+a_visible_peer_needs_pins(Config) ->
+    Tool = start(Config),
+    ?assertEqual({0, <<"pang">>}, erl(["-sname", "visible@localhost", "-kernel", "logger_level", "none"],
+                                      "io:write(net_adm:ping(app@localhost))", Tool)),
+    harness:eventually(fun() ->
+        #{reason := untrusted_key} = on(?NODE, barrel_quic, last_error, [visible@localhost])
+    end),
+    [ok = on(?NODE, barrel_quic, pin, [Node, harness:key(?NODE)]) || Node <- [?NODE, helper@localhost]],
+    ?assertEqual({strict, [helper@localhost], [helper@localhost]}, start_peer([], Tool)).
+
+a_tool_with_another_key_is_refused(Config) ->
+    Tool = with("BARREL_QUIC_AUTH_KEY_DIR", harness:scratch(Config), start(Config)),
+    Args = ["-sname", "app@localhost", "-c", "test", "-a", "erlang node"],
+    says(1, "untrusted_key", call(Args, with("BARREL_QUIC_AUTH_TRUST_MODE", "tofu", Tool))),
+    harness:logged(?NODE, #{what => refused, reason => untrusted_key, refused_by => local}),
+    leaves_no_pins().
+
+call_applies_and_evaluates(Config) ->
+    Tool = start(Config),
+    Target = ["-sname", "app@localhost", "-c", "test"],
+    ?assertEqual({0, <<"app@localhost\n">>}, call(Target ++ ["-a", "erlang node"], Tool)),
+    ?assertEqual({0, <<"[1,2,3]\n">>}, call(["-a", "lists seq [1, 3]", "-timeout", "60" | Target], Tool)),
+    ?assertEqual({0, <<"ok\n">>}, call(Target ++ ["-a", "crypto"], Tool)),
+    ?assertEqual({0, <<"{ok, {app@localhost,42}}\n">>},
+                 harness:run("sh", ["-c", "printf 'X = 6,\\n{node(), X * 7}.\\n' | \"$@\"", "sh", call_script(), "-e"
+                                    | Target], Tool)),
+    %% The VM would take these for its own flags.
+    true = on(?NODE, erlang, set_cookie, ['-name']),
+    ?assertEqual({0, <<"1\n">>}, call(["-sname", "app@localhost", "-c", "-name", "-a", "erlang abs [-1]"], Tool)),
+    ?assertEqual(["inetrc"], filelib:wildcard("*", proplists:get_value(home, Config))),
+    leaves_no_pins().
+
+%% A name without a host is on this one, and the script may be reached through a link.
+call_reads_the_cookie_file(Config) ->
+    {ok, Host} = inet:gethostname(),
+    Tool = start(Config, #{host => Host}),
+    Home = proplists:get_value(home, Config),
+    ok = file:change_mode(harness:write(filename:join(Home, ".erlang.cookie"), "test"), 8#400),
+    Link = filename:join(Home, "call"),
+    ok = file:make_symlink(call_script(), Link),
+    ?assertEqual({0, <<"true\n">>}, harness:run(Link, ["-sname", "app", "-a", "erlang is_alive"], Tool)).
+
+call_says_why_it_failed(Config) ->
+    Tool = start(Config),
+    Call = fun(Node, Cookie, Apply, Options) -> call(["-sname", Node, "-c", Cookie, "-a", Apply], Options) end,
+    says(1, "bad_cookie", Call("app@localhost", "wrong", "erlang node", Tool)),
+    says(1, "not_registered", Call("nobody@localhost", "test", "erlang node", Tool)),
+    says(1, "on_purpose", Call("app@localhost", "test", "erlang error [on_purpose]", Tool)),
+    says(1, "BARREL_QUIC_AUTH_TRUST_MODE",
+         Call("app@localhost", "test", "erlang node", with("BARREL_QUIC_AUTH_TRUST_MODE", "strcit", Tool))).
+
+call_gives_up_after_its_timeout(Config) ->
+    says(1, "no result after 1 s",
+         call(["-sname", "app@localhost", "-c", "test", "-timeout", "1", "-a", "timer sleep [infinity]"],
+              start(Config))).
+
+call_names_bad_usage(Config) ->
+    Options = [{cd, proplists:get_value(home, Config)}, {env, proplists:get_value(env, Config)}],
+    says(0, "usage:", call(["--help"], Options)),
+    [says(2, Words, call(["-c", "test" | Args], Options))
+     || {Words, Args} <- [{"are needed", ["-sname", "app"]}, {"-x is unknown", ["-x"]},
+                          {"-timeout takes", ["-timeout", "soon"]}, {"syntax error", ["-n", "a", "-a", "m f [1,"]},
+                          {"not a node name", ["-sname", "a@b@c", "-a", "erlang node"]}]],
+    ?assertEqual(["inetrc"], filelib:wildcard("*", proplists:get_value(home, Config))).
+
+call_takes_long_names_without_epmd(Config) ->
+    Port = integer_to_list(harness:free_port()),
+    Tool = start(Config, #{host => "127.0.0.1",
+                           args => ["-epmd_module", "erl_epmd", "-erl_epmd_port", Port, "-setcookie", "test"]}),
+    NoEpmd = with("ERL_EPMD_PORT", integer_to_list(harness:free_port()), Tool),
+    %% A container may well have the carrier's flag in its environment already.
+    [?assertEqual({0, <<"'app@127.0.0.1'\n">>},
+                  call(["-name", "app@127.0.0.1", "-c", "test", "-a", "erlang node"], with("ERL_FLAGS", Flags, NoEpmd)))
+     || Flags <- ["-erl_epmd_port " ++ Port, "-proto_dist barrel_quic -erl_epmd_port " ++ Port]].
+
+%% Given the flag twice, OTP 25 runs inet_tcp without a word. Later releases take the first.
+the_application_refuses_to_start_in_cleartext(Config) ->
+    Start = fun(Args) ->
+        harness:erl(["-name", "a@127.0.0.1", "-kernel", "inet_dist_use_interface", "{127,0,0,1}" | Args],
+                    "io:format(\"~0p\", [{barrel_quic_nif:is_running(), application:start(barrel_quic)}])",
+                    [{cd, proplists:get_value(home, Config)}])
+    end,
+    ?assertEqual({0, <<"{true,ok}">>}, Start([])),
+    case erlang:system_info(otp_release) of
+        "25" -> says(0, "{false,{error,{{not_running,", Start(["-proto_dist", "barrel_quic"]));
+        _ -> says(0, "{true,ok}", Start(["-proto_dist", "barrel_quic"]))
+    end.
