@@ -10,8 +10,7 @@ FUZZ_SECONDS ?= 600
 BENCH ?= loopback
 
 list = $(shell echo $(1) | tr ' ' ,)
-run_test_code = erl -noshell -pa $(REBAR_BASE_DIR)/test/lib/barrel_quic/ebin \
-	$(addprefix $(REBAR_BASE_DIR)/test/lib/barrel_quic/,test test/bench test/slow)
+run_test_code = erl -noshell -pa $(addprefix $(REBAR_BASE_DIR)/test/lib/barrel_quic/,ebin test)
 
 .PHONY: build demo test test-rust test-erlang test-slow test-all testkit lint bench soak fuzz package clean
 .NOTPARALLEL:
@@ -28,7 +27,7 @@ test: test-erlang test-rust
 test-all: test test-slow
 
 test-rust:
-	cargo test --release --locked --workspace
+	cargo test --locked --workspace
 
 testkit:
 	@sh scripts/install-tools.sh test

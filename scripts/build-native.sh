@@ -7,4 +7,4 @@ cd "$(dirname "$0")/.."
 have_cargo_or_current priv/barrel_quic.so
 cargo build --release --locked -p barrel_quic_beam -p barrel_quic_cli
 place "$built/barrel-quic" priv/bin/barrel-quic
-place "$library" priv/barrel_quic.so
+place "$built/$library" priv/barrel_quic.so

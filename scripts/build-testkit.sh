@@ -11,8 +11,7 @@ place "$built/test-peer" _build/testkit/test-peer
 
 cc -shared -fPIC -Wall -Werror -o _build/testkit/poor_network.so test/poor_network.c -ldl
 
-# A library in which a test can plant a panic. It must never reach priv/. It takes the real one's
-# place in cargo's folder, so building it for nothing would have that one built again too.
-is_current _build/testkit/barrel_quic.so && exit 0
-cargo build --release --locked -p barrel_quic_beam --features faults
-place "$library" _build/testkit/barrel_quic.so
+# A library in which a test can plant a panic. It is a debug build, so that it never takes the real
+# one's place.
+cargo build --locked -p barrel_quic_beam --features faults
+place "$built/../debug/$library" _build/testkit/barrel_quic.so

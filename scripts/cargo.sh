@@ -3,19 +3,15 @@
 PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
 built=${CARGO_TARGET_DIR:-target}/release
 case $(uname -s) in
-    Darwin) library=$built/libbarrel_quic_beam.dylib ;;
-    *) library=$built/libbarrel_quic_beam.so ;;
+    Darwin) library=libbarrel_quic_beam.dylib ;;
+    *) library=libbarrel_quic_beam.so ;;
 esac
-
-is_current() {
-    [ -f "$1" ] && [ -z "$(find native Cargo.toml Cargo.lock -type f -newer "$1")" ]
-}
 
 # Returns if there is a cargo. Without one, a file that was built elsewhere serves while it is
 # current, since one build runs on every OTP; the script then ends here.
 have_cargo_or_current() {
     command -v cargo >/dev/null && return
-    is_current "$1" && exit 0
+    [ -f "$1" ] && [ -z "$(find native Cargo.lock -type f -newer "$1")" ] && exit 0
     echo "barrel_quic: cargo is missing. Install Rust 1.91 or later (https://rustup.rs) and a C compiler." >&2
     exit 1
 }

@@ -114,7 +114,7 @@ subscribers_hear_who_comes_and_goes(Config) ->
 a_tool_finds_its_node(Config) ->
     {_, [Here, {There, _}]} = netns:lan(2),
     {_, [Node]} = cluster([spec(Here, #{})], #{trust => strict, args => ["-setcookie", "test"]}, Config),
-    {Enter, Args} = netns:exec(There, filename:join([harness:root(), "priv", "bin", "barrel-quic-call"])),
+    {Enter, Args} = netns:exec(There, tools_SUITE:call_script()),
     Env = [{"BARREL_QUIC_DISCOVERY", "lan"}, {"BARREL_QUIC_AUTH_KEY_DIR", harness:key_dir(Node)},
            {"BARREL_QUIC_AUTH_TRUST_MODE", "strict"}, {"ERL_LIBS", filename:dirname(filename:dirname(harness:ebin()))},
            {"ERL_FLAGS", "-epmd_module barrel_quic_epmd"}],

@@ -148,7 +148,7 @@ a_changed_key_is_logged_with_its_cure(_) ->
 a_new_certificate_leaves_links_alone(_) ->
     {_, [A, B, C]} = cluster(3, #{args => ["-connect_all", "false"]}),
     pong = ping(B, A),
-    endings_SUITE:stays_up(B, A, fun() ->
+    harness:stays_up(B, A, fun() ->
         Rotate = fun() -> maps:get(fingerprint, element(2, {ok, _} = on(A, barrel_quic, rotate_cert, []))) end,
         ?assertNotEqual(Rotate(), Rotate()),
         ?assertEqual(pong, ping(C, A))

@@ -1,7 +1,7 @@
-%% The benchmark: `make bench BENCH="loopback lan wan scale"'. docs/performance.md has the method.
+%% The benchmark: `make bench BENCH="loopback lan wan mesh links"'. docs/performance.md has the method.
 -module(bench).
 
--export([main/1, compare/4]).
+-export([main/1, compare/4, setting/2]).
 
 -define(LOADS, [round_trip, calls, small, medium, large, flooded, connect]).
 
@@ -22,7 +22,7 @@ main(Scenarios) ->
 scenario(loopback, Folder) ->
     Here = #{host => "127.0.0.1"},
     bench_report:carriers("loopback", side_by_side(Folder, [Here, Here], ?LOADS ++ [fairness])),
-    machine_limit("65000", fun(Tool, Args) -> element(2, {0, _} = harness:run(Tool, Args, [])) end);
+    machine_limit("16250", fun(Tool, Args) -> element(2, {0, _} = harness:run(Tool, Args, [])) end);
 scenario(lan, Folder) ->
     [#{namespace := Namespace} | _] = Places = bench_paths:lan(),
     bench_report:carriers("lan", side_by_side(Folder, Places, ?LOADS)),
@@ -35,8 +35,8 @@ scenario(wan, Folder) ->
                                  Path = #{delay => 25, loss => Loss, rate => 500},
                                  on_wan(Folder, Path, Rival, [call_latency, steady_bulk])
                              end)} || Loss <- setting("LOSSES", [0, 0.1, 1])]);
-scenario(scale, Folder) ->
-    bench_scale:run(Folder).
+scenario(Scale, Folder) when Scale =:= mesh; Scale =:= links ->
+    bench_scale:run(Scale, Folder).
 
 %% Every load is run on every rival in each round, and the rivals take turns to go first. Gives
 %% #{Figure => #{Rival => Median}}.
@@ -66,7 +66,7 @@ side_by_side(Folder, Places, Loads) ->
 on_wan(Folder, Path, {Carrier, Control}, Loads) ->
     {Places, Close} = bench_paths:wan(Path, Control),
     Pair = bench_nodes:pair(Carrier, Folder, Places),
-    Figures = [load(Pair, Load, maps:get(Load, #{call_latency => 2000, steady_bulk => 6000})) || Load <- Loads],
+    Figures = [load(Pair, Load, maps:get(Load, #{call_latency => 3000, steady_bulk => 6000})) || Load <- Loads],
     bench_nodes:stop(Pair),
     Close(),
     lists:foldl(fun maps:merge/2, #{}, Figures).

@@ -6,6 +6,7 @@
 -export([init/1, handle_call/3, handle_cast/2]).
 
 -define(MIB, (1 bsl 20)).
+-define(RUN_UP, 100).
 
 run(round_trip, Node, Time) ->
     #{round_trip => percentile(50, round_trips(Node, Time))};
@@ -26,15 +27,16 @@ run(large, Node, Time) ->
     {Count, Seconds, Cpu} = stream(Node, ?MIB, Time),
     #{large => Count / Seconds, large_cpu => Cpu / Count * 1024};
 run(flooded, Node, Time) ->
-    #{flooded => beside_flood(Node, Time, fun() -> percentile(99, round_trips(Node, Time)) end) / 1000};
+    Echo = spawn(Node, fun echo/0),
+    Times = beside_flood(Node, Time, fun() -> paced_trips(Echo, Time) end),
+    exit(Echo, kill),
+    #{flooded => percentile(99, Times) / 1000};
 run(connect, Node, _Time) ->
     #{connect => percentile(50, [reconnect(Node) || _ <- lists:seq(1, 21)]) / 1000};
 run(fairness, Node, Time) ->
-    Watch = fun() -> timer_delay(Time) end,
-    {Sender, Receiver} = beside_flood(Node, Time, fun() ->
-        Request = erpc:send_request(Node, Watch),
-        {Watch(), erpc:receive_response(Request)}
-    end),
+    Request = erpc:send_request(Node, fun() -> timer:sleep(?RUN_UP), timer_delay(Time) end),
+    Sender = beside_flood(Node, Time, fun() -> timer_delay(Time) end),
+    Receiver = erpc:receive_response(Request),
     #{timer_delay => max(element(1, Sender), element(1, Receiver)) / 1000,
       long_schedules => element(2, Sender) + element(2, Receiver)};
 %% A long path takes a while to fill, so the first third does not count, nor what is still in flight.
@@ -50,7 +52,8 @@ run(steady_bulk, Node, Time) ->
     exit(Flood, kill),
     #{bulk => Count / 16 / Seconds};
 run(call_latency, Node, Time) ->
-    Times = lists:append(in_parallel(8, fun() -> round_trips(Node, Time) end)),
+    %% The callers are spread over the round trip, or they would share each packet and each loss.
+    Times = lists:append(in_parallel([fun() -> timer:sleep(3 * N), round_trips(Node, Time) end || N <- lists:seq(1, 16)])),
     #{call_p50 => percentile(50, Times) / 1000, call_mean => lists:sum(Times) / length(Times) / 1000}.
 
 percentile(Percent, Values) ->
@@ -77,6 +80,14 @@ round_trips(Echo, Until, Times) ->
         true -> round_trips(Echo, Until, All);
         false -> All
     end.
+
+%% A trip starts every few milliseconds, whether or not the last is back. Otherwise a carrier that
+%% stalls would have its stall counted once, among many quick trips.
+paced_trips(Echo, Time) ->
+    Parent = self(),
+    Trip = fun() -> Parent ! {self(), round_trips(Echo, now_us(), [])} end,
+    Pace = fun Loop(Until) -> [spawn_link(Trip) | [P || ok =:= timer:sleep(2), now_us() < Until, P <- Loop(Until)]] end,
+    [receive {Pid, [Took]} -> Took end || Pid <- Pace(now_us() + Time * 1000)].
 
 echo() ->
     receive {From, ping} -> From ! pong end,
@@ -118,11 +129,12 @@ received(Sink) ->
     Sink ! {self(), count},
     receive {count, Count} -> Count end.
 
-%% The flood ends by itself, since it can starve a measurement for minutes over inet_tls.
+%% The flood ends by itself, since it can starve a measurement for minutes over inet_tls. What
+%% the measurement needs on the other node must be there before, or it would start after the flood.
 beside_flood(Node, Time, Measure) ->
-    Sink = spawn(Node, fun() -> sink(0) end),
-    Flood = spawn(fun() -> send_until(Sink, payload(?MIB), now_us() + (Time + 100) * 1000, 0) end),
-    timer:sleep(100),
+    {Sink, Payload} = {spawn(Node, fun() -> sink(0) end), payload(?MIB)},
+    Flood = spawn(fun() -> send_until(Sink, Payload, now_us() + (Time + ?RUN_UP) * 1000, 0) end),
+    timer:sleep(?RUN_UP),
     Result = Measure(),
     exit(Flood, kill),
     received(Sink),

@@ -1,15 +1,16 @@
 %% Many nodes, many links, and several busy links at once.
 -module(bench_scale).
 
--export([run/1]).
+-export([run/2]).
 
 -define(HERE, #{host => "127.0.0.1", args => ["-connect_all", "false"]}).
 -define(MESH, 50).
 %% Fifty VMs share the cores, so none may spin while it waits.
 -define(SMALL_VM, ["+S", "1", "+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none", "-connect_all", "false"]).
 
-run(Folder) ->
-    mesh(Folder),
+run(mesh, Folder) ->
+    mesh(Folder);
+run(links, Folder) ->
     bench_report:table(["links", "ms a link, to set up", "KiB a link", "threads added", "% of a core a link, idle",
                         "round trip beside them, us"],
                        [idle_links(Folder, Count) || Count <- [0, 100, 300, 1000]]),
@@ -18,8 +19,8 @@ run(Folder) ->
 
 mesh(Folder) ->
     Carriers = [inet_tcp, inet_tls, barrel_quic],
-    Figures = bench:compare(Carriers, 3, [mesh], fun(Carrier, mesh) ->
-        Nodes = [bench_nodes:start(Carrier, Folder, ?HERE#{args => ?SMALL_VM}) || _ <- lists:seq(1, ?MESH)],
+    Figures = bench:compare(Carriers, bench:setting("ROUNDS", 3), [mesh], fun(Carrier, mesh) ->
+        Nodes = [bench_nodes:start(Carrier, Folder, #{host => "127.0.0.1", args => ?SMALL_VM}) || _ <- lists:seq(1, ?MESH)],
         bench_nodes:introduce(Nodes),
         {First, Failed} = join_all(Nodes),
         everywhere(Nodes, fun(_) -> [disconnect_node(Node) || Node <- nodes()] end),

@@ -8,8 +8,8 @@ use barrel_quic_identity::{Error, ErrorKind, Result};
 use quinn_proto::Connection;
 use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::aws_lc_rs::{self, cipher_suite};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::crypto::{aws_lc_rs, ring::cipher_suite};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::{DigitallySignedStruct, SignatureScheme};
 use sha2::{Digest, Sha256};
@@ -89,7 +89,8 @@ pub fn export(connection: &Connection, label: &[u8], context: &[u8]) -> Option<[
 }
 
 fn provider() -> Arc<CryptoProvider> {
-    // AES-128 comes first because it is the fastest, and as strong as the Ed25519 beside it.
+    // AES-128 comes first because it is the fastest, and as strong as the Ed25519 beside it. The
+    // ciphers are ring's, which use VAES on processors without AVX-512 too.
     let cipher_suites = vec![
         cipher_suite::TLS13_AES_128_GCM_SHA256,
         cipher_suite::TLS13_AES_256_GCM_SHA384,

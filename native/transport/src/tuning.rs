@@ -11,6 +11,9 @@ use crate::{Congestion, socket, sys};
 
 /// The largest UDP payload that is sent or accepted, in one datagram or in one train of them.
 pub const MAX_PAYLOAD: u16 = 65_000;
+/// The largest packet that is sent. Four fill a train. Larger ones carry no more in a second, and
+/// the padding of their MTU probe takes milliseconds to read, while a link is being set up.
+const MAX_PACKET: u16 = MAX_PAYLOAD / 4;
 /// How long a dialler stays silent at most. It is short so that a killed peer is soon found out.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// What a peer may send before it has been admitted.
@@ -43,7 +46,7 @@ impl Tuning {
     pub(crate) fn max_payload(&self, remote: SocketAddr) -> u16 {
         let route = if self.is_portable() { None } else { socket::route_payload(remote) };
         route.map_or(ETHERNET_PAYLOAD, |size| {
-            size.clamp(MIN_PAYLOAD.into(), MAX_PAYLOAD.into()) as u16
+            size.clamp(MIN_PAYLOAD.into(), MAX_PACKET.into()) as u16
         })
     }
 

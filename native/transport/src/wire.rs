@@ -1,6 +1,7 @@
 //! One QUIC connection on its socket. A handshake drives it first, and then a link.
 
 use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
@@ -151,13 +152,32 @@ impl Wire {
     }
 
     pub fn read(&mut self, stream: Stream) -> Read {
+        self.read_ahead(stream, 0, &mut VecDeque::new())
+    }
+
+    /// Also moves about `more` of the bytes that follow into `ahead`. Opening the stream for each
+    /// packet's worth costs more than copying it does.
+    pub fn read_ahead(
+        &mut self,
+        stream: Stream,
+        mut more: usize,
+        ahead: &mut VecDeque<Bytes>,
+    ) -> Read {
         let id = StreamId::new(!self.connection.side(), Dir::Uni, stream as u64);
         let mut incoming = self.connection.recv_stream(id);
         let Ok(mut chunks) = incoming.read(true) else {
             return Read::Ended;
         };
         match chunks.next(usize::MAX) {
-            Ok(Some(chunk)) => Read::Data(chunk.bytes),
+            Ok(Some(first)) => {
+                while more > 0
+                    && let Ok(Some(next)) = chunks.next(usize::MAX)
+                {
+                    more = more.saturating_sub(next.bytes.len().max(1024));
+                    ahead.push_back(next.bytes);
+                }
+                Read::Data(first.bytes)
+            }
             Err(ReadError::Blocked) => Read::Pending,
             Ok(None) | Err(ReadError::Reset(_)) => Read::Ended,
         }

@@ -1,16 +1,19 @@
 //! What a port does in each callback: moves packets between ERTS and its link.
 
 use std::os::fd::RawFd;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use barrel_quic_identity::Reason;
-use barrel_quic_transport::framing::{Deframer, LARGE, MAX_PACKET, Packet, TooLarge};
+use barrel_quic_transport::framing::{CHUNK, Deframer, MAX_PACKET, Packet, TooLarge};
 use barrel_quic_transport::{Link, fault};
 
 use super::ffi::{Erts, NewBinary, Part};
 
 /// How long one callback goes on taking input.
 const TIMESLICE: Duration = Duration::from_micros(800);
+/// A link whose next timer is further off than this is idle.
+const IDLE: Duration = Duration::from_secs(1);
 /// The stock handshake's packets have a two-byte length.
 const MAX_HANDSHAKE_PACKET: usize = u16::MAX as usize;
 
@@ -142,7 +145,7 @@ impl Controller {
         self.packets_out += 1;
         let at_once = self.link.write(size as u32, |backlog| {
             for part in parts {
-                match (part.bytes.len() >= LARGE).then(|| part.share()).flatten() {
+                match (part.bytes.len() >= CHUNK).then(|| part.share()).flatten() {
                     Some(shared) => backlog.share(shared),
                     None => backlog.copy(part.bytes),
                 }
@@ -231,11 +234,11 @@ impl Controller {
         {
             self.link.ring();
         }
-        // QUIC moves its timers later with nearly every packet. Waking in vain now and then costs
-        // less than setting ERTS's timer each time.
+        // QUIC moves its timers a little later with nearly every packet. Waking in vain now and then
+        // costs less than setting ERTS's timer each time, but not on a link that has gone idle.
         let due = if self.phase == Phase::Ended { Some(now) } else { self.link.next_timeout(now) };
-        if let Some(due) = due
-            && self.timer.is_none_or(|set| due < set)
+        if let Some(due) = due.map(|due| if due > now + IDLE { on_the_beat(due) } else { due })
+            && self.timer.is_none_or(|set| due < set || due > set + IDLE)
         {
             self.timer = Some(due);
             erts.set_timer(due.saturating_duration_since(now));
@@ -252,6 +255,14 @@ impl Controller {
             erts.set_busy(busy);
         }
     }
+}
+
+/// Rounds up to a tenth of a second, so that idle links wake their scheduler together. The waking
+/// costs more than their keep-alives do.
+fn on_the_beat(due: Instant) -> Instant {
+    static FIRST: OnceLock<Instant> = OnceLock::new();
+    let first = *FIRST.get_or_init(Instant::now);
+    first + Duration::from_millis((due - first).as_millis() as u64 / 100 * 100 + 100)
 }
 
 /// Returns whether the packet was a large one.

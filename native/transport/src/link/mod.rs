@@ -4,6 +4,7 @@
 mod batching;
 mod liveness;
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
@@ -28,6 +29,7 @@ use liveness::{Liveness, Verdict};
 const FLUSH_BUDGET: usize = 1 << 20;
 /// Forwarded bytes that one call takes in at most.
 const MAILBOX_BUDGET: usize = 512 << 10;
+const READ_AHEAD: usize = 64 << 10;
 const SECRET_LABEL: &[u8] = b"EXPORTER-barrel_quic-shared-secret";
 
 /// A descriptor that stays open for as long as this is held.
@@ -59,6 +61,8 @@ pub struct Link {
     registration: Option<Registration>,
     doorbell: Arc<Doorbell>,
     backlog: Backlog,
+    /// Taken from QUIC, and not read yet.
+    arrived: VecDeque<Bytes>,
     batching: Batching,
     liveness: Liveness,
     /// The peer's address, as the socket knows it.
@@ -95,6 +99,7 @@ impl Link {
             registration,
             doorbell,
             backlog: Backlog::default(),
+            arrived: VecDeque::new(),
             batching: Batching::new(now),
             liveness: Liveness::new(side, now),
             remote,
@@ -194,7 +199,10 @@ impl Link {
         if self.is_refused() {
             return None;
         }
-        match self.wire.read(Stream::Data) {
+        let next = self.arrived.pop_front().map(Read::Data);
+        match next
+            .unwrap_or_else(|| self.wire.read_ahead(Stream::Data, READ_AHEAD, &mut self.arrived))
+        {
             Read::Data(bytes) => {
                 self.batching.delivered(bytes.len());
                 return Some(bytes);
@@ -288,7 +296,7 @@ impl Link {
 
     /// A backlog that suits the path. Like TCP's send buffer, it grows with the packet size.
     pub fn fitting_backlog(&self) -> usize {
-        (usize::from(self.wire.max_payload) * 40).max(256 << 10)
+        (usize::from(self.wire.max_payload) * 128).max(256 << 10)
     }
 
     /// The `nodelay` option.

@@ -1,0 +1,45 @@
+%% Projects of a new user's, outside the checkout, made from what the docs say.
+-module(project).
+
+-export([new/1, write/2, sh/3, unpack/1, doc_blocks/2, doc_block/2]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+%% A folder that goes when the test case ends, and whose home and epmd are its own.
+new(Name) ->
+    Folder = string:trim(os:cmd("mktemp -d \"${TMPDIR:-/tmp}/barrel_quic_" ++ Name ++ "_XXXXXX\"")),
+    Case = self(),
+    spawn(fun() -> monitor(process, Case), receive {'DOWN', _, _, _, _} -> file:del_dir_r(Folder) end end),
+    Rust = [{Variable, os:getenv(Variable, filename:join(os:getenv("HOME"), Usual))}
+            || {Variable, Usual} <- [{"CARGO_HOME", ".cargo"}, {"RUSTUP_HOME", ".rustup"}]],
+    Env = [{"HOME", Folder}, {"REBAR_BASE_DIR", false}, {"MIX_REBAR3", os:find_executable("rebar3")},
+           {"BARREL_QUIC_LISTEN_ADDRESS", "127.0.0.1"}, {"LANG", "C.UTF-8"},
+           %% What the VM that runs the suite was started with.
+           {"BINDIR", false}, {"ROOTDIR", false}, {"ESCRIPT_NAME", false} | Rust],
+    #{folder => Folder, env => Env ++ private_epmd:start()}.
+
+write(#{folder := Folder}, Files) ->
+    [harness:write(filename:join(Folder, Name), Text) || {Name, Text} <- Files].
+
+%% Gives what a script prints. It must succeed.
+sh(#{folder := Folder, env := Env}, Script, More) ->
+    {Status, Output} = harness:run("bash", ["-ec", iolist_to_binary(Script)], [{cd, Folder}, {env, More ++ Env}]),
+    ?assertEqual(0, Status, {Script, binary_to_list(Output)}),
+    Output.
+
+%% Unpacks the archive of `make package', and gives the application's folder.
+unpack(#{folder := Folder} = Project) ->
+    {0, Output} = harness:run("make", ["--no-print-directory", "package"], [{cd, harness:root()}]),
+    Archive = filename:join(harness:root(), lists:last(string:lexemes(Output, "\n"))),
+    sh(Project, ["mkdir libs; tar -C libs -xf ", Archive], []),
+    hd(filelib:wildcard(filename:join([Folder, "libs", "*"]))).
+
+%% The fenced blocks of one kind on a page.
+doc_blocks(Page, Kind) ->
+    {ok, Text} = file:read_file(filename:join(harness:root(), Page)),
+    {match, Blocks} = re:run(Text, ["^```\\Q", Kind, "\\E\n(.*?)^```"],
+                             [global, multiline, dotall, {capture, [1], binary}]),
+    lists:append(Blocks).
+
+doc_block(Page, Kind) ->
+    hd(doc_blocks(Page, Kind)).
