@@ -32,6 +32,7 @@
 -type pin() :: #{node := node(), added_at := integer(), public_key => binary(), fingerprint => binary(),
                  node_id => binary(), text => binary(), error => {atom(), binary()}}.
 -type peer() :: #{node := node(), key := binary() | undefined, fingerprint := binary() | undefined,
+                  keys := [binary()],
                   method := key | cookie, direction := incoming | outgoing, address := address(),
                   version := pos_integer(), rtt_us := non_neg_integer(), mtu := pos_integer(),
                   loss := float(), metadata := #{binary() => binary()}, expires_at := integer() | undefined,
@@ -127,7 +128,8 @@ trust_mode() ->
 reload() ->
     in_scope(fun(running) -> publish(barrel_quic_nif:reload()); (_NothingIsLoaded) -> ok end).
 
-?DOC("A map for each link. `loss` is the share of sent packets that were lost, and `bytes_sent` and "
+?DOC("A map for each link. `key` is the peer's certified or else its newest, and `keys` all that it proved. "
+     "`loss` is the share of sent packets that were lost, and `bytes_sent` and "
      "`bytes_received` count UDP payload. `metadata` and `expires_at` are those of the peer's certificate.").
 -spec peers() -> [peer()].
 peers() ->

@@ -51,7 +51,8 @@ handle_info({'DOWN', Monitor, process, _, Outcome}, #state{dialling = Dialling, 
            end,
     %% A node that is still heard has been tried again by now, so older records are of nodes that left.
     Recent = maps:filter(fun(Of, {At, _}) -> Of =/= Id andalso Now - At < 4 * ?LONGEST_WAIT end, Failed),
-    {noreply, #state{dialling = Others, failed = if Outcome =:= linked -> Recent; true -> Recent#{Id => {Now, Wait}} end}};
+    {noreply, #state{dialling = Others,
+                     failed = if Outcome =:= linked -> Recent; true -> Recent#{Id => {Now, Wait}} end}};
 handle_info(_Other, State) ->
     {noreply, State}.
 
@@ -71,6 +72,6 @@ is_due(Id, #{trust := Trust}, #state{dialling = Dialling, failed = Failed}) ->
                     _ -> true
                 end.
 
-dial(Id, #{name := Name, address := Address, trust := Trust}, #state{dialling = Dialling} = State) ->
-    {_, Monitor} = spawn_monitor(barrel_quic_connect, join, [Name, Address]),
+dial(Id, #{trust := Trust} = Info, #state{dialling = Dialling} = State) ->
+    {_, Monitor} = spawn_monitor(barrel_quic_connect, join, [Info]),
     State#state{dialling = Dialling#{Monitor => {Id, Trust}}}.

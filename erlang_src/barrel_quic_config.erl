@@ -96,7 +96,8 @@ consistent(#{auth_enabled := false} = Options) when map_get(require_key_nodes, O
     bad("require_key_nodes, allowed_roles, discovery and the trust mode ca need auth_enabled to be true", []);
 consistent(#{discovery := <<"none">>, auto_connect := AutoConnect}) when AutoConnect =/= <<"false">> ->
     bad("auto_connect needs discovery to be lan", []);
-consistent(#{discovery := <<"lan">>, listen_address := Ip}) when tuple_size(Ip) =:= 8, Ip =/= {0, 0, 0, 0, 0, 0, 0, 0} ->
+consistent(#{discovery := <<"lan">>, listen_address := Ip})
+  when tuple_size(Ip) =:= 8, Ip =/= {0, 0, 0, 0, 0, 0, 0, 0} ->
     bad("discovery is over IPv4, and listen_address is not", []);
 consistent(Options) ->
     Options.

@@ -2,7 +2,7 @@
 %% node has been admitted, and has proved the cookie.
 -module(barrel_quic_connect).
 
--export([by_key/2, join/2]).
+-export([by_key/2, join/1]).
 
 -import(barrel_quic_error, [then/2]).
 
@@ -23,14 +23,17 @@ by_key(Key, Where) ->
     end).
 
 %% The body of a process, which exits with the outcome.
--spec join(binary(), barrel_quic_nif:address()) -> no_return().
-join(Name, Address) ->
-    Outcome = then(admitted_node(Name, Address), fun net_kernel:connect_node/1),
+%% A stranger's key is not demanded, or it could keep the real node out.
+-spec join(barrel_quic:discovered()) -> no_return().
+join(#{name := Name, address := Address, public_key := Key, trust := Trust}) ->
+    Dial = fun() -> then(admitted_node(Name, Address), fun net_kernel:connect_node/1) end,
+    Outcome = if Trust =:= unknown -> Dial(); true -> expecting(Name, Key, no_consent, Dial) end,
     exit(if Outcome =:= true -> linked; true -> failed end).
 
 candidates(_Wanted, {address, Address}) ->
     then(barrel_quic_input:address(Address), fun({Host, _} = Place) ->
-        case [Found || Family <- barrel_quic_resolve:families(Host), Found <- barrel_quic_resolve:place(Place, Family)] of
+        case [Found || Family <- barrel_quic_resolve:families(Host),
+                       Found <- barrel_quic_resolve:place(Place, Family)] of
             [] -> barrel_quic_error:new(unknown_host, "~tp has no address", [Host]);
             Addresses -> {ok, Addresses}
         end
@@ -75,15 +78,16 @@ demand({Name, Key, Address}, Where) ->
         false ->
             %% A link that is up under that name is not to be ended by the demand.
             then(if Linked =:= undefined -> ok; true -> holds(Linked, Key) end, fun(_) ->
-                then(barrel_quic_nif:expect(Name, Key), fun(Number) ->
-                    try
-                        then(admitted_node(Name, Address), fun(Node) -> link_to(Node, Key, Address, Where) end)
-                    after
-                        barrel_quic_nif:forget(Number)
-                    end
+                expecting(Name, Key, consent, fun() ->
+                    then(admitted_node(Name, Address), fun(Node) -> link_to(Node, Key, Address, Where) end)
                 end)
             end)
     end.
+
+expecting(Name, Key, Consent, Dial) ->
+    then(barrel_quic_nif:expect(Name, Key, Consent =:= consent), fun(Number) ->
+        try Dial() after barrel_quic_nif:forget(Number) end
+    end).
 
 link_to(Node, Key, Address, Where) ->
     barrel_quic_addresses:set_dialled(Node, [Address]),

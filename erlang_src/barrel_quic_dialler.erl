@@ -15,6 +15,7 @@
                waiting :: [step()],
                running = [] :: [pid()],
                seen = [] :: [step()],
+               doubtful = [] :: [barrel_quic_nif:address()],
                failure :: failure()}).
 
 -define(STAGGER, 200).
@@ -114,12 +115,13 @@ await(#race{deadline = Deadline, running = Running} = Race) ->
         end
     end.
 
-on_outcome({found, Addresses}, #race{waiting = Waiting, seen = Seen} = Race) ->
+on_outcome({found, Found}, #race{waiting = Waiting, seen = Seen, doubtful = Doubtful} = Race) ->
+    Addresses = lists:map(fun({doubtful, Address}) -> Address; (Address) -> Address end, Found),
     Steps = lists:uniq([{dial, Ip, Port} || {Ip, Port} <- Addresses]) -- Seen,
-    start_next(Race#race{waiting = Steps ++ Waiting, seen = Steps ++ Seen});
+    start_next(Race#race{waiting = Steps ++ Waiting, seen = Steps ++ Seen,
+                         doubtful = [Address || {doubtful, Address} <- Found] ++ Doubtful});
 on_outcome({failed, {Address, _} = Failure}, Race) ->
-    %% An address that a stranger has announced may be the stranger's own.
-    case rank(Failure) =:= final andalso barrel_quic_heard:is_vouched_for(full_name(Race), Address) of
+    case rank(Failure) =:= final andalso not lists:member(Address, Race#race.doubtful) of
         true -> finish({failed, Failure}, Race);
         false -> start_next(Race#race{failure = worse(Race#race.failure, Failure)})
     end;
@@ -161,11 +163,8 @@ run({dial, Ip, unknown}, #race{name = Name} = Race) ->
         {ok, Port} -> run({dial, Ip, Port}, Race);
         error -> {failed, {nil, #{reason => not_registered, detail => why_no_port()}}}
     end;
-run({dial, Ip, Port}, #race{own = Own, deadline = Deadline} = Race) ->
-    dial_one(Own, full_name(Race), {Ip, Port}, max(0, Deadline - now_ms() - ?MARGIN)).
-
-full_name(#race{name = Name, host = Host}) ->
-    list_to_binary([Name, $@, Host]).
+run({dial, Ip, Port}, #race{own = Own, name = Name, host = Host, deadline = Deadline}) ->
+    dial_one(Own, list_to_binary([Name, $@, Host]), {Ip, Port}, max(0, Deadline - now_ms() - ?MARGIN)).
 
 dial_one(Own, Name, {Ip, Port}, Patience) ->
     try barrel_quic_nif:dial(Own, Name, {Ip, Port}, source_for(Ip), Patience) of

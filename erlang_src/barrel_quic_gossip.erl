@@ -37,7 +37,7 @@ greet_all() ->
 init([]) ->
     ok = net_kernel:monitor_nodes(true, [{node_type, all}]),
     %% After a crash, these links have missed whatever came meanwhile.
-    _ = nodes(connected) =/= [] andalso spawn(fun() -> barrel_quic_nif:review(), greet_all() end),
+    _ = nodes(connected) =/= [] andalso spawn(fun() -> _ = barrel_quic_nif:review(), greet_all() end),
     {ok, no_state}.
 
 -spec handle_call({accept, barrel_quic_nif:source(), kind()}, gen_server:from(), no_state) ->

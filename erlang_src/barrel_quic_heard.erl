@@ -2,17 +2,20 @@
 %% can add entries and change none. Only the process that made the table writes to it.
 -module(barrel_quic_heard).
 
--export([new/0, note/3, sweep/1, list/0, addresses/1, is_vouched_for/2, with_key/1]).
+-export([new/0, note/3, sweep/1, list/0, addresses/1, with_key/1]).
 
 -record(entry, {id :: {Name :: binary(), Key :: binary()},
                 heard :: barrel_quic_nif:heard(),
                 %% Each with when it was last heard, newest first.
                 addresses :: [{barrel_quic_nif:address(), integer()}],
+                since :: integer(),
                 trusted :: boolean(),
                 lost = false :: boolean()}).
 
 -define(LOST_AFTER, 5000).
 -define(MOST_ADDRESSES, 8).
+-define(MOST_DOUBTFUL, 4).
+-define(MOST_TRUSTED_KEYS, 8).
 -define(MOST_STRANGERS, 256).
 -define(MOST, 4096).
 
@@ -27,17 +30,18 @@ new() ->
     {discovered | moved | refreshed, barrel_quic:discovered()} | ignored.
 note(#{name := Name, key := #{public_key := Key}, address := Address, time := Time} = Heard, Now, HasClock) ->
     Trusted = lists:member(maps:get(trust, Heard), [pinned, certified]),
-    New = #entry{id = {Name, Key}, heard = Heard, addresses = [{Address, Now}], trusted = Trusted},
+    New = #entry{id = {Name, Key}, heard = Heard, addresses = [{Address, Now}], trusted = Trusted,
+                 since = erlang:unique_integer([monotonic])},
     case ets:lookup(?MODULE, {Name, Key}) of
         [] ->
-            store(has_room(Trusted), discovered, New);
+            store(has_room(Name, Trusted), discovered, New);
         [#entry{lost = true, heard = #{time := Last}}] ->
             store(Time > Last orelse not HasClock, discovered, New);
-        [#entry{heard = #{time := Last}, addresses = Known}] ->
+        [#entry{heard = #{time := Last}, addresses = Known, since = Since}] ->
             IsKnown = lists:keymember(Address, 1, Known),
             Addresses = lists:sublist([{Address, Now} | lists:keydelete(Address, 1, Known)], ?MOST_ADDRESSES),
             store(Time > Last orelse (Time =:= Last andalso not IsKnown),
-                  if IsKnown -> refreshed; true -> moved end, New#entry{addresses = Addresses})
+                  if IsKnown -> refreshed; true -> moved end, New#entry{addresses = Addresses, since = Since})
     end.
 
 %% Gives the nodes that have fallen silent. A trusted one keeps its last addresses, because a flood
@@ -56,21 +60,20 @@ sweep(Now) ->
 list() ->
     lists:map(fun info/1, live()).
 
-%% Where a name may be. A stranger's word is taken only when no trusted key has given any.
--spec addresses(binary()) -> [barrel_quic_nif:address()].
+%% Where a name may be. Only a trusted key that is still heard is beyond doubt. Of strangers, the
+%% first to be heard count, and too few to use up a dial's time.
+-spec addresses(binary()) -> [barrel_quic_nif:address() | {doubtful, barrel_quic_nif:address()}].
 addresses(Name) ->
-    Entries = named(Name),
-    Strangers = [Entry || #entry{heard = #{trust := unknown}} = Entry <- Entries],
-    addresses_of(case [Entry || #entry{trusted = true} = Entry <- Entries] of
-                     [] -> Strangers;
-                     Trusted -> Trusted
-                 end).
-
-%% False for an address that only a stranger has given for the name.
--spec is_vouched_for(binary(), barrel_quic_nif:address() | nil) -> boolean().
-is_vouched_for(Name, Address) ->
-    {Trusted, Others} = lists:partition(fun(#entry{trusted = IsTrusted}) -> IsTrusted end, named(Name)),
-    lists:member(Address, addresses_of(Trusted)) orelse not lists:member(Address, addresses_of(Others)).
+    Entries = lists:keysort(#entry.since, named(Name)),
+    case [Entry || #entry{trusted = true, lost = false} = Entry <- Entries] of
+        [] ->
+            Lost = [Entry || #entry{trusted = true} = Entry <- Entries],
+            Strangers = [Entry || #entry{heard = #{trust := unknown}} = Entry <- Entries],
+            Few = fun(Of) -> lists:sublist(addresses_of(Of), ?MOST_DOUBTFUL) end,
+            [{doubtful, Address} || Address <- lists:uniq(Few(Lost) ++ Few(Strangers))];
+        Live ->
+            addresses_of(Live)
+    end.
 
 %% The addresses that a key has signed for.
 -spec with_key(fun(([binary()]) -> boolean())) -> [barrel_quic_nif:address()].
@@ -80,10 +83,17 @@ with_key(IsWanted) ->
 store(true, Change, Entry) -> ets:insert(?MODULE, Entry), {Change, info(Entry)};
 store(false, _Change, _Entry) -> ignored.
 
-has_room(Trusted) ->
-    _ = ets:info(?MODULE, size) >= ?MOST andalso ets:match_delete(?MODULE, pattern([{#entry.lost, true}])),
-    ets:info(?MODULE, size) < ?MOST andalso
-        (Trusted orelse ets:select_count(?MODULE, [{pattern([{#entry.trusted, false}]), [], [true]}]) < ?MOST_STRANGERS).
+%% A trusted key can sign beside any number of new ones, so each name has a share too.
+has_room(Name, true) ->
+    Keys = [{#entry.id, {Name, '_'}}, {#entry.trusted, true}],
+    ets:match_delete(?MODULE, pattern([{#entry.lost, true} | Keys])),
+    _ = is_full() andalso ets:match_delete(?MODULE, pattern([{#entry.lost, true}])),
+    not is_full() andalso count(Keys) < ?MOST_TRUSTED_KEYS;
+has_room(_Name, false) ->
+    not is_full() andalso count([{#entry.trusted, false}]) < ?MOST_STRANGERS.
+
+is_full() -> ets:info(?MODULE, size) >= ?MOST.
+count(Fields) -> ets:select_count(?MODULE, [{pattern(Fields), [], [true]}]).
 
 info(#entry{heard = #{key := Key} = Heard, addresses = [{Address, _} | _]} = Entry) ->
     (maps:merge(Key, maps:with([name, hidden, trust], Heard)))#{address => Address, addresses => addresses_of([Entry])}.

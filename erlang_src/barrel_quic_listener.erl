@@ -34,10 +34,26 @@ loop(Kernel, Family, Protocol) ->
     ?MODULE:loop(Kernel, Family, Protocol).
 
 listen_and_register(Name, Ports, Options) ->
-    then(bind(Ports, Options), fun({_, Port} = Address) ->
+    Bound = case helper() of
+                nodetool -> bind({0, 0}, Options);
+                perhaps -> case bind(Ports, Options) of {error, _} -> bind({0, 0}, Options); Own -> Own end;
+                no -> bind(Ports, Options)
+            end,
+    then(Bound, fun({_, Port} = Address) ->
         Registered = (net_kernel:epmd_module()):register_node(Name, Port, inet_tcp),
         then(Registered, fun(Creation) -> {ok, {Address, Creation}} end)
     end).
+
+%% A release's helper has the environment of its node, and must leave the port in it to that node.
+%% relx's is an escript. Others are hidden, but so are some real nodes.
+helper() ->
+    Script = filename:basename(os:getenv("ESCRIPT_NAME", "")),
+    case {os:getenv("BARREL_QUIC_LISTEN_PORT"), Script, init:get_argument(hidden)} of
+        {false, _, _} -> no;
+        {_, "nodetool", _} -> nodetool;
+        {_, _, {ok, _}} -> perhaps;
+        {_, _, error} -> no
+    end.
 
 bind({First, Last}, Options) ->
     then(interface(Options), fun(Ip) -> barrel_quic_nif:listen(Ip, First, Last) end).

@@ -10,7 +10,7 @@
          dial_failed/3, member/1, last_error/1, recent_refusals/0, listen_address/0,
          socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
          allows_cookie_only/2, pin/4, unpin/2, lookup_pin/2, pins/1, rotate_identity/2,
-         retire_old_keys/1, delete_identity/1, find_key/2, scan/3, expect/2, forget/1]).
+         retire_old_keys/1, delete_identity/1, find_key/2, scan/3, expect/3, forget/1]).
 -export([authority/1, statements/0, revocations/1, accept_statements/3, review/0, renew/2, sign/2,
          verify/3, announce/3, hear/2]).
 
@@ -172,8 +172,8 @@ find_key(Wanted, Keys) -> ?NIF([Wanted, Keys]).
 -spec scan(address(), inet:ip_address() | nil, non_neg_integer()) -> done().
 scan(To, From, Patience) -> ?NIF([To, From, Patience]).
 
--spec expect(binary(), binary()) -> value(integer()).
-expect(Name, Key) -> ?NIF([Name, Key]).
+-spec expect(binary(), binary(), boolean()) -> value(integer()).
+expect(Name, Key, Consent) -> ?NIF([Name, Key, Consent]).
 
 -spec forget(integer()) -> done().
 forget(Number) -> ?NIF([Number]).

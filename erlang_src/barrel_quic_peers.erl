@@ -40,7 +40,7 @@ shared_secret(Node, Label) ->
 
 peer(Node, #{key := Key, certificate := Certificate} = Member, Path) ->
     Field = fun(_, undefined, None) -> None; (Name, Map, _) -> maps:get(Name, Map) end,
-    (maps:merge(maps:with([method, version, direction], Member), Path))#{
+    (maps:merge(maps:with([method, version, direction, keys], Member), Path))#{
         node => Node,
         key => Field(public_key, Key, undefined),
         fingerprint => Field(fingerprint, Key, undefined),

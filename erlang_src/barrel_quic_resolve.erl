@@ -28,8 +28,10 @@ sources(Node, Host) ->
             Given -> Sources(Given)
         end.
 
-%% A node's addresses, each with its port if that is known already.
--spec addresses(source(), string(), string()) -> [{inet:ip_address(), inet:port_number() | unknown}].
+%% A node's addresses, each with its port if that is known already. At a doubtful one, somebody else
+%% may answer in the node's name.
+-spec addresses(source(), string(), string()) ->
+    [{inet:ip_address(), inet:port_number() | unknown} | {doubtful, barrel_quic_nif:address()}].
 addresses(discovery, Name, Host) ->
     barrel_quic_discovery:await(fun() -> barrel_quic_heard:addresses(list_to_binary([Name, $@, Host])) end);
 addresses({epmd, Family}, Name, Host) ->

@@ -30,22 +30,24 @@ authority(#{ca := undefined}) ->
     [];
 authority(#{ca := Ca, certificate := Certificate, warning := Warning}) ->
     [{"CA", Ca}]
-        ++ [{"certificate", ["for ", Names, ", until ", time(End)]} || #{names := Names, expires_at := End} <- [Certificate]]
+        ++ [{"certificate", ["for ", Names, ", until ", time(End)]}
+            || #{names := Names, expires_at := End} <- [Certificate]]
         ++ [{"certificate", Warning} || Warning =/= undefined];
 authority(_None) ->
     [].
 
 buffers() ->
     #{wanted := Wanted} = Sizes = barrel_quic_nif:socket_buffers(),
-    [{"buffers", io_lib:format("~s is only ~s; for full speed: sysctl -w ~s=~b", [Buffer, bytes(Size), Setting, Wanted])}
+    [{"buffers", io_lib:format("~s is only ~s; for full speed: sysctl -w ~s=~b",
+                               [Buffer, bytes(Size), Setting, Wanted])}
      || Buffer <- [recbuf, sndbuf], {Size, Setting} <- [maps:get(Buffer, Sizes)], is_integer(Size), Size < Wanted].
 
 links([]) ->
     [];
 links(Peers) ->
     Rows = [["node", "address", "node ID", "rtt", "loss", "mtu", "sent", "received"] | lists:map(fun row/1, Peers)],
-    Widths = lists:foldl(fun(Row, Most) -> lists:zipwith(fun(Cell, W) -> max(string:length(Cell), W) end, Row, Most) end,
-                         [0 || _ <- hd(Rows)], Rows),
+    Widen = fun(Row, Most) -> lists:zipwith(fun(Cell, Width) -> max(string:length(Cell), Width) end, Row, Most) end,
+    Widths = lists:foldl(Widen, [0 || _ <- hd(Rows)], Rows),
     [string:trim(lists:join("  ", lists:zipwith(fun string:pad/2, Row, Widths)), trailing) || Row <- Rows].
 
 row(#{node := Node, address := Address, fingerprint := Fingerprint, rtt_us := Rtt, loss := Loss,

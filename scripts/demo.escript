@@ -14,7 +14,8 @@ main([Ebin]) ->
 
 show(Cluster) ->
     [A, _, C] = Nodes = barrel_quic_cluster:nodes(Cluster),
-    On = fun(Node, Module, Function, Arguments) -> barrel_quic_cluster:call(Cluster, Node, Module, Function, Arguments) end,
+    On = fun(Node, Module, Function, Arguments) -> barrel_quic_cluster:call(Cluster, Node, Module, Function,
+                                                                            Arguments) end,
     [io:format("  ~s  ~s~n", [Node, maps:get(fingerprint, On(Node, barrel_quic, identity, []))]) || Node <- Nodes],
 
     say("On ~s: erpc:multicall(nodes(), erlang, node, []).~n", [A]),

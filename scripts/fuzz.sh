@@ -5,10 +5,15 @@ cd "$(dirname "$0")/.."
 seconds=$1
 shift
 
+# The protocol's vectors are signed documents to start from, as text and as bytes.
+mkdir -p _build/fuzz/seeds
+sed -n '/^-----BEGIN/,/^-----END/p' docs/protocol.md >_build/fuzz/seeds/text
+grep -v -e ----- _build/fuzz/seeds/text | base64 -d >_build/fuzz/seeds/bytes
+
 # The parsers are safe Rust, so they run without a sanitizer, and so on the stable toolchain.
 for target in ${*:-$(cargo fuzz list --fuzz-dir native/fuzz)}; do
     mkdir -p "_build/fuzz/$target"
     cargo fuzz run --fuzz-dir native/fuzz --sanitizer none --codegen-units 16 --features fuzzing "$target" \
-        "_build/fuzz/$target" native/identity/tests/keys -- \
+        "_build/fuzz/$target" native/identity/tests/keys _build/fuzz/seeds -- \
         -max_total_time="$seconds" -max_len=6000 -artifact_prefix=_build/fuzz/
 done

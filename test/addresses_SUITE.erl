@@ -24,7 +24,8 @@ dials(From, To, Address) ->
 
 %% An environment in which only these names resolve, so that no name server is asked.
 hosts(Config, Hosts) ->
-    Lines = [io_lib:format("~p.~n", [Term]) || Term <- [{lookup, [file]} | [{host, Ip, [Name]} || {Name, Ip} <- Hosts]]],
+    Lines = [io_lib:format("~p.~n", [Term])
+             || Term <- [{lookup, [file]} | [{host, Ip, [Name]} || {Name, Ip} <- Hosts]]],
     [{"ERL_INETRC", harness:write(filename:join(harness:scratch(Config), "inetrc"), Lines)}].
 
 %% An environment in which there is no epmd, whatever runs on this machine.
@@ -50,7 +51,8 @@ epmd_holds_the_port_while_the_node_runs(_) ->
     ok = barrel_quic_cluster:restart_node(Cluster, B),
     dials(A, B, {{127, 0, 0, 1}, harness:port(B)}),
     ?assertNotEqual(Creation, on(B, erlang, system_info, [creation])),
-    {1, Output} = harness:run("erl", ["-noshell", "-pa", harness:ebin(), "-proto_dist", "barrel_quic", "-setcookie", "c",
+    {1, Output} = harness:run("erl",
+                              ["-noshell", "-pa", harness:ebin(), "-proto_dist", "barrel_quic", "-setcookie", "c",
                                       "-start_epmd", "false", "-name", "a@127.0.0.1", "-s", "erlang", "halt"],
                               [{env, [{"BARREL_QUIC_AUTH_KEY_DIR", harness:key_dir(A)} | Epmd]}]),
     ?assertNotEqual(nomatch, string:find(Output, "seems to be in use by another Erlang node"), Output).
@@ -159,7 +161,8 @@ a_live_cluster_moves_over_from_inet_tcp(_) ->
     Carriers = fun() -> [Carrier(From, To) || {From, To} <- [{A, B}, {A, C}, {B, C}]] end,
     Restart = fun(Node, Options) ->
         [One, Other] = Nodes -- [Node],
-        Link = fun() -> On(One, fun() -> lists:keyfind(Other, 1, erlang:nodes(visible, #{connection_id => true})) end) end,
+        Link = fun() -> On(One,
+                           fun() -> lists:keyfind(Other, 1, erlang:nodes(visible, #{connection_id => true})) end) end,
         {Other, _} = Before = Link(),
         ok = barrel_quic_cluster:stop_node(Cluster, Node),
         harness:eventually(fun() -> [_, _] = private_epmd:names(Epmd) end),

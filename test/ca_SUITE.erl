@@ -229,7 +229,8 @@ forged_and_repeated_revocations_change_nothing(Config) ->
         ?assertMatch({error, {unknown_ca, _}}, Revoke(<<Real/binary, Foreign/binary>>)),
         on(B, fun() ->
             [{barrel_quic_gossip, A} ! Message
-             || Message <- [junk, {greet, self(), <<"junk">>, 0} | [{statements, self(), X} || X <- [Altered, Foreign]]]],
+             || Message <- [junk,
+                            {greet, self(), <<"junk">>, 0} | [{statements, self(), X} || X <- [Altered, Foreign]]]],
             sys:get_state({barrel_quic_gossip, A})
         end),
         ?assertEqual([], revoked_keys(A)),

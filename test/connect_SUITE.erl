@@ -42,7 +42,8 @@ addresses_count_in_their_order(_) ->
 bad_addresses_are_named(_) ->
     [Node] = strangers([#{}]),
     [?assertMatch({error, {Kind, _}}, on(Node, barrel_quic, Function, Args))
-     || {Kind, Function, Args} <- [{bad_address, add_address, [a@b, {"h", 0}]}, {bad_address, add_address, [a@b, "h:1"]},
+     || {Kind, Function, Args} <- [{bad_address, add_address, [a@b, {"h", 0}]},
+                                   {bad_address, add_address, [a@b, "h:1"]},
                                    {bad_name, add_address, [nohost, {"h", 1}]}, {bad_name, remove_address, [7]},
                                    {bad_key, connect, ["abc", {?LOOPBACK, 1}]}, {bad_address, connect, [key(Node), 1]},
                                    {not_discovered, connect, [key(Node)]},
@@ -74,7 +75,7 @@ another_key_gets_no_link_no_pin_and_no_atom(_) ->
      || Node <- [Other, NoCookie]],
     ?assertEqual([[], [], []], [pin_files(Node) || Node <- [Dialler, Other, NoCookie]]),
     %% The key that answers the dial itself need not be the one that answered the scan.
-    {ok, _} = on(Dialler, barrel_quic_nif, expect, [atom_to_binary(Other), key(NoCookie)]),
+    {ok, _} = on(Dialler, barrel_quic_nif, expect, [atom_to_binary(Other), key(NoCookie), true]),
     harness:point(Dialler, Other, harness:port(Other)),
     harness:refused_both(Dialler, Other, Dialler, key_mismatch),
     ?assertEqual([], pin_files(Dialler)).

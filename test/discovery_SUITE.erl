@@ -17,7 +17,8 @@ groups() ->
     [{lans, [parallel],
       [three_hosts_form_a_cluster, nodes_rejoin_after_a_restart_a_split_and_a_move, only_trusted_keys_are_dialled,
        clusters_share_a_host_and_a_lan, subscribers_hear_who_comes_and_goes, a_tool_finds_its_node,
-       forgeries_and_replays_displace_nothing, a_flood_fills_a_bounded_table_and_makes_no_atom]}].
+       forgeries_and_replays_displace_nothing, a_refusal_at_a_strangers_address_is_not_the_last_word,
+       a_flood_fills_a_bounded_table_and_makes_no_atom]}].
 
 init_per_suite(Config) ->
     case netns:is_available() of
@@ -169,16 +170,27 @@ forgeries_and_replays_displace_nothing(Config) ->
            announcement(Seed, Name, {{10, 77, 0, 9}, 9}, now_ms() + 1000) | test_peer:junk()]),
     ?assertMatch([#{name := <<"marker@", _/binary>>}, #{addresses := [Real]}], heard(A)),
 
-    %% Before there is a pin, the stranger's address is tried too. Its refusal is not the last word.
-    Twin = #{name => hd(string:split(atom_to_list(B), "@")), host => "lan.invalid", args => ["-setcookie", "other"],
-             exec => on_host_of(Loud)},
-    {ok, Others} = barrel_quic_cluster:start(#{nodes => [Twin]}),
-    {_, TwinPort} = barrel_quic_cluster:call(Others, B, barrel_quic_nif, listen_address, []),
-    Shout([announcement(<<N:256>>, Name, {{10, 77, 0, 3}, TwinPort}, now_ms()) || N <- lists:seq(100, 140)]),
+    %% Before there is a pin, strangers' addresses are tried too, after the one that was heard first.
+    Shout([announcement(<<N:256>>, Name, {{10, 77, 0, 3}, N}, now_ms()) || N <- lists:seq(200, 240)]),
+    ?assertMatch([{doubtful, Real}, _, _, _], on(A, barrel_quic_heard, addresses, [Name])),
     ?assertEqual(pong, ping(A, B)),
     eventually(fun() -> #{trust := pinned} = heard(A, B) end),
     Shout([Stranger()]),
     ?assertEqual([Real], on(A, barrel_quic_heard, addresses, [Name])).
+
+%% The stranger is heard first, and its own node refuses. The real one is found by its name's host.
+a_refusal_at_a_strangers_address_is_not_the_last_word(Config) ->
+    Port = 4433,
+    {A, _, Loud, Shout} = with_intruder(#{listen_port => Port}, Config),
+    Twin = fun(Spec) -> Spec#{name => twin, host => "10.77.0.3", exec => on_host_of(Loud)} end,
+    Start = fun(Spec) -> element(2, {ok, _} = barrel_quic_cluster:start(#{nodes => [Twin(Spec)]})) end,
+    Cookie = atom_to_list(on(A, erlang, get_cookie, [])),
+    Start(#{options => #{listen_port => Port}, args => ["-setcookie", Cookie]}),
+    Fake = Start(#{options => #{listen_port => Port + 1}, args => ["-kernel", "logger_level", "none"]}),
+    Name = 'twin@10.77.0.3',
+    Shout([announcement(<<7:256>>, atom_to_binary(Name), {{10, 77, 0, 3}, Port + 1}, now_ms())]),
+    ?assertEqual(pong, ping(A, Name)),
+    ?assertMatch(#{reason := bad_cookie}, barrel_quic_cluster:call(Fake, Name, barrel_quic, last_error, [A])).
 
 on_host_of(Node) ->
     {os:find_executable("nsenter"), ["--target", on(Node, os, getpid, []), "--net", os:find_executable("erl")]}.

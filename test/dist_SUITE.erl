@@ -22,7 +22,8 @@ init_per_group(Group, Config) -> [{portable, Group =:= portable} | Config].
 end_per_group(_, _) -> ok.
 
 cluster(Nodes, Config) ->
-    element(2, harness:cluster(Nodes, #{connect => true, options => #{portable_io => proplists:get_value(portable, Config)}})).
+    element(2, harness:cluster(Nodes, #{connect => true,
+                                        options => #{portable_io => proplists:get_value(portable, Config)}})).
 
 a_port_is_the_controller(Config) ->
     [A, B] = cluster(2, Config),
@@ -139,7 +140,8 @@ simultaneous_connects_give_one_link(Config) ->
          harness:await_down(B, Watcher),
          At = os:system_time(microsecond) + 20000,
          Connect = fun(To) -> spin_until(At), {net_kernel:connect_node(To), net_adm:ping(To)} end,
-         [spawn_link(fun() -> Parent ! {linked, on(From, fun() -> Connect(To) end)} end) || {From, To} <- [{A, B}, {B, A}]],
+         [spawn_link(fun() -> Parent ! {linked, on(From, fun() -> Connect(To) end)} end)
+          || {From, To} <- [{A, B}, {B, A}]],
          [?assertEqual({true, pong}, receive {linked, Result} -> Result end) || _ <- [A, B]]
      end || _ <- lists:seq(1, 25)],
     [eventually(fun() -> [_] = on(Node, fun ports/0) end) || Node <- [A, B]],
@@ -155,10 +157,12 @@ options_are_honoured_or_named(Config) ->
     [A, B] = cluster(2, Config),
     on(A, fun() ->
         ok = net_kernel:setopts(B, [{nodelay, false}, {recbuf, 65536}, {high_watermark, 5000}]),
-        {ok, [{nodelay, false}, {recbuf, Size}, {high_watermark, 5000}]} = net_kernel:getopts(B, [nodelay, recbuf, high_watermark]),
+        {ok, [{nodelay, false}, {recbuf, Size}, {high_watermark, 5000}]} = net_kernel:getopts(B, [nodelay, recbuf,
+                                                                                                  high_watermark]),
         ?assert(Size >= 65536 andalso Size =< 2 * 65536),
         ?assertEqual(4, traffic:exchange(B, 1, [10, 1 bsl 20])),
-        ?assertEqual({error, {badopts, [{packet, 2}, {sndbuf, -1}]}}, net_kernel:setopts(B, [{nodelay, true}, {packet, 2}, {sndbuf, -1}])),
+        ?assertEqual({error, {badopts, [{packet, 2}, {sndbuf, -1}]}},
+                     net_kernel:setopts(B, [{nodelay, true}, {packet, 2}, {sndbuf, -1}])),
         ?assertEqual({ok, [{nodelay, false}]}, net_kernel:getopts(B, [nodelay])),
         ?assertEqual({error, {badopts, [keepalive]}}, net_kernel:getopts(B, [sndbuf, keepalive])),
         ?assertEqual({error, {badopts, [{linger, {true, 0}}]}}, net_kernel:setopts(new, [{linger, {true, 0}}])),

@@ -14,8 +14,10 @@ all() -> [{group, native}, {group, portable}].
 groups() ->
     Both = [disconnect_delivers_what_was_sent, init_stop_delivers_what_was_sent, halt_delivers_what_was_sent,
             net_kernel_stop_delivers_what_was_sent],
-    [{native, [], Both ++ [a_frozen_peer_goes_down_by_ticktime, an_idle_link_stays_up, a_killed_peer_goes_down_and_rejoins,
-                           a_peer_that_is_back_on_its_port_resets_the_old_link, a_pause_or_busy_schedulers_leave_the_link,
+    [{native, [],
+      Both ++ [a_frozen_peer_goes_down_by_ticktime, an_idle_link_stays_up, a_killed_peer_goes_down_and_rejoins,
+                           a_peer_that_is_back_on_its_port_resets_the_old_link,
+                           a_pause_or_busy_schedulers_leave_the_link,
                            halt_and_sigterm_under_load_end_cleanly, halt_does_not_wait_for_ever_for_a_frozen_peer]},
      {portable, [], Both}].
 
@@ -127,6 +129,7 @@ halt_does_not_wait_for_ever_for_a_frozen_peer(Config) ->
 visit(Config, Node, Expression) ->
     Name = lists:concat([visitor, erlang:unique_integer([positive]), "@127.0.0.1"]),
     harness:erl(["-name", Name, "-pa", filename:dirname(code:which(?MODULE)), "-barrel_quic", "listen_port", "0"],
-                lists:flatten(io_lib:format("N = ~w, barrel_quic:add_address(N, {{127,0,0,1}, ~b}), pong = net_adm:ping(N), ~s",
+                lists:flatten(io_lib:format("N = ~w, barrel_quic:add_address(N, {{127,0,0,1}, ~b}), "
+                                            "pong = net_adm:ping(N), ~s",
                                             [Node, harness:port(Node), Expression])),
                 [{cd, harness:scratch(Config)}]).

@@ -114,7 +114,8 @@ a_flood_stops_no_link_and_its_memory_returns(_) ->
     try
         eventually(fun() -> ?assert(rss(Node) - Before < max(16 * ?MIB, (Peak - Before) div 4)) end)
     after
-        ct:log("resident MiB: ~.1f before, ~.1f in the flood, ~.1f after", [Bytes / ?MIB || Bytes <- [Before, Peak, rss(Node)]])
+        ct:log("resident MiB: ~.1f before, ~.1f in the flood, ~.1f after",
+               [Bytes / ?MIB || Bytes <- [Before, Peak, rss(Node)]])
     end.
 
 start(Options) ->

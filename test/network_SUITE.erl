@@ -14,6 +14,7 @@ groups() ->
     Both = [loss_reordering_and_repeats_lose_nothing, a_path_that_shrinks_in_mid_transfer_goes_on,
             a_link_follows_a_dialler_behind_a_nat],
     [{native, [parallel], Both ++ [a_blackout_loses_nothing, a_path_mtu_of_1280_carries_traffic,
+                                   a_refusal_gets_past_a_full_window,
                                    a_closed_port_fails_at_once_and_a_silent_one_in_time,
                                    a_device_without_offload_carries_traffic, small_buffers_work_and_are_named]},
      {portable, [parallel], Both}].
@@ -57,6 +58,22 @@ a_blackout_loses_nothing(Config) ->
     end),
     ?assertMatch(#{lose := _}, bad_path:counts(Path)).
 
+%% Nothing comes back, so the window stays full. A reset or a closed port could give no reason.
+a_refusal_gets_past_a_full_window(Config) ->
+    {A, B, Path} = linked_over(#{largest => 1472}, Config),
+    ok = on(A, barrel_quic, set_trust_mode, [strict]),
+    OsPid = on(B, os, getpid, []),
+    harness:signal("STOP", OsPid),
+    on(A, fun() ->
+        Sender = spawn(erlang, send, [{nobody, B}, <<0:(16 bsl 20)/unit:8>>]),
+        eventually(fun() -> process_info(Sender, status) =:= {status, suspended} end),
+        ok = barrel_quic:unpin(B),
+        eventually(fun() -> nodes() =:= [] end)
+    end),
+    bad_path:counts(Path),
+    harness:signal("CONT", OsPid),
+    harness:refused(B, A, untrusted_key, peer).
+
 %% 1,232 is what is left of 1,280 under IPv6.
 a_path_mtu_of_1280_carries_traffic(Config) ->
     {A, B, _} = linked_over(#{largest => 1232}, Config),
@@ -77,7 +94,8 @@ a_link_follows_a_dialler_behind_a_nat(Config) ->
     {A, B, Path} = linked_over(#{largest => 1472}, Config),
     Follows = fun(Address) -> eventually(fun() -> #{address := Address} = peer(B, A) end) end,
     stays_up(A, B, fun() ->
-        [in_mid_transfer(A, B, fun() -> bad_path:rebind(Path, Ip) end, Follows) || Ip <- [{127, 0, 0, 1}, {127, 0, 0, 2}]],
+        [in_mid_transfer(A, B, fun() -> bad_path:rebind(Path, Ip) end, Follows)
+         || Ip <- [{127, 0, 0, 1}, {127, 0, 0, 2}]],
         %% On an idle link, the node speaks first, and meets a closed port.
         Address = bad_path:rebind(Path, {127, 0, 0, 3}),
         ?assertEqual(A, on(B, erpc, call, [A, erlang, node, []])),
@@ -114,4 +132,5 @@ small_buffers_work_and_are_named(_) ->
     Screen = on(A, fun() ->
         barrel_quic_status:screen(element(2, barrel_quic_nif:policy(running)), barrel_quic:identity(), [])
     end),
-    ?assertNotEqual(nomatch, string:find(Screen, "recbuf is only 208 KiB; for full speed: sysctl -w net.core.rmem_max=")).
+    ?assertNotEqual(nomatch,
+                    string:find(Screen, "recbuf is only 208 KiB; for full speed: sysctl -w net.core.rmem_max=")).

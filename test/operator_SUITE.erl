@@ -5,7 +5,8 @@
 -include_lib("stdlib/include/assert.hrl").
 -include("barrel_quic.hrl").
 
--import(harness, [cluster/1, cluster/2, on/2, on/4, key/1, ping/2, pin_file/2, refused/4, refused_both/4, watch/2, await_down/2]).
+-import(harness, [cluster/1, cluster/2, on/2, on/4, key/1, ping/2, pin_file/2, refused/4, refused_both/4, watch/2,
+                  await_down/2]).
 
 suite() -> [{timetrap, {minutes, 2}}].
 
@@ -43,20 +44,24 @@ pins_change_only_on_purpose(_) ->
         ok = barrel_quic:pin(b@h, <<2:256>>)
     end),
     harness:write(pin_file(A, c@h), <<>>),
-    ?assertMatch([#{node := b@h, public_key := <<2:256>>}, #{node := c@h, error := {bad_key, _}}], on(A, barrel_quic, pins, [])),
+    ?assertMatch([#{node := b@h, public_key := <<2:256>>}, #{node := c@h, error := {bad_key, _}}],
+                 on(A, barrel_quic, pins, [])),
     ?assertMatch({error, {bad_key, _}}, on(A, barrel_quic, pin, [c@h, <<2:256>>])).
 
 bad_input_gets_a_sentence(_) ->
     {_, [A, B]} = cluster(2),
     Private = fun(Node) -> filename:join(harness:key_dir(Node), "node.key") end,
     {ok, OwnSeed} = file:read_file(Private(A)),
-    Cases = [{pin, ['../x@h', <<1:256>>], bad_name, "not a node name"}, {pin, [{a}, <<1:256>>], bad_name, "not a node name"},
+    Cases = [{pin, ['../x@h', <<1:256>>], bad_name, "not a node name"},
+             {pin, [{a}, <<1:256>>], bad_name, "not a node name"},
              {pin, [b@h, <<1, 2, 3>>], bad_key, "cut short"}, {pin, [b@h, 42], bad_key, "binary"},
              {pin, [b@h, {file, "/no/such"}], file_error, "/no/such"}, {pin, [b@h, {file, 7}], bad_path, "not a path"},
              {pin, [b@h, {file, Private(B)}], bad_key, "private key"}, {pin, [b@h, OwnSeed], bad_key, "private key"},
              {unpin, [nohost], bad_name, "name@host"}, {set_trust_mode, [lax], bad_option, "tofu"},
-             {last_error, [[-1]], bad_name, "not a node name"}, {rotate_identity, [#{keep => true}], bad_option, "keep_old"},
-             {shared_secret, [B, <<>>], not_connected, "no barrel_quic link"}, {shared_secret, [B, {}], bad_label, "binary"},
+             {last_error, [[-1]], bad_name, "not a node name"}, {rotate_identity, [#{keep => true}], bad_option,
+                                                                 "keep_old"},
+             {shared_secret, [B, <<>>], not_connected, "no barrel_quic link"}, {shared_secret, [B, {}], bad_label,
+                                                                                "binary"},
              {delete_identity, [], distribution_running, "stop distribution"}],
     [on(A, fun() ->
          {error, Reason} = apply(barrel_quic, Function, Args),
@@ -67,11 +72,14 @@ bad_input_gets_a_sentence(_) ->
 
 the_shell_works_without_distribution(Config) ->
     Folder = harness:scratch(Config),
-    Script = "#{public_key := First} = barrel_quic:identity(), ok = barrel_quic:pin(b@h, First), ok = barrel_quic:reload(),"
+    Script = "#{public_key := First} = barrel_quic:identity(), ok = barrel_quic:pin(b@h, First),"
+             "ok = barrel_quic:reload(),"
              "{ok, #{public_key := Second, previous := #{public_key := First}}} = barrel_quic:rotate_identity(),"
-             "[] = barrel_quic:peers(), undefined = barrel_quic:last_error(b@h), {error, {not_running, _}} = barrel_quic:rotate_cert(),"
+             "[] = barrel_quic:peers(), undefined = barrel_quic:last_error(b@h),"
+             "{error, {not_running, _}} = barrel_quic:rotate_cert(),"
              "ok = barrel_quic:set_trust_mode(strict), {ok, _} = net_kernel:start('a@127.0.0.1', #{}),"
-             "strict = barrel_quic:trust_mode(), #{public_key := Second} = barrel_quic:identity(), ok = net_kernel:stop(),"
+             "strict = barrel_quic:trust_mode(), #{public_key := Second} = barrel_quic:identity(),"
+             "ok = net_kernel:stop(),"
              "ok = barrel_quic:status(), ok = barrel_quic:delete_identity()",
     {0, Screen} = harness:erl([], Script, [{cd, Folder}]),
     ?assertNotEqual(nomatch, string:find(Screen, "distribution is not running")),
@@ -126,7 +134,8 @@ every_pang_is_explained(_) ->
     [begin
          ?assertEqual(undefined, on(A, barrel_quic, last_error, [Node])),
          {pang, Error} = on(A, fun() -> {net_adm:ping(Node), barrel_quic:last_error(Node)} end),
-         ?assertMatch(#{reason := Reason, time := _, address := _, refused_by := local, advice := <<_, _/binary>>}, Error)
+         ?assertMatch(#{reason := Reason, time := _, address := _, refused_by := local, advice := <<_, _/binary>>},
+                      Error)
      end || {Node, Reason} <- [{'deaf@127.0.0.1', unreachable}, {'down@127.0.0.1', connection_refused},
                                {'unheard_of@127.0.0.1', not_registered}, {'x@nowhere.invalid', unknown_host}]],
     ?assertMatch(#{address := {{127, 0, 0, 1}, DeafPort}}, on(A, barrel_quic, last_error, ['deaf@127.0.0.1'])).

@@ -42,15 +42,18 @@ the_first_start_makes_the_pair(Config) ->
 
 a_mismatched_pair_stops_the_start(Config) ->
     Folder = scratch(Config),
-    Files = [{write(file(Folder, Name), Bytes), Bytes} || {Name, Bytes} <- [{"node.key", <<1:256>>}, {"node.pub", <<2:256>>}]],
-    [fails_with(["keypair_mismatch", "delete node.pub"], start(Folder, Args, "ok")) || Args <- [[], ["-dist_listen", "false"]]],
+    Files = [{write(file(Folder, Name), Bytes), Bytes}
+             || {Name, Bytes} <- [{"node.key", <<1:256>>}, {"node.pub", <<2:256>>}]],
+    [fails_with(["keypair_mismatch", "delete node.pub"], start(Folder, Args, "ok"))
+     || Args <- [[], ["-dist_listen", "false"]]],
     [?assertEqual({ok, Bytes}, file:read_file(File)) || {File, Bytes} <- Files].
 
 a_missing_public_key_is_derived(Config) ->
     Folder = scratch(Config),
     write(file(Folder, "node.key"), <<1:256>>),
     ?assertMatch({0, _}, start(Folder, [], "ok")),
-    ?assertEqual({ok, element(1, crypto:generate_key(eddsa, ed25519, <<1:256>>))}, file:read_file(file(Folder, "node.pub"))).
+    ?assertEqual({ok, element(1, crypto:generate_key(eddsa, ed25519, <<1:256>>))},
+                 file:read_file(file(Folder, "node.pub"))).
 
 a_lone_public_key_is_never_replaced(Config) ->
     Folder = scratch(Config),
@@ -78,7 +81,8 @@ twenty_first_starts_share_one_identity(Config) ->
          Parent ! {key, peer:call(Peer, erlang, apply, [Start, []], 60000)},
          peer:stop(Peer)
      end) || Peer <- Peers],
-    {ok, Written} = begin Keys = [receive {key, Key} -> Key end || _ <- Peers], file:read_file(filename:join(Folder, "node.pub")) end,
+    {ok, Written} = begin Keys = [receive {key, Key} -> Key end
+                                  || _ <- Peers], file:read_file(filename:join(Folder, "node.pub")) end,
     ?assertEqual([Written], lists:usort(Keys)),
     ?assertEqual(["node.key", "node.pub"], filelib:wildcard("*", Folder)).
 
@@ -87,7 +91,8 @@ a_bad_option_is_named(Config) ->
     [fails_with(["bad_option", Key], start(Folder, ["-barrel_quic", Key, Value], "ok"))
      || {Key, Value} <- [{"auth_trust_mode", "strcit"}, {"auth_trust_mod", "strict"}, {"auth_handshake_timeout", "0"},
                          {"cookie_only_nodes", "[probe]"}, {"listen_port", "70000"}, {"listen_address", "nowhere"}]],
-    fails_with(["bad_option", "BARREL_QUIC_AUTH_ENABLED"], start(Folder, [], "ok", [{"BARREL_QUIC_AUTH_ENABLED", "no"}])),
+    fails_with(["bad_option", "BARREL_QUIC_AUTH_ENABLED"],
+               start(Folder, [], "ok", [{"BARREL_QUIC_AUTH_ENABLED", "no"}])),
     {1, Output} = start(Folder, ["-barrel_quic", "cluster_secret", "{hunter2}"], "ok"),
     ?assertMatch({<<_/binary>>, nomatch}, {string:find(Output, "cluster_secret"), string:find(Output, "hunter2")}),
     ?assertEqual({ok, []}, file:list_dir(Folder)).
@@ -110,7 +115,8 @@ the_environment_beats_both_sections(Config) ->
     ?assert(filelib:is_file(filename:join([Folder, "old", "node.key"]))),
     ?assertEqual({0, <<"{tofu,true,false}">>}, start(Folder, Own, Show)),
     ?assertEqual({0, <<"{strict,false,false}">>},
-                 start(Folder, Own, Show, [{"BARREL_QUIC_AUTH_TRUST_MODE", "strict"}, {"BARREL_QUIC_COOKIE_ONLY_NODES", "x@*, y@*"}])).
+                 start(Folder, Own, Show,
+                       [{"BARREL_QUIC_AUTH_TRUST_MODE", "strict"}, {"BARREL_QUIC_COOKIE_ONLY_NODES", "x@*, y@*"}])).
 
 risky_settings_are_warned_of(Config) ->
     Folder = scratch(Config),
@@ -133,14 +139,16 @@ the_kernels_port_range_and_interface_hold(Config) ->
     {ok, _Taken} = gen_udp:open(First),
     Kernel = ["-kernel", "inet_dist_use_interface", "{127,0,0,2}", "inet_dist_listen_min", integer_to_list(First),
               "inet_dist_listen_max", integer_to_list(First + 9)],
-    {0, Output} = start(scratch(Config), Kernel, "{{127,0,0,2}, Port} = barrel_quic_nif:listen_address(), io:write(Port)"),
+    {0, Output} = start(scratch(Config), Kernel,
+                        "{{127,0,0,2}, Port} = barrel_quic_nif:listen_address(), io:write(Port)"),
     ?assert(lists:member(binary_to_integer(Output) - First, lists:seq(1, 9))).
 
 %% Each file is a link into a folder that a link names, and nothing can be written beside them.
 a_kubernetes_secret_works_read_only(Config) ->
     {Cluster, [Peer]} = harness:cluster(1),
     Folder = scratch(Config),
-    ok = file:change_mode(write(filename:join([Folder, "..2026", "node.key"]), [binary:encode_hex(<<1:256>>), $\n]), 8#440),
+    ok = file:change_mode(write(filename:join([Folder, "..2026", "node.key"]), [binary:encode_hex(<<1:256>>), $\n]),
+                          8#440),
     write(filename:join([Folder, "..2026", "trusted", lists:concat([Peer, ".pub"])]), base64:encode(harness:key(Peer))),
     [ok = file:make_symlink(Target, filename:join(Folder, Name))
      || {Target, Name} <- [{"..2026", "..data"}, {"..data/node.key", "node.key"}, {"..data/trusted", "trusted"}]],

@@ -57,7 +57,8 @@ a_byte_after_ok_ends_a_live_link(_) ->
 
 a_body_of_the_wrong_size_is_refused(_) ->
     Node = start(#{}),
-    Resize = #{short => fun(Body) -> all_but_last(Body) end, empty => fun(_) -> [] end, long => fun(Body) -> [Body, 0] end},
+    Resize = #{short => fun(Body) -> all_but_last(Body) end, empty => fun(_) -> [] end,
+               long => fun(Body) -> [Body, 0] end},
     [in_place_of(Message, Role, Node, fun(<<_:3/binary, Body/binary>>) -> frame(Message, Change(Body)) end,
                  malformed_message)
      || Role <- ?ROLES, Message <- ?MESSAGES, {Size, Change} <- maps:to_list(Resize),
@@ -139,7 +140,8 @@ what_a_later_version_may_add_is_ignored(_) ->
          hello(Peer, Changes),
          test_peer:link(Peer)
      end || Role <- ?ROLES,
-            Changes <- [#{capabilities => (1 bsl 64) - 1}, #{flags => 16#fc}, #{methods => 16#fd}, #{versions => {1, 9}},
+            Changes <- [#{capabilities => (1 bsl 64) - 1}, #{flags => 16#fc}, #{methods => 16#fd},
+                        #{versions => {1, 9}},
                         #{extensions => [{0, <<>>}, {7, <<"later">>}, {7, <<"again">>}, {65535, <<0:800>>}]}]],
     ?assertEqual([1], lists:usort([Version || #{version := Version} <- on(Node, barrel_quic, peers, [])])).
 
@@ -268,7 +270,8 @@ skewed_clocks() ->
     [Now - 31000, Now + 300000, 0, 1 bsl 63, (1 bsl 64) - 1].
 
 unprintable_names() ->
-    [<<"a", 0, "b@host">>, <<"\e[2J\e]0;title\7@host">>, <<"a@host\r\nforged line\b\d">>, <<"a", 16#ff, 16#c0, 16#9b, "@host">>,
+    [<<"a", 0, "b@host">>, <<"\e[2J\e]0;title\7@host">>, <<"a@host\r\nforged line\b\d">>, <<"a", 16#ff, 16#c0, 16#9b,
+     "@host">>,
      <<"a", 16#9b/utf8, 16#202e/utf8, "@host">>].
 
 all_but_last(Bytes) ->

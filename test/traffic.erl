@@ -6,7 +6,8 @@
 %% Each of `Senders' processes on each node sends messages of these sizes to the other, all at once.
 exchange(Node, Senders, Sizes) ->
     Ways = [{node(), Node}, {Node, node()}],
-    Requests = [erpc:send_request(From, ?MODULE, stream, [To, Sizes]) || {From, To} <- Ways, _ <- lists:seq(1, Senders)],
+    Requests = [erpc:send_request(From, ?MODULE, stream, [To, Sizes]) || {From, To} <- Ways,
+                _ <- lists:seq(1, Senders)],
     lists:sum([erpc:receive_response(Request) || Request <- Requests]).
 
 %% Gives the number of messages that arrived.

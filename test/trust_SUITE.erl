@@ -4,7 +4,8 @@
 
 -include_lib("stdlib/include/assert.hrl").
 
--import(harness, [cluster/1, cluster/2, on/2, on/4, key/1, ping/2, pin_file/2, pin_files/1, refused/4, refused_both/4, write/2]).
+-import(harness, [cluster/1, cluster/2, on/2, on/4, key/1, ping/2, pin_file/2, pin_files/1, refused/4, refused_both/4,
+                  write/2]).
 
 suite() -> [{timetrap, {minutes, 2}}].
 
@@ -129,7 +130,8 @@ listed_nodes_get_in_by_cookie_alone(_) ->
     refused(Strict, Unlisted, no_common_method, local).
 
 one_side_cannot_choose_the_cookie_method(_) ->
-    {_, [Lax, Strict]} = cluster([#{options => #{cookie_only_nodes => ['*']}}, #{options => #{auth_trust_mode => strict}}]),
+    {_, [Lax, Strict]} = cluster([#{options => #{cookie_only_nodes => ['*']}},
+                                  #{options => #{auth_trust_mode => strict}}]),
     refused_both(Lax, Strict, Strict, untrusted_key),
     refused_both(Strict, Lax, Strict, untrusted_key),
     ok = on(Strict, barrel_quic, pin, [Lax, key(Lax)]),
@@ -137,7 +139,8 @@ one_side_cannot_choose_the_cookie_method(_) ->
     [?assertMatch([#{method := key}], on(Node, barrel_quic, peers, [])) || Node <- [Lax, Strict]].
 
 a_pinned_name_must_prove_its_key(_) ->
-    {_, [Lax, Keyless]} = cluster([#{options => #{cookie_only_nodes => ['*']}}, #{options => #{auth_enabled => false}}]),
+    {_,
+     [Lax, Keyless]} = cluster([#{options => #{cookie_only_nodes => ['*']}}, #{options => #{auth_enabled => false}}]),
     ?assertEqual(pong, ping(Keyless, Lax)),
     Watcher = harness:watch(Keyless, Lax),
     ok = on(Lax, barrel_quic, pin, [Keyless, key(Lax)]),
@@ -153,7 +156,8 @@ required_names_need_a_pin(_) ->
                                       #{name => db1, options => #{cookie_only_nodes => ['*']}}]),
     refused_both(Db, Judge, Judge, untrusted_key),
     refused_both(Judge, Db, Judge, untrusted_key),
-    Tool = harness:add(Cluster, #{name => db_tool, args => ["-hidden"], options => #{auth_key_dir => harness:key_dir(Judge)}}),
+    Tool = harness:add(Cluster,
+                       #{name => db_tool, args => ["-hidden"], options => #{auth_key_dir => harness:key_dir(Judge)}}),
     ?assertEqual(pong, ping(Tool, Judge)),
     ok = on(Judge, barrel_quic, pin, [Db, key(Db)]),
     ?assertEqual(pong, ping(Db, Judge)).

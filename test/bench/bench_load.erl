@@ -53,7 +53,8 @@ run(steady_bulk, Node, Time) ->
     #{bulk => Count / 16 / Seconds};
 run(call_latency, Node, Time) ->
     %% The callers are spread over the round trip, or they would share each packet and each loss.
-    Times = lists:append(in_parallel([fun() -> timer:sleep(3 * N), round_trips(Node, Time) end || N <- lists:seq(1, 16)])),
+    Times = lists:append(in_parallel([fun() -> timer:sleep(3 * N), round_trips(Node, Time) end
+                                      || N <- lists:seq(1, 16)])),
     #{call_p50 => percentile(50, Times) / 1000, call_mean => lists:sum(Times) / length(Times) / 1000}.
 
 percentile(Percent, Values) ->

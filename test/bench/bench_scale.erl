@@ -20,7 +20,8 @@ run(links, Folder) ->
 mesh(Folder) ->
     Carriers = [inet_tcp, inet_tls, barrel_quic],
     Figures = bench:compare(Carriers, bench:setting("ROUNDS", 3), [mesh], fun(Carrier, mesh) ->
-        Nodes = [bench_nodes:start(Carrier, Folder, #{host => "127.0.0.1", args => ?SMALL_VM}) || _ <- lists:seq(1, ?MESH)],
+        Nodes = [bench_nodes:start(Carrier, Folder, #{host => "127.0.0.1", args => ?SMALL_VM})
+                 || _ <- lists:seq(1, ?MESH)],
         bench_nodes:introduce(Nodes),
         {First, Failed} = join_all(Nodes),
         everywhere(Nodes, fun(_) -> [disconnect_node(Node) || Node <- nodes()] end),

@@ -14,7 +14,8 @@ all() ->
 
 %% Two nodes, of which the second prints what it makes of the first.
 ping(Erl) ->
-    Node = fun(Name) -> [Erl, " -noshell -proto_dist barrel_quic -setcookie demo -name ", Name, "@127.0.0.1 -eval "] end,
+    Node = fun(Name) -> [Erl, " -noshell -proto_dist barrel_quic -setcookie demo -name ", Name,
+                         "@127.0.0.1 -eval "] end,
     [Node("a"), "'file:write_file(\"up\", \"\"), timer:sleep(60000), halt().' >/dev/null & trap 'kill $!' EXIT\n",
      "until [ -f up ]; do kill -0 $!; sleep 0.1; done\n",
      Node("b"), "\"io:write(net_adm:ping('a@127.0.0.1')), halt().\""].
@@ -107,7 +108,8 @@ it_is_a_mix_dependency(_) ->
         {"mix.exs", ["defmodule App.MixProject do\nuse Mix.Project\n"
                      "def project, do: [app: :app, version: \"1.0.0\", deps: [", dependency("elixir"), "]]\nend\n"]},
         {"test/test_helper.exs", "ExUnit.start()"},
-        {"test/app_test.exs", ["defmodule AppTest do\nuse ExUnit.Case\n", doc_block("docs/testing.md", "elixir"), "end\n"]}]),
+        {"test/app_test.exs",
+         ["defmodule AppTest do\nuse ExUnit.Case\n", doc_block("docs/testing.md", "elixir"), "end\n"]}]),
     Output = sh(Project, "mix deps.get; mix test", shared_build()),
     ?assertNotEqual(nomatch, string:find(Output, "1 test, 0 failures"), Output),
     ?assertEqual(<<"pong">>, sh(Project, ping("erl -pa _build/test/lib/barrel_quic/ebin"), [])).

@@ -30,7 +30,8 @@ sh(#{folder := Folder, env := Env}, Script, More) ->
 %% Unpacks the archive of `make package', and gives the application's folder.
 unpack(#{folder := Folder} = Project) ->
     {0, Output} = harness:run("make", ["--no-print-directory", "package"], [{cd, harness:root()}]),
-    Archive = filename:join(harness:root(), lists:last(string:lexemes(Output, "\n"))),
+    {match, [Path]} = re:run(Output, "_build/package/\\S+", [{capture, first, list}]),
+    Archive = filename:join(harness:root(), Path),
     sh(Project, ["mkdir libs; tar -C libs -xf ", Archive], []),
     hd(filelib:wildcard(filename:join([Folder, "libs", "*"]))).
 

@@ -66,7 +66,7 @@ a_mix_release_works(Config) ->
            Lines("env.sh.eex", "no-epmd.env")],
     project:write(Project, [
         {"mix.exs", ["defmodule App.MixProject do\nuse Mix.Project\ndef project, do: [app: :app, version: \"1.0.0\", "
-                     "deps: [{:barrel_quic, path: \"", App, "\", compile: false}]]\nend\n"]},
+                     "deps: [{:barrel_quic, path: \"", App, "\", compile: \"true\"}]]\nend\n"]},
         {"rel/vm.args.eex", Lines("vm.args.eex", "no-epmd.vm.args")},
         {"rel/remote.vm.args.eex", Lines("remote.vm.args.eex", "no-epmd.vm.args")},
         {"rel/env.sh.eex", Env}, {"env.sh", Env}]),

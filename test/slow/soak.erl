@@ -79,7 +79,8 @@ report(Cluster, Rounds) ->
     {Faults, Samples} = lists:unzip(Rounds),
     Quarter = max(1, length(Samples) div 4),
     [_, Second, _, Last] = Medians =
-        [list_to_tuple([bench_load:percentile(50, [element(N, S) || S <- lists:sublist(Samples, Q * Quarter + 1, Quarter)])
+        [list_to_tuple([bench_load:percentile(50, [element(N, S)
+                                                   || S <- lists:sublist(Samples, Q * Quarter + 1, Quarter)])
                         || N <- [1, 2, 3]]) || Q <- [0, 1, 2, 3]],
     {Messages, Bytes} = call(Cluster, hd(barrel_quic_cluster:nodes(Cluster)), soak_node, checked, []),
     Kills = length([kill || kill <- Faults]),

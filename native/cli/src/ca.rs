@@ -28,9 +28,16 @@ pub fn run(command: CaCommand) -> Result<Report> {
             // With these, nodes that know any of the CA's keys can check it.
             Ok([certificate].into_iter().chain(authority.endorsements().iter().cloned()).collect())
         }),
-        CaCommand::Revoke { key, act } => perform(&act, |mut office| {
-            let (key, now) = (subject(&office, &key)?, office.ledger.next_time());
+        CaCommand::Revoke { key: key_text, act } => perform(&act, |mut office| {
+            let (key, now) = (subject(&office, &key_text)?, office.ledger.next_time());
             if !office.ledger.keys().any(|known| known == key) {
+                if key_text.trim().bytes().all(|c| c.is_ascii_hexdigit())
+                    && !keys::names_a_file(&key_text)
+                {
+                    let cause = "that is not in ca.log, and may be a fingerprint; give the key as a file \
+                                 or as an ssh-ed25519 line";
+                    return Err(ErrorKind::BadKey.because(cause));
+                }
                 eprintln!("barrel-quic: note: this CA has never signed that key");
             }
             let revocation = Document::revoke(&office.key, key, now)?;

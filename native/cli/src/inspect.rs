@@ -59,9 +59,6 @@ fn key(file: &Path) -> Result<Report> {
     };
     // 32 bare bytes read as either half.
     Ok(match (keyfile::read_public(file), keyfile::parse_private(&bytes)) {
-        (Ok(_), Ok(identity)) if file.extension().is_some_and(|end| end == "key") => {
-            describe("private key", identity.public())
-        }
         (Ok(key), Ok(identity)) if !is_named_as_key(file) => Report::facts([
             ("kind", "bare key, of either half".into()),
             ("if_public", key.fingerprint().into()),

@@ -69,7 +69,8 @@ impl Office {
         let next = keyfile::parse_private(&disk::read_existing(&next)?)?;
         let endorsement = Document::endorse(&self.key, &next, now, deadline)?;
         self.record("rotate", &endorsement)?;
-        let path = endorsement_path(&self.folder, &self.key);
+        let path =
+            self.folder.join("endorsed").join(format!("{}.pem", self.key.public().node_id()));
         if !disk::create(&path, armour::wrap([&endorsement]).as_bytes(), disk::PUBLIC)? {
             return Err(ErrorKind::Superseded.because("this key has a successor").within(&path));
         }
@@ -78,23 +79,21 @@ impl Office {
     }
 }
 
-fn endorsement_path(folder: &Path, issuer: &Identity) -> PathBuf {
-    folder.join("endorsed").join(format!("{}.pem", issuer.public().node_id()))
-}
-
 /// Each step can be done again, so a crash after any of them loses nothing.
 fn finish_rotation(folder: &Path) -> Result<()> {
     let (private, next_path) = (folder.join("ca.key"), folder.join("next.key"));
     let Some(next) = read_private(&next_path)? else {
         return Ok(());
     };
+    let mut is_endorsed = false;
+    for path in disk::list_all(&folder.join("endorsed"))? {
+        is_endorsed |=
+            Document::decode_all(&ca::read_documents(&path)?)?[0].subject() == next.public();
+    }
+    if !is_endorsed {
+        return Ok(());
+    }
     if let Some(old) = read_private(&private)?.filter(|old| old.public() != next.public()) {
-        let path = endorsement_path(folder, &old);
-        if !disk::exists(&path)
-            || Document::decode_all(&ca::read_documents(&path)?)?[0].subject() != next.public()
-        {
-            return Ok(());
-        }
         let retired = folder.join("retired").join(format!("{}.key", old.public().node_id()));
         create_private(&retired, &old)?;
         disk::remove(&private)?;

@@ -68,7 +68,8 @@ fn no_command_overwrites_a_key() {
 #[test]
 fn a_private_key_is_never_taken_for_a_public_one_or_shown() {
     let desk = Desk::new();
-    for file in ["data/keys/node.key", "ca/ca.key"] {
+    fs::copy(desk.path("ca/ca.key"), desk.path("retired.key")).unwrap();
+    for file in ["data/keys/node.key", "ca/ca.key", "retired.key"] {
         desk.says(&format!("pin b@host {file}"), 1, "this is a private key");
         desk.says(&format!("ca revoke {file} --ca-dir ca"), 1, "this is a private key");
     }
@@ -120,6 +121,7 @@ fn every_act_is_logged_and_a_node_id_finds_its_key() {
         desk.json(&format!("ca revoke {} --ca-dir ca", signed["node_id"].as_str().unwrap()));
     assert_eq!(revoked["key"], signed["key"]);
     desk.says(&format!("ca revoke {} --ca-dir ca", "0".repeat(32)), 1, "is not in ca.log");
+    desk.says(&format!("ca revoke {} --ca-dir ca", "7".repeat(64)), 1, "may be a fingerprint");
     desk.json("ca rotate --ca-dir ca");
     let log = String::from_utf8(desk.bytes("ca/ca.log")).unwrap();
     let entries = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
@@ -164,4 +166,12 @@ fn a_rotation_that_was_cut_off_is_finished_by_the_next_command() {
         assert_eq!(fs::read_dir(desk.path("ca/retired")).unwrap().count(), 1);
         assert!(!desk.path("ca/next.key").exists());
     }
+}
+
+#[test]
+fn a_key_that_was_never_endorsed_does_not_become_the_ca() {
+    let desk = Desk::new();
+    fs::write(desk.path("ca/next.key"), [200; 32]).unwrap();
+    fs::rename(desk.path("ca/ca.key"), desk.path("offline.key")).unwrap();
+    desk.says("ca revoke data/keys/node.pub --ca-dir ca", 1, "no_ca");
 }

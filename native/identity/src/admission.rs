@@ -99,6 +99,15 @@ impl Policy {
     }
 }
 
+/// A key that a dial demands.
+#[derive(Clone, Copy, Debug)]
+pub struct Expected {
+    /// The key.
+    pub key: PublicKey,
+    /// Whether an operator has asked for it, and so consents to pin it.
+    pub consent: bool,
+}
+
 /// What this node knows as it decides.
 pub struct Facts<'a> {
     /// Its options.
@@ -114,7 +123,7 @@ pub struct Facts<'a> {
     /// Where that pin is, or would be.
     pub pin_path: &'a Path,
     /// The keys by which that name is being dialled.
-    pub expected: &'a [PublicKey],
+    pub expected: &'a [Expected],
     /// The time.
     pub now: Millis,
 }
@@ -149,7 +158,8 @@ pub enum Ground {
 pub fn decide(facts: &Facts, peer: &Peer) -> std::result::Result<Admission, Refusal> {
     let (policy, name) = (facts.policy, &peer.profile.name);
     let pin = facts.pin.clone().map_err(|error| error.refuse(Reason::BadPin));
-    if let Some(key) = facts.expected.iter().find(|key| !peer.keys.contains(key)) {
+    if let Some(Expected { key, .. }) = facts.expected.iter().find(|e| !peer.keys.contains(&e.key))
+    {
         let detail = format!("{name} was dialled by the key with node ID {}", key.node_id());
         return Err(Reason::KeyMismatch.because(detail));
     }
@@ -164,7 +174,7 @@ pub fn decide(facts: &Facts, peer: &Peer) -> std::result::Result<Admission, Refu
     let certificate = certificate.and_then(|certified| policy.check_role(name, certified));
     let pin = if policy.mode == Mode::Ca && !policy.requires_pin(name) { None } else { pin? };
     let is_tool = shares_our_key(facts, peer);
-    let newest = peer.keys[0];
+    let (newest, consent) = (peer.keys[0], facts.expected.iter().find(|each| each.consent));
     let ground = match (pin, &certificate) {
         (Some(pin), _) if !peer.keys.contains(&pin) => return Err(wrong_pin(facts, peer, &pin)),
         (None, _) if is_tool => Ground::Tool,
@@ -172,8 +182,8 @@ pub fn decide(facts: &Facts, peer: &Peer) -> std::result::Result<Admission, Refu
         (Some(pin), _) if pin != newest && policy.follow_rotation => Ground::Rotated(newest),
         (Some(_), _) => Ground::Pinned,
         (None, _) if policy.requires_pin(name) => return Err(untrusted(peer)),
-        (None, _) if policy.mode != Mode::Ca && !facts.expected.is_empty() => {
-            Ground::FirstContact(facts.expected[0])
+        (None, _) if policy.mode != Mode::Ca && consent.is_some() => {
+            Ground::FirstContact(consent.map_or(newest, |given| given.key))
         }
         (None, Ok(_)) => Ground::Certified,
         (None, Err(refusal)) if refusal.reason != Reason::NoCertificate => {

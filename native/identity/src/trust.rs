@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::admission::{self, Admission, Facts, Ground, Mode, Policy};
+use crate::admission::{self, Admission, Expected, Facts, Ground, Mode, Policy};
 use crate::ca::{self, Authority, Intake, Kind};
 use crate::message::Offer;
 use crate::proof::Peer;
@@ -25,7 +25,7 @@ pub struct Trust {
     keyring: RwLock<Option<Arc<Keyring>>>,
     store: ca::Store,
     /// The keys that are being dialled as such, each under its number.
-    expected: Mutex<BTreeMap<u64, (NodeName, PublicKey)>>,
+    expected: Mutex<BTreeMap<u64, (NodeName, Expected)>>,
 }
 
 impl Trust {
@@ -117,8 +117,8 @@ impl Trust {
         if overwrite { pins.replace(name, key) } else { pins.add(name, key) }
     }
 
-    /// Demands this key of a name, and consents to pin it, until [`Self::forget`] gets the number.
-    pub fn expect(&self, name: NodeName, key: PublicKey) -> Result<u64> {
+    /// Demands this key of a name, until [`Self::forget`] gets the number.
+    pub fn expect(&self, name: NodeName, key: Expected) -> Result<u64> {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         self.require_auth()?;
         let number = NEXT.fetch_add(1, Relaxed);
@@ -175,7 +175,7 @@ impl Trust {
         &self,
         policy: &Policy,
         hidden: bool,
-        expected: &[PublicKey],
+        expected: &[Expected],
         peer: &Peer,
     ) -> Decision {
         let name = &peer.profile().name;
@@ -214,7 +214,10 @@ impl Trust {
             ))),
             _ => Ok(()),
         };
-        self.store.reload(has_ca).map(drop)
+        self.store.reload(has_ca)?;
+        // A read-only folder works without this.
+        let _ = self.store.save();
+        Ok(())
     }
 
     fn loaded_keyring(&self) -> Option<Arc<Keyring>> {
@@ -225,7 +228,7 @@ impl Trust {
         self.loaded_keyring().map_or_else(Vec::new, |keyring| keyring.public_keys())
     }
 
-    fn expected(&self, name: &NodeName) -> Vec<PublicKey> {
+    fn expected(&self, name: &NodeName) -> Vec<Expected> {
         let expected = self.expected.lock();
         expected.values().filter(|(of, _)| of == name).map(|(_, key)| *key).collect()
     }

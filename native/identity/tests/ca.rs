@@ -105,6 +105,28 @@ fn a_revocation_covers_certificates_up_to_its_time_and_of_earlier_cas() {
 }
 
 #[test]
+fn a_placed_revocation_counts_though_its_ca_is_not_known() {
+    let (store, folder) = store();
+    let revocation = Document::revoke(&key(4), key(1).public(), NOW + 1).unwrap();
+    std::fs::create_dir(folder.path().join("revoked")).unwrap();
+    std::fs::write(folder.path().join("revoked/placed"), armour::wrap([&revocation])).unwrap();
+    let vetting = store.get().unwrap().vet(None, &[key(1).public()], samples()[0].bytes(), NOW);
+    assert_eq!(vetting.unwrap_err().reason, Reason::Revoked);
+}
+
+#[test]
+fn an_endorsement_outlives_the_certificate_that_brought_it() {
+    let node = Node::new("a@host", 1);
+    let (folder, [_, _, endorsement]) = (node.folder.path(), samples());
+    let text = armour::wrap([&certify(4, NOW, Metadata::new()).unwrap(), &endorsement]);
+    std::fs::write(folder.join("ca.pub"), key(3).public().0).unwrap();
+    std::fs::write(folder.join("node.cert"), text).unwrap();
+    node.trust.open().unwrap();
+    std::fs::remove_file(folder.join("node.cert")).unwrap();
+    assert_eq!(Store::new(folder).get().unwrap().endorsements(), [endorsement]);
+}
+
+#[test]
 fn a_line_of_cas_is_the_same_from_any_anchor_and_never_bends_back() {
     let endorse = |old, new, end| Document::endorse(&key(old), &key(new), NOW, end).unwrap();
     let line = [endorse(3, 4, 900), endorse(4, 5, 500), endorse(5, 6, 700)];

@@ -2,10 +2,11 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-use quinn_proto::RttEstimator;
 use quinn_proto::congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig};
+use quinn_proto::{Connection, RttEstimator};
 
 /// The `congestion_control` option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +23,7 @@ impl ControllerFactory for Congestion {
             Self::Cubic => Arc::new(CubicConfig::default()).build(now, mtu),
             Self::Bbr => Arc::new(BbrConfig::default()).build(now, mtu),
         };
-        Box::new(Floored { inner, mtu })
+        Box::new(Floored { inner, mtu, lifted: Arc::default() })
     }
 }
 
@@ -33,11 +34,26 @@ const FLOOR_PACKETS: u64 = 5;
 struct Floored {
     inner: Box<dyn Controller>,
     mtu: u16,
+    /// Shared among copies, as quinn lends its controller out in no other way.
+    lifted: Arc<AtomicBool>,
+}
+
+/// Lifts the window for good. quinn holds even a close back while the window is full, and a link
+/// does not stay to send it later.
+pub fn lift(connection: &Connection) {
+    if let Some(floored) =
+        connection.congestion_state().clone_box().into_any().downcast_ref::<Floored>()
+    {
+        floored.lifted.store(true, Relaxed);
+    }
 }
 
 impl Controller for Floored {
     fn window(&self) -> u64 {
-        self.inner.window().max(FLOOR_PACKETS * u64::from(self.mtu))
+        // Past 32 bits, there is no pacing either.
+        let floor =
+            if self.lifted.load(Relaxed) { 1 << 40 } else { FLOOR_PACKETS * u64::from(self.mtu) };
+        self.inner.window().max(floor)
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
@@ -79,7 +95,7 @@ impl Controller for Floored {
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { inner: self.inner.clone_box(), mtu: self.mtu })
+        Box::new(Self { inner: self.inner.clone_box(), mtu: self.mtu, lifted: self.lifted.clone() })
     }
 
     fn into_any(self: Box<Self>) -> Box<dyn Any> {

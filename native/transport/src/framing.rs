@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes};
 /// The longest packet that ERTS makes.
 pub const MAX_PACKET: usize = i32::MAX as usize;
 /// From this size up, a packet gets memory that its receiver can keep.
-const LARGE: usize = 2048;
+pub const LARGE: usize = 2048;
 /// Smaller writes are copied into chunks of about this size, because QUIC walks through all the
 /// chunks in flight for each packet that it sends.
 pub const CHUNK: usize = 32 << 10;

@@ -13,6 +13,7 @@ use quinn_proto::{
     StreamId, Transmit, TransportErrorCode,
 };
 
+use crate::congestion;
 use crate::socket::{Datagram, Socket};
 use crate::tuning::MAX_PAYLOAD;
 
@@ -187,6 +188,7 @@ impl Wire {
     pub fn close(&mut self, now: Instant, reason: Option<Reason>) {
         let code = reason.and_then(Reason::wire_code).unwrap_or(0);
         self.connection.close(now, code.into(), Bytes::new());
+        congestion::lift(&self.connection);
         self.held = None;
         self.transmit(now, 1);
     }

@@ -28,7 +28,7 @@ const HIGH_WATERMARK: u8 = 4;
 /// The reply, or `None` for a request that cannot be served.
 pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Option<Vec<u8>> {
     if command == ATTACH && port.0.is_none() {
-        port.attach(erts, LINKS.take(u64::from_be_bytes(request.try_into().ok()?))?);
+        port.attach(erts, LINKS.take(u64::from_be_bytes(request.try_into().ok()?))?)?;
         return Some(Vec::new());
     }
     let this = port.0.as_mut()?;

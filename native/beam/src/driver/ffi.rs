@@ -133,13 +133,17 @@ impl Erts {
         };
     }
 
-    /// Calls `ready_input` whenever the descriptor is readable.
-    pub fn watch(&self, descriptor: Descriptor) -> RawFd {
+    /// Calls `ready_input` whenever the descriptor is readable. It fails for one whose number is
+    /// past the limit with which the VM started.
+    pub fn watch(&self, descriptor: Descriptor) -> Option<RawFd> {
         let fd = descriptor.as_raw_fd();
         WATCHED.lock().insert(fd, descriptor);
+        if !self.select(fd, SELECT_READ | SELECT_USE, true) {
+            WATCHED.lock().remove(&fd);
+            return None;
+        }
         self.watched.borrow_mut().push(fd);
-        self.select(fd, SELECT_READ | SELECT_USE, true);
-        fd
+        Some(fd)
     }
 
     /// Turns `ready_output` on or off for a watched descriptor.
@@ -147,15 +151,15 @@ impl Erts {
         self.select(fd, SELECT_WRITE, on);
     }
 
-    fn unwatch_all(&self) {
+    pub fn unwatch_all(&self) {
         for fd in self.watched.take() {
             self.select(fd, SELECT_READ | SELECT_WRITE | SELECT_USE, false);
         }
     }
 
-    fn select(&self, fd: RawFd, mode: c_int, on: bool) {
+    fn select(&self, fd: RawFd, mode: c_int, on: bool) -> bool {
         // SAFETY: the port is locked, and WATCHED keeps the descriptor open.
-        unsafe { driver_select(self.port, fd as usize as Event, mode, on.into()) };
+        unsafe { driver_select(self.port, fd as usize as Event, mode, on.into()) == 0 }
     }
 
     /// Replaces the port's one timer. It never fires early.

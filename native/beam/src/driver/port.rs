@@ -52,11 +52,17 @@ pub struct Controller {
 }
 
 impl Port {
-    pub fn attach(&mut self, erts: &Erts, link: Link) {
-        erts.watch(link.doorbell());
+    pub fn attach(&mut self, erts: &Erts, mut link: Link) -> Option<()> {
+        let (doorbell, socket) =
+            (erts.watch(link.doorbell()), link.socket().map(|own| erts.watch(own)));
+        if doorbell.is_none() || socket == Some(None) {
+            link.refuse(Reason::SystemLimit.because("the VM cannot poll another descriptor"));
+            erts.unwatch_all();
+            return None;
+        }
         erts.insist_on_flush();
         self.0 = Some(Box::new(Controller {
-            socket: link.socket().map(|socket| erts.watch(socket)),
+            socket: socket.flatten(),
             high_watermark: link.fitting_backlog(),
             link,
             phase: Phase::Idle,
@@ -67,6 +73,7 @@ impl Port {
             busy: false,
             watching_writable: false,
         }));
+        Some(())
     }
 
     pub fn on_readable(&mut self, erts: &Erts, fd: RawFd) {
@@ -97,11 +104,11 @@ impl Port {
             return false;
         }
         // A busy scheduler may serve the timer first, while the answer waits in the socket.
-        if this.link.next_timeout(start).is_some_and(|due| due <= start) {
+        if this.link.next_timeout().is_some_and(|due| due <= start) {
             this.take_input(erts, start);
             this.link.handle_timeout(start);
             this.deliver(erts, start);
-            this.link.flush(start);
+            if start.elapsed() < TIMESLICE { this.link.flush(start) } else { this.link.ring() }
         }
         this.conclude(erts, start);
         true
@@ -236,7 +243,7 @@ impl Controller {
         }
         // QUIC moves its timers a little later with nearly every packet. Waking in vain now and then
         // costs less than setting ERTS's timer each time, but not on a link that has gone idle.
-        let due = if self.phase == Phase::Ended { Some(now) } else { self.link.next_timeout(now) };
+        let due = if self.phase == Phase::Ended { Some(now) } else { self.link.next_timeout() };
         if let Some(due) = due.map(|due| if due > now + IDLE { on_the_beat(due) } else { due })
             && self.timer.is_none_or(|set| due < set || due > set + IDLE)
         {

@@ -65,8 +65,12 @@ fn accept_statements<'a>(
             Source::Bytes(bytes) => armour::unwrap(bytes)?,
             Source::File((_, path)) => ca::read_documents(terms::path(path))?,
         };
-        let intake = scope.trust()?.accept(&bytes, wanted.transpose()?)?;
-        Ok((terms::binary(env, &Document::encode_all(&intake.fresh)), done(|| intake.saved)))
+        let trust = scope.trust()?;
+        let (intake, authority) = (trust.accept(&bytes, wanted.transpose()?)?, trust.authority()?);
+        // The endorsements go along, as a revocation may overtake the one that it rests on.
+        let line = authority.endorsements().iter().filter(|_| !intake.fresh.is_empty());
+        let news = Document::encode_all(line.chain(&intake.fresh));
+        Ok((terms::binary(env, &news), done(|| intake.saved)))
     })
 }
 

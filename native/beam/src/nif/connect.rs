@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use barrel_quic_identity::admission::Expected;
 use barrel_quic_identity::handshake::Role;
 use barrel_quic_identity::message::Profile;
 use barrel_quic_identity::proof::Side;
@@ -126,10 +127,13 @@ fn scan(env: Env, to: (Ip, u16), from: Option<Ip>, patience: u64) -> Reply<Name>
     })
 }
 
-/// Demands a raw key of a name, and consents to pin it, until `forget` gets the number.
+/// Demands a raw key of a name, until `forget` gets the number.
 #[rustler::nif]
-fn expect(name: Binary, key: Binary) -> Reply<u64> {
-    value(|| carrier()?.trust().expect(terms::name(name)?, keyfile::parse_public(&key)?))
+fn expect(name: Binary, key: Binary, consent: bool) -> Reply<u64> {
+    value(|| {
+        let expected = Expected { key: keyfile::parse_public(&key)?, consent };
+        carrier()?.trust().expect(terms::name(name)?, expected)
+    })
 }
 
 #[rustler::nif]

@@ -157,14 +157,16 @@ pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
 }
 
 pub fn member<'a>(env: Env<'a>, member: &Member) -> Term<'a> {
-    let peer = member.authenticated.peer();
+    let (peer, certified) = (member.authenticated.peer(), member.certified());
+    // The certified key is the one to revoke, whatever else the peer proves.
+    let main = certified.as_ref().map(|certified| &certified.key).or(peer.keys().first());
     map!(env, {
         id: member.id,
         name: peer.profile().name.as_str(),
         hidden: peer.profile().hidden,
-        key: Maybe(peer.keys().first().map(|newest| key(env, newest))),
+        key: Maybe(main.map(|main| key(env, main))),
         keys: keys(env, peer.keys()),
-        certificate: Maybe(member.certified().map(|certified| certificate(env, &certified))),
+        certificate: Maybe(certified.as_ref().map(|certified| certificate(env, certified))),
         method: Name(peer.method().name()),
         version: member.authenticated.version(),
         direction: direction(member.side),

@@ -92,15 +92,14 @@ impl Authority {
             let late = || Reason::Expired.because(format!("it ended at {}", clock::text(expires)));
             if now < expires { Ok(certified) } else { Err(late()) }
         });
-        // A CA that is no longer known comes before all that are.
-        let order = |ca: PublicKey, issued: Millis| {
-            (lineage.as_ref().and_then(|known| known.generation(&ca).ok()), issued)
-        };
+        let generation = |ca: PublicKey| lineage.as_ref()?.generation(&ca).ok();
         let is_outdone = |revocation: &Document| {
             vetting.as_ref().is_ok_and(|later| {
+                // A CA that is not in the line may be older or newer, so then only the times count.
+                let ours = generation(later.issuer);
+                let theirs = generation(revocation.issuer()).or(ours);
                 later.key == revocation.subject()
-                    && order(later.issuer, later.issued)
-                        > order(revocation.issuer(), revocation.issued())
+                    && (ours, later.issued) > (theirs, revocation.issued())
             })
         };
         let mut revocations = keys.iter().filter_map(|key| self.revocations.get(key)).flatten();

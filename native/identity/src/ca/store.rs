@@ -18,7 +18,7 @@ const MAX_FILE: u64 = 64 << 20;
 pub struct Store {
     folder: PathBuf,
     loaded: RwLock<Option<Arc<Authority>>>,
-    /// What counts already, and could not be written yet. Whoever changes anything holds this.
+    /// Revocations that count, and could not be written yet. Whoever changes anything holds this.
     unsaved: Mutex<Vec<Document>>,
 }
 
@@ -76,9 +76,33 @@ impl Store {
         }
         // A full disk must not keep a revoked key in.
         *self.loaded.write() = Some(authority.into());
-        unsaved.extend(fresh.iter().cloned());
-        let saved = self.save(&unsaved).map(|()| unsaved.clear());
-        Ok(Intake { fresh, saved })
+        unsaved.extend(fresh.iter().filter(|each| each.kind() == Kind::Revocation).cloned());
+        drop(unsaved);
+        Ok(Intake { fresh, saved: self.save() })
+    }
+
+    /// Writes what counts and is not on disk yet. That includes the endorsements in node.cert, or
+    /// an older node.cert would turn the node back.
+    pub fn save(&self) -> Result<()> {
+        let authority = self.get()?;
+        let mut unsaved = self.unsaved.lock();
+        let create = |folder: &str, name: String, text: String| {
+            let path = self.folder.join(folder).join(name + ".pem");
+            if path.is_file() {
+                Ok(())
+            } else {
+                disk::create(&path, text.as_bytes(), disk::PUBLIC).map(drop)
+            }
+        };
+        let revocations = unsaved.chunks(10_000).try_for_each(|batch| {
+            let text = armour::wrap(batch);
+            create("revoked", hex::encode(&Sha256::digest(&text)[..16]), text)
+        });
+        // Named by issuer, so that the folder can hold only one successor for each CA.
+        let endorsements = authority.endorsements().iter().try_for_each(|endorsement| {
+            create("endorsed", endorsement.issuer().node_id(), armour::wrap([endorsement]))
+        });
+        revocations.map(|()| unsaved.clear()).and(endorsements)
     }
 
     fn read(&self, mut authority: Authority) -> Result<Authority> {
@@ -104,23 +128,6 @@ impl Store {
         endorsements.extend(authority.own.iter().cloned());
         authority.learn(&endorsements);
         Ok(authority)
-    }
-
-    fn save(&self, documents: &[Document]) -> Result<()> {
-        let create = |folder: &str, name: String, text: String| {
-            let path = self.folder.join(folder).join(name + ".pem");
-            disk::create(&path, text.as_bytes(), disk::PUBLIC).map(drop)
-        };
-        let (endorsements, revocations): (Vec<_>, Vec<_>) =
-            documents.iter().partition(|document| document.kind() == Kind::Endorsement);
-        // Named by issuer, so that the folder can hold only one successor for each CA.
-        for endorsement in endorsements {
-            create("endorsed", endorsement.issuer().node_id(), armour::wrap([endorsement]))?;
-        }
-        revocations.chunks(10_000).try_for_each(|batch| {
-            let text = armour::wrap(batch.iter().copied());
-            create("revoked", hex::encode(&Sha256::digest(&text)[..16]), text)
-        })
     }
 }
 

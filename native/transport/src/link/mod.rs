@@ -70,6 +70,8 @@ pub struct Link {
     socket_buffer: usize,
     receive_window: u32,
     finished: bool,
+    /// When to send again through the listener's full socket, which is not ours to watch.
+    retry: Option<Instant>,
 }
 
 impl Link {
@@ -105,6 +107,7 @@ impl Link {
             remote,
             receive_window: 0,
             finished: false,
+            retry: None,
         };
         link.check_auth_stream();
         link
@@ -181,15 +184,15 @@ impl Link {
     }
 
     /// When [`Self::handle_timeout`] is due.
-    pub fn next_timeout(&mut self, now: Instant) -> Option<Instant> {
-        // The listener's socket is not ours to watch.
-        let is_shared_and_full = self.wire.is_blocked() && !self.wire.socket.is_connected();
-        let retry = is_shared_and_full.then(|| now + Duration::from_millis(1));
+    pub fn next_timeout(&mut self) -> Option<Instant> {
+        if self.is_closed() {
+            return None;
+        }
         let timers = [
             self.wire.connection.poll_timeout(),
             self.liveness.next_timeout(),
             self.batching.ack_due(),
-            retry,
+            self.retry,
         ];
         timers.into_iter().flatten().min()
     }
@@ -260,6 +263,8 @@ impl Link {
         if self.wire.transmit(now, FLUSH_BUDGET) == Stop::Spent {
             self.ring();
         }
+        let is_shared_and_full = self.wire.is_blocked() && !self.wire.socket.is_connected();
+        self.retry = is_shared_and_full.then(|| now + Duration::from_millis(1));
         self.heed_icmp(now);
     }
 
