@@ -59,8 +59,8 @@ handle_info(tick, #state{lan = Lan} = State) ->
     erlang:send_after(?INTERVAL, self(), tick),
     {noreply, State};
 handle_info({udp, _Socket, Source, _Port, Datagram}, State) ->
-    Own = atom_to_binary(node()),
-    _ = [note(Heard) || #{name := Name} = Heard <- [barrel_quic_nif:hear(Source, Datagram)], Name =/= Own],
+    #{name := OwnName} = Own = barrel_quic_node:own(node(), normal),
+    _ = [note(Heard) || #{name := Name} = Heard <- [barrel_quic_nif:hear(Own, {Source, Datagram})], Name =/= OwnName],
     {noreply, State};
 handle_info({udp_passive, _Socket}, State) ->
     erlang:send_after(?REST, self(), resume),

@@ -14,7 +14,7 @@
 -export([authority/1, statements/0, revocations/1, accept_statements/3, review/0, renew/2, sign/2,
          verify/3, announce/3, hear/2]).
 
--export_type([address/0, error/0, heard/0, key/0, link_id/0, member/0, own/0, record/0, refused/0,
+-export_type([address/0, error/0, heard/0, key/0, link_id/0, member/0, own/0, refusal/0, refused/0,
               scope/0, source/0]).
 
 -type address() :: {inet:ip_address(), inet:port_number()}.
@@ -33,7 +33,7 @@
                     direction := incoming | outgoing, address := address(), atom() => term()}.
 -type heard() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
                    address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
--type record() :: #{reason := atom(), refused_by := local | peer, detail := binary(),
+-type refusal() :: #{reason := atom(), refused_by := local | peer, detail := binary(),
                     advice := binary(), name := binary() | undefined, time := integer(),
                     address := address() | undefined, direction := incoming | outgoing}.
 
@@ -115,10 +115,10 @@ dial_failed(Peer, To, Refused) -> ?NIF([Peer, To, Refused]).
 -spec member(link_id()) -> member() | undefined.
 member(Link) -> ?NIF([Link]).
 
--spec last_error(binary()) -> value(record() | undefined).
+-spec last_error(binary()) -> value(refusal() | undefined).
 last_error(Name) -> ?NIF([Name]).
 
--spec recent_refusals() -> [record()].
+-spec recent_refusals() -> [refusal()].
 recent_refusals() -> ?NIF([]).
 
 -spec listen_address() -> address() | undefined.
@@ -205,8 +205,8 @@ verify(Scope, Signed, MaxAge) -> ?NIF([Scope, Signed, MaxAge]).
 -spec announce(own(), [inet:ip4_address()], inet:port_number()) -> value([binary()]).
 announce(Own, Ips, Port) -> ?NIF([Own, Ips, Port]).
 
--spec hear(inet:ip4_address(), binary()) -> heard() | undefined.
-hear(Source, Datagram) -> ?NIF([Source, Datagram]).
+-spec hear(own(), {inet:ip4_address(), binary()}) -> heard() | undefined.
+hear(Own, Received) -> ?NIF([Own, Received]).
 
 load_and_call(Function, Arguments) ->
     %% Coming here twice in one call means that the library lacks the function.

@@ -49,8 +49,10 @@ heard(Node, Of) ->
 
 three_hosts_form_a_cluster(Config) ->
     {_, Hosts} = netns:lan(3),
+    Start = now_ms(),
     {_, [A, B, _] = Nodes} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts], #{trust => ca}, Config),
-    ct:log("a mesh after ~b us", [element(1, timer:tc(fun() -> await_mesh(Nodes) end))]),
+    await_mesh(Nodes),
+    ct:log("booted and joined after ~b ms", [now_ms() - Start]),
     {Name, Address} = {atom_to_binary(B), {{10, 77, 0, 2}, harness:port(B)}},
     ?assertMatch(#{name := Name, address := Address, trust := certified}, heard(A, B)),
     ?assertEqual(2, length(heard(A))).

@@ -1,4 +1,5 @@
-%% The benchmark: `make bench BENCH="loopback lan wan mesh links"'. docs/performance.md has the method.
+%% The benchmark: `make bench BENCH="loopback lan wan mesh links revocations"'.
+%% docs/performance.md has the method.
 -module(bench).
 
 -export([main/1, compare/4, setting/2]).
@@ -35,6 +36,8 @@ scenario(wan, Folder) ->
                                  Path = #{delay => 25, loss => Loss, rate => 500},
                                  on_wan(Folder, Path, Rival, [call_latency, steady_bulk])
                              end)} || Loss <- setting("LOSSES", [0, 0.1, 1])]);
+scenario(revocations, _Folder) ->
+    bench_ca:run();
 scenario(Scale, Folder) when Scale =:= mesh; Scale =:= links ->
     bench_scale:run(Scale, Folder).
 
@@ -56,7 +59,7 @@ rotate(Round, Rivals) ->
 
 side_by_side(Folder, Places, Loads) ->
     Pairs = maps:from_list([{Carrier, bench_nodes:pair(Carrier, Folder, Places)} || Carrier <- carriers()]),
-    Figures = compare(carriers(), setting("ROUNDS", 7), setting("LOADS", Loads), fun(Carrier, Load) ->
+    Figures = compare(carriers(), setting("ROUNDS", 5), setting("LOADS", Loads), fun(Carrier, Load) ->
         load(maps:get(Carrier, Pairs), Load, 1000)
     end),
     [bench_nodes:stop(Pair) || Pair <- maps:values(Pairs)],

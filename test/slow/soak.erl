@@ -39,7 +39,9 @@ damage_file(Cluster) ->
 %% A call to a node whose VM has crashed raises, and so ends the run.
 rounds(Cluster, [First | _] = Nodes, Until) ->
     Everywhere = fun(Function, Args) ->
-        bench_load:in_parallel([fun() -> call(Cluster, Node, soak_node, Function, Args) end || Node <- Nodes])
+        Requests = [erpc:send_request(node(), barrel_quic_cluster, call, [Cluster, Node, soak_node, Function, Args])
+                    || Node <- Nodes],
+        lists:map(fun erpc:receive_response/1, Requests)
     end,
     Everywhere(close_bank, []),
     ok = barrel_quic_cluster:heal(Cluster),
@@ -48,7 +50,9 @@ rounds(Cluster, [First | _] = Nodes, Until) ->
     ?assertEqual([{0, 5 * ?TRANSFERS}], lists:usort(Everywhere(audit, []))),
     Leader = pick(Nodes),
     ok = call(Cluster, Leader, soak_node, lead, []),
-    harness:eventually(fun() -> ?assertEqual([{Leader, lists:sort(Nodes)}], lists:usort(Everywhere(view, []))) end),
+    harness:eventually(fun() ->
+        ?assertEqual([{[Leader], lists:sort(Nodes)}], lists:usort(Everywhere(view, [])))
+    end),
     ?assertEqual({error, enoent}, file:read_file(damage_file(Cluster))),
     Sample = call(Cluster, First, faults_SUITE, footprint, []),
     Everywhere(keep_transferring, []),

@@ -51,7 +51,8 @@ lead() ->
     ok.
 
 view() ->
-    {node(global:whereis_name(leader)), lists:sort([node(Pid) || Pid <- pg:get_members(?MODULE, members)])}.
+    {[node(Pid) || Pid <- [global:whereis_name(leader)], is_pid(Pid)],
+     lists:sort([node(Pid) || Pid <- pg:get_members(?MODULE, members)])}.
 
 %%% Mnesia. It does not mend a partition by itself, so each round has a new database.
 

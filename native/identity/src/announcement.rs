@@ -22,7 +22,7 @@ pub enum Standing {
     Pinned,
     /// Its certificate admits it.
     Certified,
-    /// It would be a first contact.
+    /// It would be a first contact, or this node is its tool.
     Unknown,
     /// It would be refused.
     Refused,
@@ -74,9 +74,10 @@ pub fn announce(
 }
 
 /// Reads a datagram. It counts only from the address that it names, and within the clock window, so
-/// a replay can say nothing that its signer has not just said.
+/// a replay can say nothing that its signer has not just said. `is_hidden` is about this node.
 pub fn hear(
     trust: &Trust,
+    is_hidden: bool,
     cluster: &ClusterTag,
     source: Ipv4Addr,
     datagram: &[u8],
@@ -92,7 +93,7 @@ pub fn hear(
     if *address.ip() != source || address.port() == 0 || name.is_dynamic() || !is_timely {
         return None;
     }
-    let standing = match trust.decide(false, &sender).map(|admission| admission.ground) {
+    let standing = match trust.decide(is_hidden, &sender).map(|admission| admission.ground) {
         Ok(Ground::Pinned | Ground::Rotated(_)) => Standing::Pinned,
         Ok(Ground::Certified) => Standing::Certified,
         Ok(_) => Standing::Unknown,

@@ -40,7 +40,7 @@ impl Owner for Process {
 #[rustler(decode)]
 pub struct Own<'a> {
     name: Binary<'a>,
-    hidden: bool,
+    pub hidden: bool,
 }
 
 impl Own<'_> {

@@ -27,10 +27,11 @@ fn announce<'a>(env: Env<'a>, own: Own, ips: Vec<Ipv4>, port: u16) -> Reply<Vec<
 }
 
 #[rustler::nif(schedule = "DirtyIo")]
-fn hear<'a>(env: Env<'a>, source: Ipv4, datagram: Binary) -> Maybe<Term<'a>> {
+fn hear<'a>(env: Env<'a>, own: Own, received: (Ipv4, Binary)) -> Maybe<Term<'a>> {
+    let (source, datagram) = received;
     let heard = carrier().ok().and_then(|carrier| {
         let (source, cluster) = (<[u8; 4]>::from(source).into(), carrier.cluster_tag());
-        announcement::hear(carrier.trust(), &cluster, source, &datagram, clock::now())
+        announcement::hear(carrier.trust(), own.hidden, &cluster, source, &datagram, clock::now())
     });
     Maybe(heard.map(|heard| {
         map!(env, {
