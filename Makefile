@@ -45,11 +45,12 @@ lint:
 	@sh scripts/install-tools.sh lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-	rebar3 as test compile
+	REBAR_BASE_DIR=$(REBAR_BASE_DIR)/lint rebar3 as test compile
 	rebar3 as lint do compile, xref, dialyzer
 	escript -s scripts/demo.escript
 
 bench: testkit
+	sh scripts/build-bench.sh
 	@$(run_test_code) -run bench main $(BENCH)
 
 soak: testkit

@@ -53,7 +53,7 @@ handle_cast(_Request, State) ->
 -spec handle_info(term(), #state{}) -> {noreply, #state{}}.
 handle_info(tick, #state{lan = Lan} = State) ->
     %% `net_kernel' answers once it has started, and only then is there a name and a port.
-    _ = barrel_quic_node:call(net_kernel, get_state),
+    _ = try sys:statistics(net_kernel, get, infinity) catch exit:_ -> stopping end,
     announce(Lan),
     _ = [barrel_quic_events:publish(peer_lost, Lost) || Lost <- barrel_quic_heard:sweep(now_ms())],
     erlang:send_after(?INTERVAL, self(), tick),

@@ -1,17 +1,19 @@
 #!/bin/sh
-# Builds what the suites and the benchmark need beside the product, into _build/testkit.
+# Builds what the suites need beside the product, into _build/testkit.
 set -eu
 cd "$(dirname "$0")/.."
 . scripts/cargo.sh
 
 have_cargo_or_current _build/testkit/barrel_quic.so
-cargo build --release --locked -p barrel_quic_test_peer -p barrel_quic_bench_tools
-place "$built/bench-tools" _build/testkit/bench-tools
-place "$built/test-peer" _build/testkit/test-peer
-
-cc -shared -fPIC -Wall -Werror -o _build/testkit/poor_network.so test/poor_network.c -ldl
 
 # A library in which a test can plant a panic. It is a debug build, so that it never takes the real
-# one's place.
-cargo build --locked -p barrel_quic_beam --features faults
+# one's place, and cargo can work on both at once.
+cargo build --locked -p barrel_quic_beam --features faults &
+faulty=$!
+cargo build --release --locked -p barrel_quic_test_peer
+sh scripts/build-native.sh
+wait "$faulty"
+
+place "$built/test-peer" _build/testkit/test-peer
+cc -shared -fPIC -Wall -Werror -o _build/testkit/poor_network.so test/poor_network.c -ldl
 place "$built/../debug/$library" _build/testkit/barrel_quic.so

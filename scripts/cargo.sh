@@ -19,6 +19,7 @@ have_cargo_or_current() {
 # A running node has the old file mapped, so it is replaced and never written over.
 place() {
     mkdir -p "$(dirname "$2")"
+    cmp -s "$1" "$2" && touch "$2" && return
     cp "$1" "$2.$$"
     mv -f "$2.$$" "$2"
 }

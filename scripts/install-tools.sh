@@ -24,6 +24,7 @@ if [ "$1" != build ]; then
     application_from ssl erlang-ssl
     application_from mnesia erlang-mnesia
     command_from ps procps
+    if [ "$(uname -s)" = Linux ]; then command_from ip iproute2; fi
 fi
 if [ "$1" = lint ]; then
     application_from dialyzer erlang-dialyzer
@@ -31,7 +32,6 @@ fi
 if [ "$1" = all ]; then
     command_from mix elixir
     command_from git git
-    command_from ip iproute2
 fi
 
 [ -n "$missing" ] || exit 0

@@ -185,7 +185,7 @@ root() ->
 ebin() ->
     filename:absname(filename:dirname(code:which(barrel_quic))).
 
-%% Something that scripts/build-testkit.sh has built.
+%% Something that scripts/build-testkit.sh or build-bench.sh has built.
 tool(Name) ->
     Path = filename:join([root(), "_build", "testkit", Name]),
     filelib:is_file(Path) orelse error({missing, Path, "run: make testkit"}),
