@@ -132,27 +132,31 @@ a_panic_costs_a_link_at_most(Config) ->
     end),
     harness:point(Node, Name, Port),
     Plant = fun(Place) -> true = Run(fun() -> barrel_quic_nif:plant_panic(atom_to_binary(Place)) end) end,
-    Reason = fun() -> maps:get(reason, Run(fun() -> barrel_quic:last_error(Node) end)) end,
+    %% Not last_error/1: a message on its way may dial again, and a new link clears that.
+    Panics = fun() -> length([R || #{reason := internal_error} = R <- Run(fun barrel_quic_nif:recent_refusals/0)]) end,
     Rejoin = fun() ->
-        eventually(fun() -> Run(fun() -> nodes() end) =:= [] end),
-        ?assertEqual(pong, ping(Node, Name)),
+        eventually(fun() -> pong = ping(Node, Name) end),
         ?assertEqual(4, on(Node, traffic, exchange, [Name, 1, [10, 100000]])),
         harness:watch(Node, Name)
     end,
-    Part = fun(Watcher) -> on(Node, erlang, disconnect_node, [Name]), harness:await_down(Node, Watcher) end,
+    Part = fun(Watcher) ->
+        on(Node, erlang, disconnect_node, [Name]),
+        harness:await_down(Node, Watcher),
+        eventually(fun() -> Run(fun() -> nodes() end) =:= [] end)
+    end,
     [begin
          Plant(Place),
-         ?assertEqual({pang, internal_error}, {Run(fun() -> net_adm:ping(Node) end), Reason()}),
+         ?assertEqual({pang, Count}, {Run(fun() -> net_adm:ping(Node) end), Panics()}),
          Part(Rejoin())
-     end || Place <- [nif, handshake]],
+     end || {Count, Place} <- [{1, nif}, {2, handshake}]],
     %% The datagram that meets this one is lost, and is sent again.
     Plant(listener),
     Part(Rejoin()),
     [begin
          Watcher = Rejoin(),
          Plant(Place),
-         on(Node, erlang, spawn, [Name, erlang, send, [{nobody, Node}, hello]]),
+         on(Node, net_adm, ping, [Name]),
          harness:await_down(Node, Watcher),
-         ?assertEqual(internal_error, Reason())
-     end || Place <- [ready_input, outputv, timeout]],
+         ?assertEqual(Count, Panics())
+     end || {Count, Place} <- [{3, ready_input}, {4, outputv}, {5, timeout}]],
     Rejoin().
