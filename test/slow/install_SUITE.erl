@@ -75,7 +75,8 @@ start(Erl, Config) ->
                                                [$" | App] ++ "\"", "listen_address", "{127,0,0,1}"]}),
     On = fun(Module, Function, Args) -> peer:call(Peer, Module, Function, Args, 60000) end,
     [{ok, _} = On(compile, file, [Source, [{outdir, Ebin}, {i, filename:join(harness:root(), "include")}]])
-     || Source <- filelib:wildcard(filename:join(harness:root(), "{erlang_src/*,test/traffic}.erl"))],
+     || Files <- ["erlang_src/*.erl", "test/traffic.erl"],
+        Source <- filelib:wildcard(filename:join(harness:root(), Files))],
     Node = list_to_atom("otp" ++ On(erlang, system_info, [otp_release]) ++ "@127.0.0.1"),
     {ok, _} = On(net_kernel, start, [Node, #{}]),
     {Node, On}.
