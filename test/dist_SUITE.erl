@@ -15,7 +15,7 @@ groups() ->
             a_stopped_receiver_suspends_senders, a_sender_killed_mid_message_leaves_the_link,
             simultaneous_connects_give_one_link, options_are_honoured_or_named],
     [{native, [], Both ++ [global_and_pg_span_the_cluster, hidden_nodes_stay_hidden, huge_messages_cross_both_ways,
-                           short_names_work, long_and_short_names_do_not_mix]},
+                           short_names_work, long_and_short_names_do_not_mix, an_abandoned_dial_blames_nobody]},
      {portable, [], Both}].
 
 init_per_group(Group, Config) -> [{portable, Group =:= portable} | Config].
@@ -146,6 +146,17 @@ simultaneous_connects_give_one_link(Config) ->
      end || _ <- lists:seq(1, 25)],
     [eventually(fun() -> [_] = on(Node, fun ports/0) end) || Node <- [A, B]],
     [?assertEqual([], [Text || {#{level := warning}, Text} <- harness:logs(Node)]) || Node <- [A, B]].
+
+%% As when net_kernel kills the loser of a simultaneous connect, just as it is asked for the cookie.
+an_abandoned_dial_blames_nobody(_) ->
+    {_, [A, B]} = harness:cluster(2),
+    Address = {{127, 0, 0, 1}, harness:port(B)},
+    ?assertMatch(#{reason := closed}, on(A, fun() ->
+        ok = barrel_quic_nif:dial(barrel_quic_node:own(A, normal), atom_to_binary(B), Address, nil, 2000),
+        receive {barrel_quic_nif, {refused, Refusal}} -> Refusal end
+    end)),
+    ?assertEqual(pong, ping(A, B)),
+    ?assertEqual([], on(B, barrel_quic_nif, recent_refusals, [])).
 
 spin_until(Time) ->
     os:system_time(microsecond) >= Time orelse spin_until(Time).

@@ -140,6 +140,10 @@ impl Session {
                 return Err(Reason::ConnectionRefused.into());
             }
             if Instant::now() >= self.deadline {
+                // A dial that lost a simultaneous connect was killed before it gave its cookie.
+                if running.cookie.is_some() && self.registration.is_none() {
+                    return Err(unwanted());
+                }
                 let reached = running.answered || self.registration.is_some();
                 return Err(
                     if reached { Reason::HandshakeTimeout } else { Reason::Unreachable }.into()
@@ -244,7 +248,7 @@ impl Session {
             reply = when(cookie.as_mut()) => {
                 *cookie = None;
                 let (Ok(reply), Some(handshake)) = (reply, handshake) else {
-                    return Err(Reason::Closed.because("distribution no longer wants the link"));
+                    return Err(unwanted());
                 };
                 handshake.handle_cookie(reply);
             }
@@ -263,6 +267,10 @@ async fn when<F: Future>(future: Option<F>) -> F::Output {
         Some(future) => future.await,
         None => pending().await,
     }
+}
+
+fn unwanted() -> Refusal {
+    Reason::Closed.because("distribution no longer wants the link")
 }
 
 fn system_limit(error: std::io::Error) -> Refusal {
