@@ -1,7 +1,7 @@
 %% Starts nodes on each of the three carriers, in the same way.
 -module(bench_nodes).
 
--export([prepare/1, start/3, pair/3, introduce/1, stop/1]).
+-export([prepare/1, start/3, pair/3, introduce/1, stop/1, is_any_name/2]).
 
 %% Writes the certificates and options for mutual TLS 1.3.
 prepare(Folder) ->
@@ -14,8 +14,12 @@ prepare(Folder) ->
     Cipher = #{key_exchange => any, cipher => aes_128_gcm, mac => aead, prf => sha256},
     Common = [{versions, ['tlsv1.3']}, {verify, verify_peer}, {ciphers, [Cipher]}],
     Options = [{server, [{fail_if_no_peer_cert, true} | Common ++ Server]},
-               {client, [{server_name_indication, "bench"} | Common ++ Client]}],
+               {client, [{server_name_indication, "bench"},
+                         {customize_hostname_check, [{match_fun, fun ?MODULE:is_any_name/2}]} | Common ++ Client]}],
     ok = file:write_file(filename:join(Folder, "tls.conf"), io_lib:format("~p.~n", [Options])).
+
+%% All nodes share one certificate, and OTP 25 holds it to each one's own name.
+is_any_name(_Wanted, _Presented) -> true.
 
 %% A place has a `host', and perhaps a `namespace', `args' and `tcp' socket options.
 start(Carrier, Folder, #{host := Host} = Place) ->
