@@ -31,13 +31,24 @@ addresses_count_in_their_order(_) ->
     Options = #{nodes => [{'x@127.0.0.2', {"127.0.0.2", ListedPort}}], listen_port => CommonPort,
                 auth_handshake_timeout => 100},
     {_, [Node]} = harness:cluster(1, #{options => Options}),
-    Dialled = fun Flush(Found) -> receive {udp, S, _, _, _} -> Flush([S | Found]) after 0 -> lists:usort(Found) end end,
-    Dial = fun(Name) -> pang = ping(Node, Name), Dialled([]) end,
+    Dial = fun(Name, Earlier) -> pang = ping(Node, Name), new_dials(Earlier, infinity) end,
     ok = on(Node, barrel_quic, add_address, ['x@127.0.0.2', {<<"127.0.0.2">>, AddedPort}]),
-    ?assertEqual([Added], Dial('x@127.0.0.2')),
+    [{Added, _}] = First = Dial('x@127.0.0.2', []),
     ok = on(Node, barrel_quic, remove_address, ['x@127.0.0.2']),
-    ?assertEqual([Listed], Dial('x@127.0.0.2')),
-    ?assertEqual([Common], Dial('y@127.0.0.2')).
+    [{Listed, _}] = Second = Dial('x@127.0.0.2', First),
+    ?assertMatch([{Common, _}], Dial('y@127.0.0.2', First ++ Second)).
+
+%% A dial is known by its source port, as its last datagrams may come after its `pang'.
+new_dials(Earlier, Patience) ->
+    receive
+        {udp, Socket, _, From, _} ->
+            case lists:member({Socket, From}, Earlier) of
+                true -> new_dials(Earlier, Patience);
+                false -> [{Socket, From} | new_dials([{Socket, From} | Earlier], 0)]
+            end
+    after Patience ->
+        []
+    end.
 
 bad_addresses_are_named(_) ->
     [Node] = strangers([#{}]),
