@@ -133,7 +133,7 @@ reload() ->
      "`bytes_received` count UDP payload. `metadata` and `expires_at` are those of the peer's certificate.").
 -spec peers() -> [peer()].
 peers() ->
-    barrel_quic_peers:list(all).
+    barrel_quic_peers:list().
 
 ?DOC("Prints the identity, the mode, the port, the links and the recent refusals.").
 -spec status() -> ok | error().

@@ -26,7 +26,10 @@ remove(Node) ->
 %% An added address hides those in the option.
 -spec given(node()) -> [place()].
 given(Node) ->
-    maps:get(added, entry(Node), proplists:get_all_values(atom_to_binary(Node), barrel_quic_config:running(nodes))).
+    case entry(Node) of
+        #{added := Places} -> Places;
+        #{} -> proplists:get_all_values(atom_to_binary(Node), barrel_quic_config:running(nodes))
+    end.
 
 %% Where a node was reached by its key. That is tried first, and hides nothing.
 -spec set_dialled(node(), [place()]) -> ok.

@@ -92,20 +92,20 @@ expecting(Name, Key, Consent, Dial) ->
 link_to(Node, Key, Address, Where) ->
     barrel_quic_addresses:set_dialled(Node, [Address]),
     Outcome = case net_kernel:connect_node(Node) andalso barrel_quic_peers:member(Node) of
-                  #{id := Id} = Member ->
-                      %% For a link that was there before, this writes the pin.
-                      then(holds(Member, Key), fun(ok) ->
-                          if_refused(barrel_quic_nif:settle(Id) =:= ok, Node)
-                      end);
-                  _ ->
-                      if_refused(false, Node)
+                  #{} = Member -> then(holds(Member, Key), fun(ok) -> settle(Node, Member) end);
+                  _ -> no_link(Node)
               end,
     _ = (Outcome =/= {ok, Node} orelse Where =:= discovery) andalso barrel_quic_addresses:set_dialled(Node, []),
     Outcome.
 
-if_refused(true, Node) ->
-    {ok, Node};
-if_refused(false, Node) ->
+%% For a link that was there before, this writes the pin.
+settle(Node, #{id := Id}) ->
+    case barrel_quic_nif:settle(Id) of
+        ok -> {ok, Node};
+        {error, _} -> no_link(Node)
+    end.
+
+no_link(Node) ->
     case barrel_quic:last_error(Node) of
         #{} = Refusal -> refused(Refusal);
         _ -> barrel_quic_error:new(closed, "there is no barrel_quic link to ~ts", [Node])

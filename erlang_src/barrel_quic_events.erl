@@ -38,8 +38,10 @@ handle_cast({Event, Info}, Subscribers) ->
 
 -spec handle_info(term(), subscribers()) -> {noreply, subscribers()}.
 handle_info({nodeup, Node, _}, Subscribers) when map_size(Subscribers) > 0, Node =/= node() ->
-    %% The link may be gone again already.
-    handle_cast({link_up, hd(barrel_quic_peers:list([Node]) ++ [#{node => Node}])}, Subscribers);
+    case barrel_quic_peers:find(Node) of
+        {ok, Peer} -> handle_cast({link_up, Peer}, Subscribers);
+        {error, closed} -> handle_cast({link_up, #{node => Node}}, Subscribers)
+    end;
 handle_info({nodedown, Node, Info}, Subscribers) when Node =/= node() ->
     handle_cast({link_down, #{node => Node, reason => proplists:get_value(nodedown_reason, Info)}}, Subscribers);
 handle_info({'DOWN', _, process, Pid, _}, Subscribers) ->

@@ -29,7 +29,7 @@ accept(Statement, Kind) ->
 -spec greet_all() -> ok.
 greet_all() ->
     Greeters = [spawn_monitor(fun() -> greet_and_wait(Node, Greeting) end)
-                || Greeting <- greeting(), {Node, _} <- barrel_quic_port:find()],
+                || Greeting <- greeting(), {Node, _} <- barrel_quic_port:all()],
     _ = [receive {'DOWN', Monitor, process, _, _} -> ok end || {_, Monitor} <- Greeters],
     ok.
 
@@ -59,7 +59,7 @@ handle_info({greet, From, Credentials, Digest}, State) when is_pid(From), is_bin
     _ = [begin
              _ = [post(Node, Message) || Own =/= Digest, Message <- statements()],
              post(From, {greeted, Own})
-         end || {ok, #{digest := Own}} <- [barrel_quic_nif:authority(running)]],
+         end || {ok, #{digest := Own}} <- [barrel_quic_nif:greeting()]],
     {noreply, State};
 handle_info({statements, From, Bytes}, State) when is_pid(From), is_binary(Bytes) ->
     case take(running, Bytes, nil) of
@@ -94,8 +94,8 @@ spread({error, _} = Error, _Origin) ->
 %% Nothing, on a node that has no part in a CA.
 greeting() ->
     [{Credentials, Digest}
-     || {ok, #{ca := Ca, credentials := Credentials, digest := Digest}} <- [barrel_quic_nif:authority(running)],
-        Ca =/= undefined orelse Credentials =/= <<>>].
+     || {ok, #{has_ca := HasCa, credentials := Credentials, digest := Digest}} <- [barrel_quic_nif:greeting()],
+        HasCa orelse Credentials =/= <<>>].
 
 statements() ->
     [{statements, self(), Bytes} || {ok, <<_, _/binary>> = Bytes} <- [barrel_quic_nif:statements()]].

@@ -1,27 +1,32 @@
 %% What is known of the live links.
 -module(barrel_quic_peers).
 
--export([list/1, member/1, with/1, shared_secret/2]).
+-export([list/0, find/1, member/1, with/1, shared_secret/2]).
 
-%% The links to these nodes, in order of name.
--spec list([node()] | all) -> [barrel_quic:peer()].
-list(Nodes) ->
-    [peer(Node, Member, Path) || {Node, Port} <- lists:sort(barrel_quic_port:find()),
-                                 Nodes =:= all orelse lists:member(Node, Nodes),
-                                 {ok, Id, Path} <- [barrel_quic_port:info(Port)],
-                                 #{} = Member <- [barrel_quic_nif:member(Id)]].
+-import(barrel_quic_error, [then/2]).
+
+%% In order of name.
+-spec list() -> [barrel_quic:peer()].
+list() ->
+    [Peer || {Node, Port} <- lists:sort(barrel_quic_port:all()), {ok, Peer} <- [describe(Node, Port)]].
+
+-spec find(node()) -> {ok, barrel_quic:peer()} | {error, closed}.
+find(Node) ->
+    then(barrel_quic_port:find(Node), fun(Port) -> describe(Node, Port) end).
 
 -spec member(node()) -> barrel_quic_nif:member() | undefined.
 member(Node) ->
-    hd([barrel_quic_nif:member(Id) || {Other, Port} <- barrel_quic_port:find(), Other =:= Node,
-                                      {ok, Id, _} <- [barrel_quic_port:info(Port)]] ++ [undefined]).
+    case then(barrel_quic_port:find(Node), fun barrel_quic_port:info/1) of
+        {ok, {Id, _Path}} -> barrel_quic_nif:member(Id);
+        {error, closed} -> undefined
+    end.
 
 %% The peers whose certificates have all of this metadata.
 -spec with(term()) -> [node()] | barrel_quic:error().
 with(Metadata) ->
     try maps:from_list([{text(Key), text(Value)} || {Key, Value} <- maps:to_list(Metadata)]) of
         Wanted ->
-            [Node || #{node := Node, metadata := Has, expires_at := Expiry} <- list(all),
+            [Node || #{node := Node, metadata := Has, expires_at := Expiry} <- list(),
                      Expiry =/= undefined, maps:with(maps:keys(Wanted), Has) =:= Wanted]
     catch
         error:_ -> barrel_quic_error:new(bad_metadata, "~tP is not a map of text to text", [Metadata, 10])
@@ -31,12 +36,21 @@ with(Metadata) ->
 shared_secret(Node, Label) ->
     case barrel_quic_input:bytes(Label) of
         {ok, Bytes} ->
-            Secrets = [Secret || {Other, Port} <- barrel_quic_port:find(), Other =:= Node,
-                                 {ok, _} = Secret <- [barrel_quic_port:shared_secret(Port, Bytes)]],
-            hd(Secrets ++ [barrel_quic_error:new(not_connected, "there is no barrel_quic link to ~tP", [Node, 10])]);
+            case then(barrel_quic_port:find(Node), fun(Port) -> barrel_quic_port:shared_secret(Port, Bytes) end) of
+                {ok, Secret} -> {ok, Secret};
+                _ -> barrel_quic_error:new(not_connected, "there is no barrel_quic link to ~tP", [Node, 10])
+            end;
         error ->
             barrel_quic_error:new(bad_label, "~tP is not a binary, a string or an atom", [Label, 10])
     end.
+
+describe(Node, Port) ->
+    then(barrel_quic_port:info(Port), fun({Id, Path}) ->
+        case barrel_quic_nif:member(Id) of
+            #{} = Member -> {ok, peer(Node, Member, Path)};
+            undefined -> {error, closed}
+        end
+    end).
 
 peer(Node, #{key := Key, certificate := Certificate} = Member, Path) ->
     Field = fun(_, undefined, None) -> None; (Name, Map, _) -> maps:get(Name, Map) end,

@@ -2,7 +2,7 @@
 -module(barrel_quic_port).
 
 -export([open/2, send/2, recv/2, activate/1, tick/1, getstat/1, setopts/2, getopts/2, check_options/1,
-         find/0, info/1, shared_secret/2]).
+         all/0, find/1, info/1, shared_secret/2]).
 
 -import(barrel_quic_error, [then/2]).
 
@@ -83,21 +83,28 @@ getopts(Port, Names) ->
     end).
 
 %% The nodes whose controller is one of our ports.
--spec find() -> [{node(), port()}].
-find() ->
-    [{Node, Port} || {Node, Port} <- erlang:system_info(dist_ctrl),
-                     is_port(Port), erlang:port_info(Port, name) =:= {name, ?DRIVER}].
+-spec all() -> [{node(), port()}].
+all() ->
+    [Link || {_, Controller} = Link <- erlang:system_info(dist_ctrl), is_ours(Controller)].
+
+-spec find(term()) -> {ok, port()} | {error, closed}.
+find(Node) ->
+    Controller = proplists:get_value(Node, erlang:system_info(dist_ctrl)),
+    case is_ours(Controller) of
+        true -> {ok, Controller};
+        false -> {error, closed}
+    end.
 
 %% The link's number, counters and path.
--spec info(port()) -> {ok, barrel_quic_nif:link_id(), map()} | {error, closed}.
+-spec info(port()) -> {ok, {barrel_quic_nif:link_id(), map()}} | {error, closed}.
 info(Port) ->
     case {control(Port, ?COUNTS, []), control(Port, ?PATH, [])} of
         {{ok, <<Id:64, _/binary>>},
          {ok, <<Rtt:64, Sent:64, Lost:64, BytesOut:64, BytesIn:64, Mtu:16, UdpPort:16, Ip/binary>>}} ->
             Bits = if byte_size(Ip) =:= 4 -> 8; true -> 16 end,
-            {ok, Id, #{address => {list_to_tuple([Part || <<Part:Bits>> <= Ip]), UdpPort},
-                       rtt_us => Rtt, mtu => Mtu, sent_packets => Sent, lost_packets => Lost,
-                       loss => Lost / max(1, Sent), bytes_sent => BytesOut, bytes_received => BytesIn}};
+            {ok, {Id, #{address => {list_to_tuple([Part || <<Part:Bits>> <= Ip]), UdpPort},
+                        rtt_us => Rtt, mtu => Mtu, sent_packets => Sent, lost_packets => Lost,
+                        loss => Lost / max(1, Sent), bytes_sent => BytesOut, bytes_received => BytesIn}}};
         _ ->
             {error, closed}
     end.
@@ -105,6 +112,9 @@ info(Port) ->
 -spec shared_secret(port(), binary()) -> {ok, binary()} | {error, closed}.
 shared_secret(Port, Label) ->
     control(Port, ?SECRET, Label).
+
+is_ours(Controller) ->
+    is_port(Controller) andalso erlang:port_info(Controller, name) =:= {name, ?DRIVER}.
 
 is_option({nodelay, Value}) -> is_boolean(Value);
 is_option({Name, Value}) -> is_map_key(Name, ?OPTIONS) andalso is_integer(Value) andalso Value bsr 31 =:= 0;

@@ -9,7 +9,7 @@ use super::keys::{Scope, Source};
 use super::node::carrier;
 use super::terms::{self, Maybe, Name, Reply, done, map, value};
 
-/// What peers are told, and what the operator is.
+/// What the operator is told.
 #[rustler::nif(schedule = "DirtyIo")]
 fn authority<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
     value(|| {
@@ -19,11 +19,22 @@ fn authority<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
         let own = authority.own(&keys, now).ok();
         Ok(map!(env, {
             ca: Maybe(authority.lineage().map(|lineage| lineage.current().node_id())),
-            credentials: terms::binary(env, &authority.credentials()),
-            digest: terms::binary(env, &authority.digest()),
             certificate: Maybe(own.as_ref().map(|own| terms::certificate(env, own))),
             renew_at: Maybe(own.map(|own| own.renew_at())),
             warning: Maybe(authority.warning(&keys, now)),
+        }))
+    })
+}
+
+/// What peers are told.
+#[rustler::nif(schedule = "DirtyIo")]
+fn greeting(env: Env) -> Reply<Term> {
+    value(|| {
+        let authority = carrier()?.trust().authority()?;
+        Ok(map!(env, {
+            has_ca: authority.lineage().is_some(),
+            credentials: terms::binary(env, &authority.credentials()),
+            digest: terms::binary(env, &authority.digest()),
         }))
     })
 }
