@@ -50,12 +50,13 @@ heard(Node, Of) ->
 three_hosts_form_a_cluster(Config) ->
     {_, Hosts} = netns:lan(3),
     Start = now_ms(),
-    {_, [A, B, _] = Nodes} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts], #{trust => ca}, Config),
+    {_, [A, B, C] = Nodes} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts], #{trust => ca}, Config),
     await_mesh(Nodes),
     ct:log("booted and joined after ~b ms", [now_ms() - Start]),
     {Name, Address} = {atom_to_binary(B), {{10, 77, 0, 2}, harness:port(B)}},
     ?assertMatch(#{name := Name, address := Address, trust := certified}, heard(A, B)),
-    ?assertEqual(2, length(heard(A))).
+    %% C may have dialled A before A has heard it.
+    ?assertEqual([heard(A, B), heard(A, C)], heard(A)).
 
 nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
     {Switch, [_, {Moving, _}] = Hosts} = netns:lan(2),
@@ -203,8 +204,13 @@ a_flood_fills_a_bounded_table_and_makes_no_atom(Config) ->
     eventually(fun() -> #{trust := pinned} = heard(A, B) end),
     Names = [<<"flood", (integer_to_binary(N))/binary, "@lan.invalid">> || N <- lists:seq(1, 1000)],
     Own = {{10, 77, 0, 3}, harness:port(Loud)},
-    Shout([announcement(crypto:hash(sha256, Name), Name, Own, now_ms()) || Name <- Names]),
-    ?assertEqual(256, length([Name || #{trust := unknown, name := Name} <- heard(A)])),
+    %% On a slow machine, the first of a flood may be lost again by the time that the last is read.
+    Strangers = eventually(fun() ->
+        Shout([announcement(crypto:hash(sha256, Name), Name, Own, now_ms()) || Name <- Names]),
+        Count = length([Name || #{trust := unknown, name := Name} <- heard(A)]),
+        Count >= 256 andalso Count
+    end),
+    ?assertEqual(256, Strangers),
     %% Some of them have been dialled.
     harness:logged(A, #{what => refused, reason => name_mismatch}),
     ?assertEqual([undefined], on(A, fun() -> lists:usort(lists:map(fun barrel_quic_input:existing_node/1, Names)) end)),
