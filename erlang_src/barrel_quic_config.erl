@@ -30,7 +30,7 @@ schema() ->
      {discovery, {one_of, [none, lan]}, none},
      {discovery_port, {integer, 1, 65535}, 4370},
      {auto_connect, {one_of, [false, true, any]}, false},
-     {congestion_control, {one_of, [cubic, bbr]}, bbr},
+     {congestion_control, {one_of, [auto, cubic, bbr]}, auto},
      {max_window, {integer, 1 bsl 16, 1 bsl 30}, 32 bsl 20},
      {portable_io, boolean, false}].
 

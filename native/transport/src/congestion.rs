@@ -1,9 +1,9 @@
-//! The congestion controllers: quinn's, above a floor that suits large packets.
+//! The congestion controllers: quinn's, chosen by the path, above a floor that suits large packets.
 
 use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use quinn_proto::congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig};
 use quinn_proto::{Connection, RttEstimator};
@@ -11,6 +11,8 @@ use quinn_proto::{Connection, RttEstimator};
 /// The `congestion_control` option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Congestion {
+    /// CUBIC on a short path, and BBR on any other.
+    Auto,
     /// Backs off on loss.
     Cubic,
     /// Follows the measured rate and round trip.
@@ -19,23 +21,46 @@ pub enum Congestion {
 
 impl ControllerFactory for Congestion {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        let inner = match *self {
-            Self::Cubic => Arc::new(CubicConfig::default()).build(now, mtu),
-            Self::Bbr => Arc::new(BbrConfig::default()).build(now, mtu),
-        };
-        Box::new(Floored { inner, mtu, lifted: Arc::default() })
+        Box::new(Floored::new(*self, now, mtu))
     }
 }
 
-/// A peer acknowledges every second packet at once. A window with room for only one would wait out
-/// the acknowledgement delay each time.
+impl Congestion {
+    fn start(self, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        match self {
+            Self::Cubic => Arc::new(CubicConfig::default()).build(now, mtu),
+            Self::Auto | Self::Bbr => Arc::new(BbrConfig::default()).build(now, mtu),
+        }
+    }
+}
+
+/// Below this round trip, CUBIC mends a loss within milliseconds, while BBR's probes of the round
+/// trip cut the rate to a tenth for 200 ms at a time.
+const SHORT_PATH: Duration = Duration::from_millis(2);
+/// A peer may acknowledge only every second packet at once. A window with room for only one would
+/// wait out the acknowledgement delay each time.
 const FLOOR_PACKETS: u64 = 5;
 
 struct Floored {
+    choice: Congestion,
     inner: Box<dyn Controller>,
     mtu: u16,
     /// Shared among copies, as quinn lends its controller out in no other way.
     lifted: Arc<AtomicBool>,
+}
+
+impl Floored {
+    fn new(choice: Congestion, now: Instant, mtu: u16) -> Self {
+        Self { choice, inner: choice.start(now, mtu), mtu, lifted: Arc::default() }
+    }
+
+    /// The least round trip only ever falls, so a path changes its controller once at most.
+    fn suit(&mut self, least_round_trip: Duration, now: Instant) {
+        if self.choice == Congestion::Auto && least_round_trip < SHORT_PATH {
+            self.choice = Congestion::Cubic;
+            self.inner = self.choice.start(now, self.mtu);
+        }
+    }
 }
 
 /// Lifts the window for good. quinn holds even a close back while the window is full, and a link
@@ -73,6 +98,7 @@ impl Controller for Floored {
         app_limited: bool,
         rtt: &RttEstimator,
     ) {
+        self.suit(rtt.min(), now);
         self.inner.on_ack(now, sent, bytes, app_limited, rtt);
     }
 
@@ -95,10 +121,32 @@ impl Controller for Floored {
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { inner: self.inner.clone_box(), mtu: self.mtu, lifted: self.lifted.clone() })
+        Box::new(Self { inner: self.inner.clone_box(), lifted: self.lifted.clone(), ..*self })
     }
 
     fn into_any(self: Box<Self>) -> Box<dyn Any> {
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quinn_proto::congestion::Cubic;
+
+    use super::*;
+
+    fn is_cubic_after(choice: Congestion, milliseconds: u64) -> bool {
+        let now = Instant::now();
+        let mut controller = Floored::new(choice, now, 1200);
+        controller.suit(Duration::from_millis(milliseconds), now);
+        controller.inner.into_any().is::<Cubic>()
+    }
+
+    #[test]
+    fn only_auto_follows_the_path() {
+        let on_both = |choice| (is_cubic_after(choice, 1), is_cubic_after(choice, 50));
+        assert_eq!(on_both(Congestion::Auto), (true, false));
+        assert_eq!(on_both(Congestion::Cubic), (true, true));
+        assert_eq!(on_both(Congestion::Bbr), (false, false));
     }
 }

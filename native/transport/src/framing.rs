@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 pub const MAX_PACKET: usize = i32::MAX as usize;
 /// From this size up, a packet gets memory that its receiver can keep.
 pub const LARGE: usize = 2048;
-/// Smaller writes are copied into chunks of about this size, because QUIC walks through all the
+/// Smaller writes are copied into chunks of up to this size, because QUIC walks through all the
 /// chunks in flight for each packet that it sends.
 pub const CHUNK: usize = 32 << 10;
 
@@ -27,15 +27,21 @@ impl Backlog {
     }
 
     /// Adds part of a packet by copying it.
-    pub fn copy(&mut self, bytes: &[u8]) {
+    pub fn copy(&mut self, mut bytes: &[u8]) {
+        self.length += bytes.len();
         if self.gathering.capacity() == 0 {
             self.gathering.reserve(256);
         }
-        self.gathering.extend_from_slice(bytes);
-        self.length += bytes.len();
-        if self.gathering.len() >= CHUNK {
+        while let Some((fits, rest @ [_, ..])) =
+            bytes.split_at_checked(CHUNK - self.gathering.len())
+        {
+            self.gathering.extend_from_slice(fits);
             self.seal();
+            // More is likely to follow, and a chunk that grew step by step would be copied again.
+            self.gathering.reserve_exact(CHUNK);
+            bytes = rest;
         }
+        self.gathering.extend_from_slice(bytes);
     }
 
     /// Adds part of a packet by reference.

@@ -43,19 +43,15 @@ impl Tuning {
     }
 
     /// The largest packet worth probing for on the way to `remote`.
-    pub(crate) fn max_payload(&self, remote: SocketAddr) -> u16 {
+    fn max_payload(&self, remote: SocketAddr) -> u16 {
         let route = if self.is_portable() { None } else { socket::route_payload(remote) };
         route.map_or(ETHERNET_PAYLOAD, |size| {
             size.clamp(MIN_PAYLOAD.into(), MAX_PACKET.into()) as u16
         })
     }
 
-    pub(crate) fn transport(
-        &self,
-        side: Side,
-        remote: SocketAddr,
-        max_payload: u16,
-    ) -> Arc<TransportConfig> {
+    pub(crate) fn transport(&self, side: Side, remote: SocketAddr) -> Arc<TransportConfig> {
+        let max_payload = self.max_payload(remote);
         let mut discovery = MtuDiscoveryConfig::default();
         discovery.upper_bound(max_payload).black_hole_cooldown(Duration::from_secs(5));
         if remote.ip().to_canonical().is_loopback() {
@@ -63,7 +59,9 @@ impl Tuning {
             discovery.minimum_change((max_payload - MIN_PAYLOAD).max(1));
         }
         let mut acks = AckFrequencyConfig::default();
-        acks.max_ack_delay(Some(Duration::from_millis(5)));
+        // A link decides for itself when an acknowledgement can wait. QUIC's own delay would wake an
+        // idle link a second time for each keep-alive.
+        acks.ack_eliciting_threshold(0u8.into()).max_ack_delay(Some(Duration::from_millis(5)));
         // The dialler's keep-alive comes first, and makes the acceptor's needless.
         let keep_alive = if side == Side::Dialler { KEEP_ALIVE } else { KEEP_ALIVE * 21 / 20 };
 
@@ -89,7 +87,9 @@ impl Tuning {
     pub(crate) fn receive_window(&self, min_rtt: Duration, socket_buffer: usize) -> u32 {
         /// Two round trips' worth at 5 Gbit/s.
         const BYTES_PER_MICROSECOND: u128 = 1250;
-        let buffered = (socket_buffer as u128 * 3 / 4).min(2 << 20);
+        /// Twice this gains a tenth in bulk, and makes the slowest calls beside it several times slower.
+        const MOST_BUFFERED: u128 = 1 << 20;
+        let buffered = (socket_buffer as u128 * 3 / 4).min(MOST_BUFFERED);
         let in_wire = min_rtt.as_micros() * BYTES_PER_MICROSECOND;
         buffered.max(in_wire).max(HANDSHAKE_WINDOW.into()).min(self.max_window.into()) as u32
     }

@@ -49,8 +49,6 @@ pub enum Stop {
 pub struct Wire {
     pub connection: Connection,
     pub socket: Arc<Socket>,
-    /// The largest packet that the route may carry.
-    pub max_payload: u16,
     endpoint: Endpoint,
     handle: ConnectionHandle,
     /// What the socket had no room for.
@@ -64,9 +62,8 @@ impl Wire {
         endpoint: Endpoint,
         (handle, connection): (ConnectionHandle, Connection),
         socket: Arc<Socket>,
-        max_payload: u16,
     ) -> Self {
-        Self { connection, socket, max_payload, endpoint, handle, held: None, port_closed: false }
+        Self { connection, socket, endpoint, handle, held: None, port_closed: false }
     }
 
     /// Returns whether the datagram was addressed to this connection.

@@ -17,7 +17,8 @@ fn packets() -> impl Strategy<Value = Vec<Vec<u8>>> {
 fn cut(packets: &[Vec<u8>], sizes: &[usize]) -> Vec<Bytes> {
     let mut backlog = Backlog::default();
     for packet in packets {
-        let (copied, shared) = packet.split_at(packet.len().min(40));
+        let copy_at_most = if packet.len() % 2 == 0 { usize::MAX } else { 40 };
+        let (copied, shared) = packet.split_at(packet.len().min(copy_at_most));
         backlog.begin(packet.len() as u32);
         backlog.copy(copied);
         backlog.share(Bytes::copy_from_slice(shared));

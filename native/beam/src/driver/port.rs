@@ -14,6 +14,8 @@ use super::ffi::{Erts, NewBinary, Part};
 const TIMESLICE: Duration = Duration::from_micros(800);
 /// A link whose next timer is further off than this is idle.
 const IDLE: Duration = Duration::from_secs(1);
+/// Two of the link's batches. Whatever waits here delays the messages that come after it.
+const HIGH_WATERMARK: usize = 512 << 10;
 /// The stock handshake's packets have a two-byte length.
 const MAX_HANDSHAKE_PACKET: usize = u16::MAX as usize;
 
@@ -63,7 +65,7 @@ impl Port {
         erts.insist_on_flush();
         self.0 = Some(Box::new(Controller {
             socket: socket.flatten(),
-            high_watermark: link.fitting_backlog(),
+            high_watermark: HIGH_WATERMARK,
             link,
             phase: Phase::Idle,
             packets_in: 0,

@@ -46,6 +46,7 @@ impl Options<'_> {
 
     pub fn settings(&self) -> Result<Settings> {
         let congestion = match self.congestion_control.as_str() {
+            "auto" => Congestion::Auto,
             "cubic" => Congestion::Cubic,
             "bbr" => Congestion::Bbr,
             _ => return Err(terms::unknown("congestion_control")),

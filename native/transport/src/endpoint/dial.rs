@@ -89,14 +89,13 @@ impl Carrier {
     fn connect(&self, dial: &Dial) -> Result<Wire, Refusal> {
         let socket =
             Socket::dial(dial.address, dial.from, self.tuning.is_portable()).map_err(no_socket)?;
-        let max_payload = self.tuning.max_payload(dial.address);
         let mut config = ClientConfig::new(self.client_tls.clone());
-        config.transport_config(self.tuning.transport(Side::Dialler, dial.address, max_payload));
+        config.transport_config(self.tuning.transport(Side::Dialler, dial.address));
         let (mut endpoint, _) = Issuer::new(&random()).endpoint(None);
         let connection = endpoint
             .connect(Instant::now(), config, dial.address, tls::SERVER_NAME)
             .map_err(|error| Reason::Unreachable.because(error.to_string()))?;
-        Ok(Wire::new(endpoint, connection, socket.into(), max_payload))
+        Ok(Wire::new(endpoint, connection, socket.into()))
     }
 }
 

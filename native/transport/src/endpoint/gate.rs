@@ -84,10 +84,9 @@ impl Gate {
         };
 
         let (served, tuning) = (self.carrier.served(), self.carrier.tuning);
-        let max_payload = tuning.max_payload(remote);
         let mut config = ServerConfig::clone(&self.base);
         config.crypto = served.config.clone();
-        config.transport = tuning.transport(Side::Acceptor, remote, max_payload);
+        config.transport = tuning.transport(Side::Acceptor, remote);
         let connection =
             match endpoint.accept(incoming, Instant::now(), buffer, Some(config.into())) {
                 Ok(connection) => connection,
@@ -103,7 +102,7 @@ impl Gate {
             owner: Some(self.owner.clone()),
             own: self.own.clone(),
             role: Role::Accept,
-            wire: Box::new(Wire::new(endpoint, connection, port.socket.clone(), max_payload)),
+            wire: Box::new(Wire::new(endpoint, connection, port.socket.clone())),
             mailbox,
             registration: Some(registration),
             served: Some(served.certificate_hash),

@@ -299,11 +299,6 @@ impl Link {
         self.backlog.len()
     }
 
-    /// A backlog that suits the path. Like TCP's send buffer, it grows with the packet size.
-    pub fn fitting_backlog(&self) -> usize {
-        (usize::from(self.wire.max_payload) * 128).max(256 << 10)
-    }
-
     /// The `nodelay` option.
     pub fn nodelay(&mut self) -> &mut bool {
         &mut self.batching.nodelay
