@@ -47,8 +47,8 @@ compare(Rivals, Rounds, Loads, Measure) ->
     Samples = [{Figure, Rival, Value}
                || Round <- lists:seq(1, Rounds), Load <- Loads, Rival <- rotate(Round, Rivals),
                   {Figure, Value} <- maps:to_list(Measure(Rival, Load))],
-    maps:from_list([{Figure, maps:from_list([{Rival, median(Figure, Rival, Samples)} || Rival <- Rivals])}
-                    || {Figure, _, _} <- Samples]).
+    Medians = fun(Figure) -> [{Rival, median(Figure, Rival, Samples)} || {F, Rival, _} <- Samples, F =:= Figure] end,
+    maps:from_list([{Figure, maps:from_list(Medians(Figure))} || {Figure, _, _} <- Samples]).
 
 median(Figure, Rival, Samples) ->
     bench_load:percentile(50, [Value || {F, R, Value} <- Samples, {F, R} =:= {Figure, Rival}]).

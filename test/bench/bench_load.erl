@@ -50,7 +50,7 @@ run(steady_bulk, Node, Time) ->
         {received(Sink) - Before, (now_us() - Start) / 1.0e6}
     end),
     exit(Flood, kill),
-    #{bulk => Count / 16 / Seconds};
+    maps:from_list([{bulk, Count / 16 / Seconds} | [{lost, 100 * Loss} || #{loss := Loss} <- barrel_quic:peers()]]);
 run(call_latency, Node, Time) ->
     %% The callers are spread over the round trip, or they would share each packet and each loss.
     Times = lists:append(in_parallel([fun() -> timer:sleep(3 * N), round_trips(Node, Time) end

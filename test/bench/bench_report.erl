@@ -30,7 +30,8 @@ carriers(Scenario, Figures) ->
 wan(ByLoss) ->
     Rows = [{Figure, io_lib:format("~s, ~w % loss, ~s", [Title, Loss, Control]),
              maps:from_list([{Carrier, Value} || {{Carrier, C}, Value} <- maps:to_list(Values), C =:= Control])}
-            || {Figure, Title} <- [{bulk, "bulk, MiB/s"}, {call_p50, "call p50, ms"}, {call_mean, "call mean, ms"}],
+            || {Figure, Title} <- [{bulk, "bulk, MiB/s"}, {call_p50, "call p50, ms"}, {call_mean, "call mean, ms"},
+                                   {lost, "packets lost, %"}],
                Control <- bench_paths:congestion_controls(), {Loss, #{Figure := Values}} <- ByLoss],
     table(["", "inet_tcp", "inet_tls", "barrel_quic", "to inet_tls", "to inet_tcp"],
           [[Title | cells(Values)] || {_, Title, Values} <- Rows]),

@@ -94,9 +94,10 @@ impl Tuning {
         buffered.max(in_wire).max(HANDSHAKE_WINDOW.into()).min(self.max_window.into()) as u32
     }
 
-    /// What QUIC may hold, sent or not. Kept near the congestion window, it leaves the queue in
-    /// ERTS, where fragments interleave.
+    /// What QUIC may hold, sent or not. All that follows a lost packet stays until that has got
+    /// through, which may take two more tries. Any further queue is left in ERTS, where fragments
+    /// interleave.
     pub(crate) fn send_window(&self, congestion_window: u64) -> u64 {
-        (congestion_window.saturating_mul(2) + (128 << 10)).min(self.max_window.into())
+        (congestion_window.saturating_mul(3) + (128 << 10)).min(self.max_window.into())
     }
 }

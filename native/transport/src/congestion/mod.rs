@@ -1,4 +1,6 @@
-//! The congestion controllers: quinn's, chosen by the path, above a floor that suits large packets.
+//! The congestion controllers: quinn's, chosen by the path, and kept between a floor and a ceiling.
+
+mod ceiling;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -7,6 +9,8 @@ use std::time::{Duration, Instant};
 
 use quinn_proto::congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig};
 use quinn_proto::{Connection, RttEstimator};
+
+use ceiling::Ceiling;
 
 /// The `congestion_control` option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +25,7 @@ pub enum Congestion {
 
 impl ControllerFactory for Congestion {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Floored::new(*self, now, mtu))
+        Box::new(Bounded::new(*self, now, mtu))
     }
 }
 
@@ -41,17 +45,24 @@ const SHORT_PATH: Duration = Duration::from_millis(2);
 /// wait out the acknowledgement delay each time.
 const FLOOR_PACKETS: u64 = 5;
 
-struct Floored {
+struct Bounded {
     choice: Congestion,
     inner: Box<dyn Controller>,
     mtu: u16,
+    ceiling: Ceiling,
     /// Shared among copies, as quinn lends its controller out in no other way.
     lifted: Arc<AtomicBool>,
 }
 
-impl Floored {
+impl Bounded {
     fn new(choice: Congestion, now: Instant, mtu: u16) -> Self {
-        Self { choice, inner: choice.start(now, mtu), mtu, lifted: Arc::default() }
+        Self {
+            choice,
+            inner: choice.start(now, mtu),
+            mtu,
+            ceiling: Ceiling::new(now),
+            lifted: Arc::default(),
+        }
     }
 
     /// The least round trip only ever falls, so a path changes its controller once at most.
@@ -66,19 +77,21 @@ impl Floored {
 /// Lifts the window for good. quinn holds even a close back while the window is full, and a link
 /// does not stay to send it later.
 pub fn lift(connection: &Connection) {
-    if let Some(floored) =
-        connection.congestion_state().clone_box().into_any().downcast_ref::<Floored>()
+    if let Some(bounded) =
+        connection.congestion_state().clone_box().into_any().downcast_ref::<Bounded>()
     {
-        floored.lifted.store(true, Relaxed);
+        bounded.lifted.store(true, Relaxed);
     }
 }
 
-impl Controller for Floored {
+impl Controller for Bounded {
     fn window(&self) -> u64 {
         // Past 32 bits, there is no pacing either.
         let floor =
             if self.lifted.load(Relaxed) { 1 << 40 } else { FLOOR_PACKETS * u64::from(self.mtu) };
-        self.inner.window().max(floor)
+        let ceiling =
+            if self.choice == Congestion::Cubic { u64::MAX } else { self.ceiling.bytes() };
+        self.inner.window().min(ceiling).max(floor)
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
@@ -99,6 +112,7 @@ impl Controller for Floored {
         rtt: &RttEstimator,
     ) {
         self.suit(rtt.min(), now);
+        self.ceiling.delivered(now, sent, bytes, rtt.min(), self.mtu);
         self.inner.on_ack(now, sent, bytes, app_limited, rtt);
     }
 
@@ -113,6 +127,7 @@ impl Controller for Floored {
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
+        self.ceiling.lost(sent, lost);
         self.inner.on_congestion_event(now, sent, persistent, lost);
     }
 
@@ -121,7 +136,12 @@ impl Controller for Floored {
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { inner: self.inner.clone_box(), lifted: self.lifted.clone(), ..*self })
+        Box::new(Self {
+            inner: self.inner.clone_box(),
+            ceiling: self.ceiling.clone(),
+            lifted: self.lifted.clone(),
+            ..*self
+        })
     }
 
     fn into_any(self: Box<Self>) -> Box<dyn Any> {
@@ -137,7 +157,7 @@ mod tests {
 
     fn is_cubic_after(choice: Congestion, milliseconds: u64) -> bool {
         let now = Instant::now();
-        let mut controller = Floored::new(choice, now, 1200);
+        let mut controller = Bounded::new(choice, now, 1200);
         controller.suit(Duration::from_millis(milliseconds), now);
         controller.inner.into_any().is::<Cubic>()
     }

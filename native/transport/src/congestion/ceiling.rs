@@ -1,0 +1,141 @@
+//! A limit on BBR's window, learnt from heavy loss. quinn's BBR takes acknowledgements that come in
+//! bursts for spare room, and alone opens its window to several times what a path holds.
+
+use std::time::{Duration, Instant};
+
+/// A round overflows if it loses more than this share, and more than this many packets. Less is
+/// taken for the random loss that BBR is there to ignore.
+const BEARABLE_SHARE: f64 = 0.03;
+const BEARABLE_PACKETS: u64 = 16;
+/// What is kept of the bytes that got through in a round that overflowed.
+const BACK_OFF: f64 = 0.75;
+/// The growth in any other round that uses the window.
+const GROWTH: f64 = 1.04;
+/// The ceiling stays this far above what the wire holds without a queue, whatever is lost.
+const HEADROOM: f64 = 1.25;
+
+#[derive(Clone)]
+pub struct Ceiling {
+    bytes: u64,
+    /// Packets from before this say nothing about the ceiling as it is now.
+    lowered: Instant,
+    round: Round,
+}
+
+/// It lasts until a packet that was sent during it is acknowledged.
+#[derive(Clone)]
+struct Round {
+    start: Instant,
+    delivered: u64,
+    lost: u64,
+}
+
+impl Ceiling {
+    pub fn new(now: Instant) -> Self {
+        Self { bytes: u64::MAX, lowered: now, round: Round { start: now, delivered: 0, lost: 0 } }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn lost(&mut self, sent: Instant, bytes: u64) {
+        if sent > self.lowered {
+            self.round.lost += bytes;
+        }
+    }
+
+    pub fn delivered(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        bytes: u64,
+        least_rtt: Duration,
+        mtu: u16,
+    ) {
+        self.round.delivered += bytes;
+        if sent <= self.round.start {
+            return;
+        }
+        let next = Round { start: now, delivered: 0, lost: 0 };
+        let Round { start, delivered, lost } = std::mem::replace(&mut self.round, next);
+        let overflowed = lost > BEARABLE_PACKETS * u64::from(mtu)
+            && lost as f64 > (delivered + lost) as f64 * BEARABLE_SHARE;
+        let wanted = if overflowed {
+            self.lowered = now;
+            // After a blackout next to nothing has got through, and the path is no narrower for it.
+            (delivered as f64 * BACK_OFF).max((delivered + lost).min(self.bytes) as f64 / 4.0)
+        } else if delivered >= self.bytes / 2 {
+            self.bytes as f64 * GROWTH
+        } else {
+            self.bytes as f64
+        };
+        let in_wire = delivered as f64 * least_rtt.div_duration_f64(now - start).min(1.0);
+        self.bytes = wanted.max(in_wire * HEADROOM) as u64;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RTT: Duration = Duration::from_millis(50);
+    const WIRE: u64 = 3_000_000;
+
+    /// A sender that has all in flight that the ceiling allows, up to 32 MB.
+    struct Flow {
+        ceiling: Ceiling,
+        now: Instant,
+    }
+
+    impl Flow {
+        fn new() -> Self {
+            let now = Instant::now();
+            Self { ceiling: Ceiling::new(now), now }
+        }
+
+        /// Runs over a wire with a queue and random loss. Gives the share of the bytes that were
+        /// lost, and the share of the wire's rate that was used.
+        fn run(&mut self, rounds: u32, wire: u64, queue: u64, random_loss: f64) -> (f64, f64) {
+            let (start, mut all_sent, mut all_delivered) = (self.now, 0, 0);
+            for _ in 0..rounds {
+                let window = self.ceiling.bytes().min(32_000_000);
+                let delivered = ((window as f64 * (1.0 - random_loss)) as u64).min(wire + queue);
+                let sent = self.now + Duration::from_micros(1);
+                self.now += RTT.mul_f64((delivered as f64 / wire as f64).max(1.0));
+                self.ceiling.lost(sent, window - delivered);
+                self.ceiling.delivered(self.now, sent, delivered, RTT, 1452);
+                (all_sent, all_delivered) = (all_sent + window, all_delivered + delivered);
+            }
+            let room = wire as f64 * (self.now - start).div_duration_f64(RTT);
+            (1.0 - all_delivered as f64 / all_sent as f64, all_delivered as f64 / room)
+        }
+    }
+
+    #[test]
+    fn a_full_queue_costs_little_loss_and_no_rate() {
+        let mut flow = Flow::new();
+        flow.run(3, WIRE, WIRE, 0.0);
+        let (loss, usage) = flow.run(200, WIRE, WIRE, 0.0);
+        assert!(loss < 0.02 && usage > 0.99, "{loss} {usage}");
+    }
+
+    #[test]
+    fn random_loss_does_not_starve_the_wire() {
+        for random_loss in [0.01, 0.05, 0.15] {
+            let (_, usage) = Flow::new().run(200, WIRE, WIRE, random_loss);
+            assert!(usage > 0.99, "{random_loss} {usage}");
+        }
+    }
+
+    #[test]
+    fn the_ceiling_follows_a_wire_that_widens_and_a_blackout_that_ends() {
+        let mut flow = Flow::new();
+        flow.run(20, WIRE / 10, WIRE / 10, 0.0);
+        for blackout in [0, 2] {
+            flow.run(blackout, WIRE, WIRE, 1.0);
+            flow.run(12, WIRE, WIRE, 0.0);
+            assert!(flow.ceiling.bytes() > WIRE, "{blackout} {}", flow.ceiling.bytes());
+        }
+    }
+}
