@@ -57,6 +57,10 @@ impl Served {
 }
 
 pub fn client(alpn: &[u8]) -> Result<Arc<QuicClientConfig>> {
+    Ok(Arc::new(client_config(alpn)?.try_into().map_err(failed)?))
+}
+
+fn client_config(alpn: &[u8]) -> Result<rustls::ClientConfig> {
     let provider = provider();
     let verifier = AnyCertificate(provider.signature_verification_algorithms);
     let mut config = rustls::ClientConfig::builder_with_provider(provider)
@@ -68,7 +72,7 @@ pub fn client(alpn: &[u8]) -> Result<Arc<QuicClientConfig>> {
     config.alpn_protocols = vec![alpn.into()];
     config.enable_sni = false;
     config.resumption = rustls::client::Resumption::disabled();
-    Ok(Arc::new(config.try_into().map_err(failed)?))
+    Ok(config)
 }
 
 /// The binding of an established connection: an acceptor gives the hash of what it served, and a
@@ -141,5 +145,46 @@ impl ServerCertVerifier for AnyCertificate {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.0.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::sign::{CertifiedKey, SingleCertAndKey};
+    use rustls::{CertificateError, ClientConnection, ServerConfig, ServerConnection};
+
+    use super::*;
+
+    /// What a dialler makes of a server that shows one key's certificate, and signs with another.
+    fn dial(shown: &rcgen::KeyPair, signer: &rcgen::KeyPair) -> Verdict<()> {
+        let certificate = rcgen::CertificateParams::default().self_signed(shown).unwrap();
+        let private = PrivatePkcs8KeyDer::from(signer.serialize_der()).into();
+        let signer = provider().key_provider.load_private_key(private)?;
+        let served = SingleCertAndKey::from(CertifiedKey::new(vec![certificate.into()], signer));
+        let config = ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(served));
+        let mut server = ServerConnection::new(config.into())?;
+        let config = client_config(PROTOCOL.as_bytes()).unwrap();
+        let mut client = ClientConnection::new(config.into(), SERVER_NAME.try_into().unwrap())?;
+
+        let (mut hello, mut answer) = (Vec::new(), Vec::new());
+        client.write_tls(&mut hello).unwrap();
+        server.read_tls(&mut &hello[..]).unwrap();
+        server.process_new_packets()?;
+        server.write_tls(&mut answer).unwrap();
+        client.read_tls(&mut &answer[..]).unwrap();
+        client.process_new_packets()?;
+        assert!(!client.is_handshaking());
+        Ok(())
+    }
+
+    #[test]
+    fn a_server_must_hold_the_key_of_its_certificate() {
+        let [own, other] =
+            [(); 2].map(|()| rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap());
+        assert_eq!(dial(&own, &own), Ok(()));
+        assert_eq!(dial(&other, &own), Err(CertificateError::BadSignature.into()));
     }
 }
