@@ -11,7 +11,10 @@ const BEARABLE_PACKETS: u64 = 16;
 const BACK_OFF: f64 = 0.75;
 /// The growth in any other round that uses the window.
 const GROWTH: f64 = 1.04;
-/// The ceiling stays this far above what the wire holds without a queue, whatever is lost.
+/// Growth takes fewer rounds than this to find the old limit again. After more without an overflow,
+/// the path has changed or the loss was an outage, and the ceiling doubles instead.
+const CALM_ROUNDS: u32 = 12;
+/// The ceiling stays this far above what a round's rate puts on the wire in the least round trip.
 const HEADROOM: f64 = 1.25;
 
 #[derive(Clone)]
@@ -19,6 +22,7 @@ pub struct Ceiling {
     bytes: u64,
     /// Packets from before this say nothing about the ceiling as it is now.
     lowered: Instant,
+    calm_rounds: u32,
     round: Round,
 }
 
@@ -32,7 +36,8 @@ struct Round {
 
 impl Ceiling {
     pub fn new(now: Instant) -> Self {
-        Self { bytes: u64::MAX, lowered: now, round: Round { start: now, delivered: 0, lost: 0 } }
+        let round = Round { start: now, delivered: 0, lost: 0 };
+        Self { bytes: u64::MAX, lowered: now, calm_rounds: 0, round }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -61,12 +66,13 @@ impl Ceiling {
         let Round { start, delivered, lost } = std::mem::replace(&mut self.round, next);
         let overflowed = lost > BEARABLE_PACKETS * u64::from(mtu)
             && lost as f64 > (delivered + lost) as f64 * BEARABLE_SHARE;
+        self.calm_rounds = if overflowed { 0 } else { self.calm_rounds.saturating_add(1) };
         let wanted = if overflowed {
             self.lowered = now;
             // After a blackout next to nothing has got through, and the path is no narrower for it.
             (delivered as f64 * BACK_OFF).max((delivered + lost).min(self.bytes) as f64 / 4.0)
         } else if delivered >= self.bytes / 2 {
-            self.bytes as f64 * GROWTH
+            self.bytes as f64 * if self.calm_rounds > CALM_ROUNDS { 2.0 } else { GROWTH }
         } else {
             self.bytes as f64
         };
@@ -82,16 +88,19 @@ mod tests {
     const RTT: Duration = Duration::from_millis(50);
     const WIRE: u64 = 3_000_000;
 
-    /// A sender that has all in flight that the ceiling allows, up to 32 MB.
+    /// A sender that has all in flight that the ceiling allows, up to its demand.
     struct Flow {
         ceiling: Ceiling,
         now: Instant,
+        demand: u64,
+        /// The shortest round, in least round trips: more than one where others keep a queue.
+        stretch: f64,
     }
 
     impl Flow {
         fn new() -> Self {
             let now = Instant::now();
-            Self { ceiling: Ceiling::new(now), now }
+            Self { ceiling: Ceiling::new(now), now, demand: 32_000_000, stretch: 1.0 }
         }
 
         /// Runs over a wire with a queue and random loss. Gives the share of the bytes that were
@@ -99,10 +108,10 @@ mod tests {
         fn run(&mut self, rounds: u32, wire: u64, queue: u64, random_loss: f64) -> (f64, f64) {
             let (start, mut all_sent, mut all_delivered) = (self.now, 0, 0);
             for _ in 0..rounds {
-                let window = self.ceiling.bytes().min(32_000_000);
+                let window = self.ceiling.bytes().min(self.demand);
                 let delivered = ((window as f64 * (1.0 - random_loss)) as u64).min(wire + queue);
                 let sent = self.now + Duration::from_micros(1);
-                self.now += RTT.mul_f64((delivered as f64 / wire as f64).max(1.0));
+                self.now += RTT.mul_f64((delivered as f64 / wire as f64).max(self.stretch));
                 self.ceiling.lost(sent, window - delivered);
                 self.ceiling.delivered(self.now, sent, delivered, RTT, 1452);
                 (all_sent, all_delivered) = (all_sent + window, all_delivered + delivered);
@@ -126,6 +135,16 @@ mod tests {
             let (_, usage) = Flow::new().run(200, WIRE, WIRE, random_loss);
             assert!(usage > 0.99, "{random_loss} {usage}");
         }
+    }
+
+    #[test]
+    fn an_outage_on_a_quiet_link_does_not_hold_back_later_bulk() {
+        let mut flow = Flow { demand: 30_000, stretch: 1.3, ..Flow::new() };
+        flow.run(1, WIRE, WIRE, 1.0);
+        assert!(flow.ceiling.bytes() < flow.demand);
+        flow.demand = 10 * WIRE;
+        flow.run(24, WIRE, WIRE, 0.0);
+        assert!(flow.ceiling.bytes() > WIRE, "{}", flow.ceiling.bytes());
     }
 
     #[test]
