@@ -5,11 +5,11 @@
 -export([is_on/0, await/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
--record(state, {lan :: barrel_quic_lan:lan(), started :: integer()}).
+-record(state, {lan :: barrel_quic_lan:lan(), ticks = 0 :: non_neg_integer()}).
 
 -define(INTERVAL, 1000).
-%% By this long after the start, every node has had its turn.
--define(FIRST_ROUND, 1500).
+%% Listening begins at the first tick, and by this one every node has had its turn, even a late one.
+-define(SETTLED_TICK, 3).
 %% The rest after each batch of datagrams, so that a flood cannot take a whole core.
 -define(REST, 10).
 
@@ -37,27 +37,27 @@ init([]) ->
         {ok, Lan} ->
             barrel_quic_heard:new(),
             self() ! tick,
-            {ok, #state{lan = Lan, started = now_ms()}};
+            {ok, #state{lan = Lan}};
         {error, Reason} ->
             {stop, {shutdown, Reason}}
     end.
 
 -spec handle_call(is_young, gen_server:from(), #state{}) -> {reply, boolean(), #state{}}.
-handle_call(is_young, _From, #state{started = Started} = State) ->
-    {reply, now_ms() - Started < ?FIRST_ROUND, State}.
+handle_call(is_young, _From, #state{ticks = Ticks} = State) ->
+    {reply, Ticks < ?SETTLED_TICK, State}.
 
 -spec handle_cast(term(), #state{}) -> {noreply, #state{}}.
 handle_cast(_Request, State) ->
     {noreply, State}.
 
 -spec handle_info(term(), #state{}) -> {noreply, #state{}}.
-handle_info(tick, #state{lan = Lan} = State) ->
+handle_info(tick, #state{lan = Lan, ticks = Ticks} = State) ->
     %% `net_kernel' answers once it has started, and only then is there a name and a port.
     _ = try sys:statistics(net_kernel, get, infinity) catch exit:_ -> stopping end,
     announce(Lan),
     _ = [barrel_quic_events:publish(peer_lost, Lost) || Lost <- barrel_quic_heard:sweep(now_ms())],
     erlang:send_after(?INTERVAL, self(), tick),
-    {noreply, State};
+    {noreply, State#state{ticks = Ticks + 1}};
 handle_info({udp, _Socket, Source, _Port, Datagram}, State) ->
     #{name := OwnName} = Own = barrel_quic_node:own(node(), normal),
     _ = [note(Heard) || #{name := Name} = Heard <- [barrel_quic_nif:hear(Own, {Source, Datagram})], Name =/= OwnName],
