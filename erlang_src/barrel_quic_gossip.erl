@@ -11,7 +11,7 @@
 -type kind() :: revocation | endorsement.
 
 %% A revoked node may be the only way to others, so its link closes this long after it was told.
--define(HEAD_START, 100).
+-define(HEAD_START, 300).
 %% A frozen peer must not hold up `barrel_quic:reload/0', or keep a process waiting for long.
 -define(PATIENCE, 2000).
 
