@@ -7,8 +7,6 @@
 -import(harness, [on/2, on/4, key/1, key_dir/1, ping/2, linked/2, peer/2, pin_files/1, refused/4, refused_both/4,
                   watch/2, await_down/2, eventually/1, stays_up/3]).
 
--define(NO_MESH, ["-connect_all", "false"]).
-
 suite() -> [{timetrap, {minutes, 3}}].
 
 all() ->
@@ -17,14 +15,15 @@ all() ->
      a_renewed_certificate_keeps_the_link, roles_select_and_limit, a_live_cluster_moves_from_pins_to_a_ca,
      a_differing_pin_beats_a_certificate_until_ca_mode, a_revocation_crosses_hidden_links_and_partial_meshes,
      a_node_that_was_away_catches_up, forged_and_repeated_revocations_change_nothing,
-     a_revocation_beats_a_pin_until_a_later_certificate, a_revocation_that_cannot_be_stored_holds_all_the_same,
+     a_revocation_beats_a_pin_until_a_later_certificate, a_certificate_for_another_key_lifts_no_revocation,
+     a_revocation_that_cannot_be_stored_holds_all_the_same,
      a_new_ca_takes_over_at_the_deadline, no_endorsement_turns_a_node_back, signed_payloads_say_who_sent_them].
 
 cluster(Nodes) ->
     cluster(Nodes, #{}).
 
 cluster(Nodes, Options) ->
-    {Cluster, Names} = harness:cluster(Nodes, maps:merge(#{trust => ca, args => ?NO_MESH}, Options)),
+    {Cluster, Names} = harness:cluster(Nodes, maps:merge(#{trust => ca, args => harness:no_mesh()}, Options)),
     {Cluster, barrel_quic_cluster:ca_dir(Cluster), Names}.
 
 new_ca(Config) ->
@@ -262,6 +261,15 @@ a_revocation_beats_a_pin_until_a_later_certificate(_) ->
     ok = on(Judge, barrel_quic, revoke, [revocation(Ca, Node)]),
     refused_both(Node, Judge, Judge, revoked).
 
+a_certificate_for_another_key_lifts_no_revocation(_) ->
+    {_, Ca, [Judge, Node]} = cluster(2),
+    ok = on(Judge, barrel_quic, revoke, [revocation(Ca, Node)]),
+    {ok, _} = on(Node, barrel_quic, rotate_identity, [#{keep_old => true}]),
+    sign(Ca, Node),
+    refused_both(Node, Judge, Judge, revoked),
+    ok = on(Node, barrel_quic, retire_old_keys, []),
+    ?assertEqual(pong, ping(Node, Judge)).
+
 a_revocation_that_cannot_be_stored_holds_all_the_same(_) ->
     {_, Ca, [A, B, Victim]} = cluster(3),
     pong = ping(A, B),
@@ -322,10 +330,13 @@ signed_payloads_say_who_sent_them(_) ->
     ?assertEqual({ok, A, {order, 42}}, on(B, erpc, call, [C, barrel_quic, verify, [Signed]])),
     ?assertEqual({ok, A, {order, 42}}, Verify(A, Signed)),
     Forged = binary:replace(Signed, <<"order">>, <<"other">>),
+    Sender = atom_to_binary(A),
+    Keyless = <<1, (os:system_time(millisecond)):64, (byte_size(Sender)), Sender/binary, 0, 0:16,
+                (term_to_binary(order))/binary>>,
     [?assertMatch({error, {Kind, _}}, Verify(Node, Bytes))
      || {Kind, Node, Bytes} <- [{bad_signature, C, Forged}, {no_certificate, C, Sign(Stranger)},
                                 {untrusted_key, Stranger, Signed}, {malformed_message, C, <<"junk">>},
-                                {malformed_message, C, not_a_binary}]],
+                                {malformed_message, C, Keyless}, {malformed_message, C, not_a_binary}]],
     ?assertMatch({error, {too_old, _}}, on(C, barrel_quic, verify, [Signed, #{max_age => 0}])),
     ?assertMatch({error, {bad_option, _}}, on(C, barrel_quic, verify, [Signed, #{max_agee => 1}])),
     ?assertEqual([], pin_files(Stranger)),

@@ -120,7 +120,7 @@ a_live_link_is_held_to_the_key(_) ->
     end).
 
 subscribers_hear_of_links_and_refusals(_) ->
-    {_, [A, B, C]} = harness:cluster([#{}, #{}, #{args => ["-setcookie", "other"]}]),
+    {_, [A, B, C]} = harness:cluster([#{}, #{}, #{args => ["-setcookie", "other"]}], #{args => harness:no_mesh()}),
     {Key, Name} = {key(B), atom_to_binary(C)},
     on(A, fun() ->
         Next = fun() -> receive {barrel_quic, Event, Info} -> {Event, Info} end end,

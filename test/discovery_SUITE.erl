@@ -77,7 +77,7 @@ nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
 only_trusted_keys_are_dialled(Config) ->
     {_, Hosts} = netns:lan(3),
     {_, [A, B, C]} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts],
-                             #{args => ["-connect_all", "false"]}, Config),
+                             #{args => harness:no_mesh()}, Config),
     [?assertMatch(#{trust := unknown}, heard(From, To)) || From <- [A, B, C], To <- [A, B, C] -- [From]],
     ok = on(A, barrel_quic, pin, [B, key(B)]),
     await_mesh([A, B]),

@@ -12,9 +12,10 @@ all() ->
     [distribution_restarts_without_growing, init_restart_brings_links_back, a_reload_and_a_purge_leave_the_link,
      no_descriptors_refuse_and_recover, a_full_disk_refuses_and_recovers, a_panic_costs_a_link_at_most].
 
-%% Threads, descriptors and resident bytes.
+%% Threads, descriptors and resident bytes. A count is the least of several, as a file may be open for a moment.
 footprint() ->
-    [Threads, Descriptors] = [length(element(2, file:list_dir("/proc/self/" ++ What))) || What <- ["task", "fd"]],
+    Count = fun(What) -> timer:sleep(10), length(element(2, file:list_dir("/proc/self/" ++ What))) end,
+    [Threads, Descriptors] = [lists:min([Count(What) || _ <- lists:seq(1, 5)]) || What <- ["task", "fd"]],
     {ok, Pages} = file:read_file("/proc/self/statm"),
     {Threads, Descriptors, 4096 * binary_to_integer(lists:nth(2, string:lexemes(Pages, " ")))}.
 
@@ -80,7 +81,7 @@ a_reload_and_a_purge_leave_the_link(_) ->
 
 no_descriptors_refuse_and_recover(_) ->
     Limited = #{exec => {os:find_executable("sh"), ["-c", "ulimit -n 200 && exec erl \"$@\"", "sh"]}},
-    {_, [Full, Old, New]} = harness:cluster([Limited, #{}, #{}], #{args => ["-connect_all", "false"]}),
+    {_, [Full, Old, New]} = harness:cluster([Limited, #{}, #{}], #{args => harness:no_mesh()}),
     ?assertEqual(pong, ping(Full, Old)),
     stays_up(Full, Old, fun() ->
         on(Full, fun() ->
@@ -120,8 +121,9 @@ a_full_disk_refuses_and_recovers(Config) ->
     end).
 
 a_panic_costs_a_link_at_most(Config) ->
-    {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "test", "-kernel", "logger_level", "none"]}),
-    {_, Run} = harness:unnamed(Config, ["-kernel", "logger_level", "none", "-env", "RUST_BACKTRACE", "0"]),
+    Quiet = ["-kernel", "logger_level", "none" | harness:no_mesh()],
+    {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "test" | Quiet]}),
+    {_, Run} = harness:unnamed(Config, ["-env", "RUST_BACKTRACE", "0" | Quiet]),
     {Name, Address} = {'shaky@127.0.0.1', {{127, 0, 0, 1}, harness:port(Node)}},
     Library = filename:dirname(harness:tool("barrel_quic.so")),
     {_, Port} = Run(fun() ->

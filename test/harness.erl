@@ -1,10 +1,10 @@
 %% What the suites share: nodes that record their logs, and ways to wait on them.
 -module(harness).
 
--export([cluster/1, cluster/2, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1, point/3,
-         ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1, eventually/1,
-         eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3, free_port/0, write/2]).
--export([unnamed/2, peer/2, stays_up/3, with_mounts/1, says/3, command/1]).
+-export([cluster/1, cluster/2, no_mesh/0, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1,
+         point/3, ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1,
+         eventually/1, eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3]).
+-export([free_port/0, write/2, unnamed/2, peer/2, stays_up/3, with_mounts/1, says/3, command/1]).
 -export([capture_logs/0, log/2]).
 
 -include_lib("stdlib/include/assert.hrl").
@@ -21,6 +21,10 @@ cluster(Nodes, Options) ->
     Names = barrel_quic_cluster:nodes(Cluster),
     [persistent_term:put({?MODULE, Node}, Cluster) || Node <- Names],
     {Cluster, Names}.
+
+%% Arguments that keep `global' from joining nodes, and from dialling again a link that is cut while it
+%% still settles.
+no_mesh() -> ["-connect_all", "false"].
 
 add(Cluster, Options) ->
     Node = barrel_quic_cluster:add_node(Cluster, Options),

@@ -10,16 +10,17 @@ suite() -> [{timetrap, {minutes, 3}}].
 
 all() -> [{group, native}, {group, portable}].
 
+%% The NAT's case has half a second to spare, so nothing runs beside it.
 groups() ->
-    Both = [loss_reordering_and_repeats_lose_nothing, a_path_that_shrinks_in_mid_transfer_goes_on,
-            a_link_follows_a_dialler_behind_a_nat],
-    [{native, [parallel], Both ++ [a_blackout_loses_nothing, a_path_mtu_of_1280_carries_traffic,
-                                   a_refusal_gets_past_a_full_window,
-                                   a_closed_port_fails_at_once_and_a_silent_one_in_time,
-                                   a_device_without_offload_carries_traffic, small_buffers_work_and_are_named]},
-     {portable, [parallel], Both}].
+    Both = [loss_reordering_and_repeats_lose_nothing, a_path_that_shrinks_in_mid_transfer_goes_on],
+    Native = [a_blackout_loses_nothing, a_path_mtu_of_1280_carries_traffic, a_refusal_gets_past_a_full_window,
+              a_closed_port_fails_at_once_and_a_silent_one_in_time, a_device_without_offload_carries_traffic,
+              small_buffers_work_and_are_named],
+    [{native, [], [{native_at_once, [parallel], Both ++ Native}, a_link_follows_a_dialler_behind_a_nat]},
+     {portable, [], [{portable_at_once, [parallel], Both}, a_link_follows_a_dialler_behind_a_nat]}].
 
-init_per_group(Group, Config) -> [{portable, Group =:= portable} | Config].
+init_per_group(Group, Config) when Group =:= native; Group =:= portable -> [{portable, Group =:= portable} | Config];
+init_per_group(_, Config) -> Config.
 end_per_group(_, _) -> ok.
 
 linked_over(Habits, Config) ->

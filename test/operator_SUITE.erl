@@ -86,7 +86,7 @@ the_shell_works_without_distribution(Config) ->
     ?assertEqual(["backup", "trusted"], filelib:wildcard("*", filename:join(Folder, "data/keys"))).
 
 unpinning_and_reloading_close_links(_) ->
-    {_, [A, B, C]} = cluster(3, #{trust => strict, connect => true, args => ["-connect_all", "false"]}),
+    {_, [A, B, C]} = cluster(3, #{trust => strict, connect => true, args => harness:no_mesh()}),
     [WatchB, WatchC] = [watch(Node, A) || Node <- [B, C]],
     ok = on(A, barrel_quic, unpin, [B]),
     await_down(B, WatchB),
@@ -155,7 +155,7 @@ a_changed_key_is_logged_with_its_cure(_) ->
     ?assertEqual(pong, ping(B, A)).
 
 a_new_certificate_leaves_links_alone(_) ->
-    {_, [A, B, C]} = cluster(3, #{args => ["-connect_all", "false"]}),
+    {_, [A, B, C]} = cluster(3, #{args => harness:no_mesh()}),
     pong = ping(B, A),
     harness:stays_up(B, A, fun() ->
         Rotate = fun() -> maps:get(fingerprint, element(2, {ok, _} = on(A, barrel_quic, rotate_cert, []))) end,
@@ -177,7 +177,7 @@ a_plain_rotation_needs_new_pins(_) ->
     refused(B, A, key_mismatch, local).
 
 kept_keys_let_peers_move_one_by_one(_) ->
-    {Cluster, [A, Moved, Stale]} = cluster(3, #{trust => strict, args => ["-connect_all", "false"]}),
+    {Cluster, [A, Moved, Stale]} = cluster(3, #{trust => strict, args => harness:no_mesh()}),
     Old = key(A),
     {ok, #{public_key := New}} = on(A, barrel_quic, rotate_identity, [#{keep_old => true}]),
     barrel_quic_cluster:restart_node(Cluster, A),
@@ -202,7 +202,7 @@ only_a_follower_moves_its_pin(_) ->
     harness:logged(Follower, #{what => pin_moved}).
 
 both_ends_derive_one_secret(_) ->
-    {_, [A, B]} = cluster(2, #{connect => true}),
+    {_, [A, B]} = cluster(2, #{connect => true, args => harness:no_mesh()}),
     {ok, <<_:32/binary>>} = Secret = on(A, barrel_quic, shared_secret, [B, <<"backup">>]),
     ?assertEqual(Secret, on(B, barrel_quic, shared_secret, [A, "backup"])),
     ?assertNotEqual(Secret, on(A, barrel_quic, shared_secret, [B, <<"other">>])),
