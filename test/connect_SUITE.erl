@@ -13,7 +13,8 @@ suite() -> [{timetrap, {minutes, 2}}].
 all() ->
     [addresses_count_in_their_order, bad_addresses_are_named, a_key_is_all_that_a_dial_needs,
      another_key_gets_no_link_no_pin_and_no_atom, consent_overrides_nothing, a_live_link_is_held_to_the_key,
-     subscribers_hear_of_links_and_refusals, keyscan_and_doctor_reach_a_node].
+     auto_connect_demands_the_key_that_it_trusted, subscribers_hear_of_links_and_refusals,
+     keyscan_and_doctor_reach_a_node].
 
 %% Nodes that share a cookie, and have never heard each other's names.
 strangers(Specs) ->
@@ -118,6 +119,18 @@ a_live_link_is_held_to_the_key(_) ->
         ?assertMatch({error, {key_mismatch, _}}, on(Dialler, barrel_quic, connect, [Key, Address])),
         ?assertEqual({ok, Real}, connect(Dialler, key(Real), Real))
     end).
+
+%% Otherwise `tofu' would pin whoever answers at the address of a certified node.
+auto_connect_demands_the_key_that_it_trusted(_) ->
+    {_, [A, B]} = harness:cluster(2),
+    Join = fun(Key) ->
+        Heard = #{name => atom_to_binary(B), address => address(B), public_key => Key, trust => certified},
+        on(A, fun() -> try barrel_quic_connect:join(Heard) catch exit:Outcome -> Outcome end end)
+    end,
+    ?assertEqual(failed, Join(element(1, crypto:generate_key(eddsa, ed25519)))),
+    harness:refused(A, B, key_mismatch, local),
+    ?assertEqual({[], []}, {pin_files(A), pin_files(B)}),
+    ?assertEqual(linked, Join(key(B))).
 
 subscribers_hear_of_links_and_refusals(_) ->
     {_, [A, B, C]} = harness:cluster([#{}, #{}, #{args => ["-setcookie", "other"]}], #{args => harness:no_mesh()}),

@@ -18,7 +18,7 @@ groups() ->
       [three_hosts_form_a_cluster, nodes_rejoin_after_a_restart_a_split_and_a_move, only_trusted_keys_are_dialled,
        clusters_share_a_host_and_a_lan, subscribers_hear_who_comes_and_goes, a_tool_finds_its_node,
        forgeries_and_replays_displace_nothing, a_refusal_at_a_strangers_address_is_not_the_last_word,
-       a_flood_fills_a_bounded_table_and_makes_no_atom]}].
+       a_flood_fills_a_bounded_table_and_makes_no_atom, a_trusted_key_fills_only_its_names_share]}].
 
 init_per_suite(Config) ->
     case netns:is_available() of
@@ -128,12 +128,16 @@ a_tool_finds_its_node(Config) ->
 
 %%% A third host, which writes its datagrams from docs/protocol.md
 
-announcement(Seed, Name, {{A, B, C, D}, Port}, Time) ->
-    {Key, _} = crypto:generate_key(eddsa, ed25519, Seed),
+announcement(<<Seed/binary>>, Name, Address, Time) ->
+    announcement([Seed], Name, Address, Time);
+announcement(Seeds, Name, {{A, B, C, D}, Port}, Time) ->
     <<Tag:8/binary, _/binary>> = crypto:hash(sha256, "barrel_quic"),
-    Body = <<1, Time:64, (byte_size(Name)), Name/binary, 1, Key/binary, 0:16, Tag/binary, A, B, C, D, Port:16, 0>>,
-    Signature = crypto:sign(eddsa, none, ["barrel_quic announcement v1", 0, Body], [Seed, ed25519]),
-    <<"BQLD", Tag/binary, Body/binary, Signature/binary>>.
+    Body = [<<1, Time:64, (byte_size(Name))>>, Name, length(Seeds), lists:map(fun public/1, Seeds),
+            <<0:16, Tag/binary, A, B, C, D, Port:16, 0>>],
+    Signatures = [crypto:sign(eddsa, none, ["barrel_quic announcement v1", 0, Body], [Seed, ed25519]) || Seed <- Seeds],
+    iolist_to_binary(["BQLD", Tag, Body, Signatures]).
+
+public(Seed) -> element(1, crypto:generate_key(eddsa, ed25519, Seed)).
 
 %% A and B find each other, and a node without the cookie can shout. `Shout' returns once A has read
 %% all of it, which a last, sound announcement shows.
@@ -142,7 +146,7 @@ with_intruder(Options, Config) ->
     Intruder = #{host => "10.77.0.3", exec => netns:exec(Third, "erl"), args => ["-setcookie", "other"]},
     {_, [A, B, Loud]} = cluster([spec(One, Options), spec(Two, #{}), Intruder], #{}, Config),
     Marker = crypto:strong_rand_bytes(32),
-    ok = on(A, barrel_quic, pin, ['marker@lan.invalid', element(1, crypto:generate_key(eddsa, ed25519, Marker))]),
+    ok = on(A, barrel_quic, pin, ['marker@lan.invalid', public(Marker)]),
     Send = fun(Datagrams) ->
         on(Loud, fun() ->
             {ok, Socket} = gen_udp:open(0, [{multicast_if, {10, 77, 0, 3}}]),
@@ -218,3 +222,13 @@ a_flood_fills_a_bounded_table_and_makes_no_atom(Config) ->
     true = on(A, erlang, disconnect_node, [B]),
     harness:await_down(B, Watcher),
     await_mesh([A, B]).
+
+%% As in a rotation, each announcement is signed by a new key and by the pinned one.
+a_trusted_key_fills_only_its_names_share(Config) ->
+    {A, _, _, Shout} = with_intruder(#{}, Config),
+    {Pinned, Name} = {<<1:256>>, <<"greedy@lan.invalid">>},
+    ok = on(A, barrel_quic, pin, [binary_to_atom(Name), public(Pinned)]),
+    eventually(fun() ->
+        Shout([announcement([<<N:256>>, Pinned], Name, {{10, 77, 0, 3}, N}, now_ms()) || N <- lists:seq(201, 220)]),
+        ?assertEqual(lists:duplicate(8, pinned), [Trust || #{name := Of, trust := Trust} <- heard(A), Of =:= Name])
+    end).
