@@ -8,7 +8,7 @@
            "Times are in milliseconds since the epoch.").
 
 -export([identity/0, rotate_identity/0, rotate_identity/1, retire_old_keys/0, delete_identity/0, rotate_cert/0]).
--export([pin/2, unpin/1, pins/0, set_trust_mode/1, trust_mode/0, reload/0]).
+-export([pin/2, repin/2, unpin/1, pins/0, set_trust_mode/1, trust_mode/0, reload/0]).
 -export([peers/0, status/0, last_error/1, shared_secret/2, format_error/1]).
 -export([revoke/1, revocations/0, rotate_ca/1, nodes_with/1, sign/1, verify/1, verify/2]).
 -export([add_address/2, remove_address/1, connect/1, connect/2, discovered/0, subscribe/0, unsubscribe/0]).
@@ -59,12 +59,12 @@ rotate_identity() ->
 
 ?DOC("Replaces the identity, after copying the old pair to the folder that `backup` names in the result. "
      "With `keep_old`, the node proves both keys until `retire_old_keys/0`, so that its peers can be "
-     "pinned again one at a time.").
+     "pinned again one at a time. Either way it proves its keys anew over its live links.").
 -spec rotate_identity(#{keep_old => boolean()}) -> {ok, identity()} | error().
 rotate_identity(Options) ->
     case is_map(Options) andalso maps:to_list(maps:merge(#{keep_old => false}, Options)) of
         [{keep_old, KeepOld}] when is_boolean(KeepOld) ->
-            then(in_scope(fun(Scope) -> barrel_quic_nif:rotate_identity(Scope, KeepOld) end), fun(Rotation) ->
+            then(change_own(fun(Scope) -> barrel_quic_nif:rotate_identity(Scope, KeepOld) end), fun(Rotation) ->
                 then(in_scope(fun barrel_quic_nif:identity/1), fun(Identity) ->
                     {ok, maps:merge(Identity#{name => node()}, Rotation)}
                 end)
@@ -76,7 +76,7 @@ rotate_identity(Options) ->
 ?DOC("Stops proving the keys that rotations have kept. Their backups stay.").
 -spec retire_old_keys() -> ok | error().
 retire_old_keys() ->
-    in_scope(fun barrel_quic_nif:retire_old_keys/1).
+    change_own(fun barrel_quic_nif:retire_old_keys/1).
 
 ?DOC("Removes the node's key files, but not its pins or backups. Refused while distribution runs.").
 -spec delete_identity() -> ok | error().
@@ -90,10 +90,15 @@ rotate_cert() ->
         {ok, #{fingerprint => string:lowercase(binary:encode_hex(Hash)), created_at => os:system_time(millisecond)}}
     end).
 
-?DOC("Pins a node's key, on disk. If the node is pinned to another key, `unpin/1` it first.").
+?DOC("Pins a node's key, on disk. It is an error if the node is pinned to another key; see `repin/2`.").
 -spec pin(node(), key()) -> ok | error().
 pin(Node, Key) ->
     barrel_quic_pins:store(Node, Key, keep).
+
+?DOC("Pins a node's key in place of any pin that it has, in one step. Its link stays if it has proved that key.").
+-spec repin(node(), key()) -> ok | error().
+repin(Node, Key) ->
+    barrel_quic_pins:store(Node, Key, overwrite).
 
 ?DOC("Removes a node's pin. Its link closes if it would no longer be admitted.").
 -spec unpin(node()) -> ok | error().
@@ -121,8 +126,8 @@ set_trust_mode(Mode) ->
 trust_mode() ->
     then(in_scope(fun barrel_quic_nif:policy/1), fun(#{mode := Mode}) -> Mode end).
 
-?DOC("Reads the key folder again, and closes the links that its files would no longer admit. A renewed "
-     "node.cert is shown to every peer, so links outlast the old one. A newly placed pin counts without "
+?DOC("Reads the key folder again, and closes the links that its files would no longer admit. A new "
+     "key or node.cert is shown to every peer, so links outlast the old one. A newly placed pin counts without "
      "this.").
 -spec reload() -> ok | error().
 reload() ->
@@ -245,7 +250,10 @@ unsubscribe() ->
 format_error(Reason) ->
     barrel_quic_error:format(Reason).
 
-%% After the CA's files have been read again.
+change_own(Change) ->
+    in_scope(fun(running) -> publish(Change(running)); (Stopped) -> Change(Stopped) end).
+
+%% After the node's own keys, or the CA's files, have been read again.
 publish(Result) ->
     barrel_quic_node:check_certificate(),
     barrel_quic_gossip:greet_all(),

@@ -1,5 +1,5 @@
-%% Spreads the CA's statements, and renewed certificates, over live links. Each is verified by the
-%% node that gets it. The messages are part of the protocol, and docs/protocol.md specifies them.
+%% Spreads the CA's statements, and new keys and certificates, over live links. Each is verified by
+%% the node that gets it. The messages are part of the protocol, and docs/protocol.md specifies them.
 -module(barrel_quic_gossip).
 -behaviour(gen_server).
 
@@ -10,8 +10,6 @@
 
 -type kind() :: revocation | endorsement.
 
-%% A revoked node may be the only way to others, so its link closes this long after it was told.
--define(HEAD_START, 300).
 %% A frozen peer must not hold up `barrel_quic:reload/0', or keep a process waiting for long.
 -define(PATIENCE, 2000).
 
@@ -28,8 +26,8 @@ accept(Statement, Kind) ->
 %% Shows every peer what this node has now, and waits until each has taken it.
 -spec greet_all() -> ok.
 greet_all() ->
-    Greeters = [spawn_monitor(fun() -> greet_and_wait(Node, Greeting) end)
-                || Greeting <- greeting(), {Node, _} <- barrel_quic_port:all()],
+    Greeters = [spawn_monitor(fun() -> [greet_and_wait(Node, Greeting) || Greeting <- greeting(Node)] end)
+                || {Node, _} <- barrel_quic_port:all()],
     _ = [receive {'DOWN', Monitor, process, _, _} -> ok end || {_, Monitor} <- Greeters],
     ok.
 
@@ -51,24 +49,21 @@ handle_cast(_Request, State) ->
 
 -spec handle_info(term(), no_state) -> {noreply, no_state}.
 handle_info({nodeup, Node, _}, State) ->
-    _ = [post(Node, {greet, self(), Credentials, Digest}) || Node =/= node(), {Credentials, Digest} <- greeting()],
+    _ = [post(Node, {greet, self(), Renewal, Digest}) || {Renewal, Digest} <- greeting(Node)],
     {noreply, State};
-handle_info({greet, From, Credentials, Digest}, State) when is_pid(From), is_binary(Credentials) ->
+handle_info({greet, From, Renewal, Digest}, State) when is_pid(From), is_binary(Renewal) ->
     Node = node(From),
-    _ = [barrel_quic_nif:renew(Id, Credentials) || #{id := Id} <- [barrel_quic_peers:member(Node)]],
+    _ = [barrel_quic_nif:renew(Id, Renewal) || #{id := Id} <- [barrel_quic_peers:member(Node)]],
     _ = [begin
              _ = [post(Node, Message) || Own =/= Digest, Message <- statements()],
              post(From, {greeted, Own})
-         end || {ok, #{digest := Own}} <- [barrel_quic_nif:greeting()]],
+         end || {ok, Own} <- [barrel_quic_nif:statements_digest()]],
     {noreply, State};
 handle_info({statements, From, Bytes}, State) when is_pid(From), is_binary(Bytes) ->
     case take(running, Bytes, nil) of
         {error, _Unreadable} -> ok;
         Taken -> _ = [barrel_quic_log:warning(Why) || {error, {_, Why}} <- [spread(Taken, node(From))]], ok
     end,
-    {noreply, State};
-handle_info(review, State) ->
-    _ = barrel_quic_nif:review(),
     {noreply, State};
 handle_info(_Other, State) ->
     {noreply, State}.
@@ -80,7 +75,7 @@ spread({ok, {Fresh, Saved}}, Origin) ->
     _ = Fresh =/= <<>> andalso begin
         _ = [post(Node, {statements, self(), Fresh}) || Node <- nodes(connected) -- [Origin]],
         barrel_quic_log:notice({statements, Origin}),
-        erlang:send_after(?HEAD_START, self(), review)
+        barrel_quic_nif:review()
     end,
     case Saved of
         ok -> ok;
@@ -91,17 +86,15 @@ spread({ok, {Fresh, Saved}}, Origin) ->
 spread({error, _} = Error, _Origin) ->
     Error.
 
-%% Nothing, on a node that has no part in a CA.
-greeting() ->
-    [{Credentials, Digest}
-     || {ok, #{has_ca := HasCa, credentials := Credentials, digest := Digest}} <- [barrel_quic_nif:greeting()],
-        HasCa orelse Credentials =/= <<>>].
+greeting(Node) ->
+    [Greeting || #{id := Id} <- [barrel_quic_peers:member(Node)],
+                 {ok, {_, _} = Greeting} <- [barrel_quic_nif:greeting(Id)]].
 
 statements() ->
     [{statements, self(), Bytes} || {ok, <<_, _/binary>> = Bytes} <- [barrel_quic_nif:statements()]].
 
-greet_and_wait(Node, {Credentials, Digest}) ->
-    post(Node, {greet, self(), Credentials, Digest}),
+greet_and_wait(Node, {Renewal, Digest}) ->
+    post(Node, {greet, self(), Renewal, Digest}),
     receive
         {greeted, Theirs} -> [post(Node, Message) || Theirs =/= Digest, Message <- statements()]
     after ?PATIENCE -> []

@@ -11,8 +11,8 @@
          socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
          allows_cookie_only/2, pin/4, unpin/2, lookup_pin/2, pins/1, rotate_identity/2,
          retire_old_keys/1, delete_identity/1, find_key/2, scan/3, expect/3, forget/1]).
--export([authority/1, greeting/0, statements/0, revocations/1, accept_statements/3, review/0, renew/2, sign/2,
-         verify/3, announce/3, hear/2]).
+-export([authority/1, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
+         renew/2, sign/2, verify/3, announce/3, hear/2]).
 
 -export_type([address/0, error/0, heard/0, key/0, link_id/0, member/0, own/0, refusal/0, refused/0,
               scope/0, source/0]).
@@ -181,8 +181,11 @@ forget(Number) -> ?NIF([Number]).
 -spec authority(scope()) -> value(map()).
 authority(Scope) -> ?NIF([Scope]).
 
--spec greeting() -> value(#{has_ca := boolean(), credentials := binary(), digest := binary()}).
-greeting() -> ?NIF([]).
+-spec greeting(link_id()) -> value({Renewal :: binary(), Digest :: binary()} | undefined).
+greeting(Link) -> ?NIF([Link]).
+
+-spec statements_digest() -> value(binary()).
+statements_digest() -> ?NIF([]).
 
 -spec statements() -> value(binary()).
 statements() -> ?NIF([]).
@@ -197,7 +200,7 @@ accept_statements(Scope, Source, Wanted) -> ?NIF([Scope, Source, Wanted]).
 review() -> ?NIF([]).
 
 -spec renew(link_id(), binary()) -> done().
-renew(Link, Credentials) -> ?NIF([Link, Credentials]).
+renew(Link, Renewal) -> ?NIF([Link, Renewal]).
 
 -spec sign(binary(), binary()) -> value(binary()).
 sign(Name, Payload) -> ?NIF([Name, Payload]).

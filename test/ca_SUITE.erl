@@ -14,6 +14,7 @@ all() ->
      a_tool_with_our_key_gets_in_until_it_is_revoked, a_link_ends_when_its_certificate_expires,
      a_renewed_certificate_keeps_the_link, roles_select_and_limit, a_live_cluster_moves_from_pins_to_a_ca,
      a_differing_pin_beats_a_certificate_until_ca_mode, a_revocation_crosses_hidden_links_and_partial_meshes,
+     the_rest_of_a_mesh_outlives_those_that_are_shut_out, a_link_outlives_the_key_that_made_it,
      a_node_that_was_away_catches_up, forged_and_repeated_revocations_change_nothing,
      a_revocation_beats_a_pin_until_a_later_certificate, a_certificate_for_another_key_lifts_no_revocation,
      a_revocation_that_cannot_be_stored_holds_all_the_same,
@@ -54,6 +55,8 @@ trust(Ca, Node) ->
 %% What the command says on standard error comes before the block, as a chat's words might.
 revocation(Ca, Node) -> ca(Ca, ["revoke", file(Node, "node.pub")]).
 
+revoke(Ca, At, Node) -> ok = on(At, barrel_quic, revoke, [revocation(Ca, Node)]).
+
 revoked_keys(Node) -> [Key || #{public_key := Key} <- on(Node, barrel_quic, revocations, [])].
 current_ca(Node) -> maps:get(ca, element(2, on(Node, barrel_quic_nif, authority, [running]))).
 
@@ -78,7 +81,7 @@ each_failure_has_its_own_reason(Config) ->
               {bad_certificate, fun() -> sign(Ca, Node, #{key => Judge, name => "*"}) end},
               {name_mismatch, fun() -> sign(Ca, Node, #{name => "db*@*"}) end},
               {expired, fun() -> sign(Ca, Node, #{expires => "1ms"}) end},
-              {revoked, fun() -> sign(Ca, Node), ok = on(Judge, barrel_quic, revoke, [revocation(Ca, Node)]) end}],
+              {revoked, fun() -> sign(Ca, Node), revoke(Ca, Judge, Node) end}],
     [begin
          Cause(),
          refused_both(Node, Judge, Judge, Reason),
@@ -110,7 +113,7 @@ a_tool_with_our_key_gets_in_until_it_is_revoked(_) ->
     ?assertEqual(pong, ping(Tool, Node)),
     ?assertEqual([], pin_files(Node)),
     Watcher = watch(Node, Tool),
-    ok = on(Node, barrel_quic, revoke, [revocation(Ca, Node)]),
+    revoke(Ca, Node, Node),
     await_down(Node, Watcher),
     ?assertEqual(pang, ping(Tool, Node)),
     ?assertMatch(#{reason := revoked}, on(Tool, barrel_quic, last_error, [Node])).
@@ -161,7 +164,7 @@ roles_select_and_limit(_) ->
 a_live_cluster_moves_from_pins_to_a_ca(Config) ->
     {Cluster, [A, B, C] = Nodes} = harness:cluster(3, #{trust => strict, connect => true}),
     Ca = new_ca(Config),
-    stays_up(A, B, fun() -> stays_up(A, C, fun() -> stays_up(B, C, fun() ->
+    harness:stay_up(Nodes, fun() ->
         trust(Ca, A),
         [harness:logged(A, #{what => uncertified, name => atom_to_binary(Node), level => warning}) || Node <- [B, C]],
         %% C shows its certificate before B can check it, and B has to remember it.
@@ -170,7 +173,7 @@ a_live_cluster_moves_from_pins_to_a_ca(Config) ->
         sign(Ca, B),
         [ok = on(Node, barrel_quic, set_trust_mode, [ca]) || Node <- Nodes],
         [ok = on(Node, barrel_quic, unpin, [Other]) || Node <- Nodes, Other <- Nodes]
-    end) end) end),
+    end),
     New = harness:add(Cluster, #{}),
     refused_both(New, A, A, no_certificate),
     trust(Ca, New),
@@ -200,6 +203,31 @@ a_revocation_crosses_hidden_links_and_partial_meshes(Config) ->
     [refused(Node, Victim, revoked, local) || Node <- [A, B, C]],
     [?assertEqual([key(Victim)], revoked_keys(Node)) || Node <- [A, Hidden, B, C]],
     ?assert(linked(A, Hidden) andalso linked(Hidden, B)).
+
+%% A node that loses a link has `global' tell its other peers to drop that node too.
+the_rest_of_a_mesh_outlives_those_that_are_shut_out(_) ->
+    {_, Ca, [A, B, C, Revoked, Expired]} = cluster(5, #{connect => true, args => []}),
+    Rest = [A, B, C],
+    harness:stay_up(Rest, fun() ->
+        [begin
+             Watchers = [{Node, watch(Node, Victim)} || Node <- Rest],
+             Cause(),
+             [await_down(Node, Watcher) || {Node, Watcher} <- Watchers],
+             [refused(Node, Victim, Reason, local) || Node <- Rest]
+         end || {Victim, Reason, Cause} <- [{Revoked, revoked, fun() -> revoke(Ca, A, Revoked) end},
+                                            {Expired, expired, fun() -> sign(Ca, Expired, #{expires => "4s"}) end}]]
+    end).
+
+a_link_outlives_the_key_that_made_it(_) ->
+    {_, Ca, [A, B]} = cluster(2, #{connect => true}),
+    Revocation = revocation(Ca, B),
+    stays_up(A, B, fun() ->
+        {ok, #{public_key := New}} = on(B, barrel_quic, rotate_identity, []),
+        ?assertNotMatch(#{key := New}, peer(A, B)),
+        sign(Ca, B),
+        eventually(fun() -> ?assertMatch(#{key := New, keys := [New]}, peer(A, B)) end),
+        ok = on(A, barrel_quic, revoke, [Revocation])
+    end).
 
 a_node_that_was_away_catches_up(_) ->
     {Cluster, _, [A, Down, CutOff, Victim]} = cluster(4),
@@ -248,7 +276,7 @@ raw(Text) ->
 a_revocation_beats_a_pin_until_a_later_certificate(_) ->
     {_, Ca, [Judge, Node]} = cluster(2),
     ok = on(Judge, barrel_quic, pin, [Node, key(Node)]),
-    ok = on(Judge, barrel_quic, revoke, [revocation(Ca, Node)]),
+    revoke(Ca, Judge, Node),
     InEveryMode = fun(Check) ->
         [begin ok = on(Judge, barrel_quic, set_trust_mode, [Mode]), Check() end || Mode <- [tofu, strict, ca]]
     end,
@@ -258,12 +286,12 @@ a_revocation_beats_a_pin_until_a_later_certificate(_) ->
     InEveryMode(fun() -> refused_both(Judge, Node, Judge, revoked) end),
     sign(Ca, Node),
     InEveryMode(fun() -> ?assertEqual(pong, ping(Node, Judge)), part(Node, Judge) end),
-    ok = on(Judge, barrel_quic, revoke, [revocation(Ca, Node)]),
+    revoke(Ca, Judge, Node),
     refused_both(Node, Judge, Judge, revoked).
 
 a_certificate_for_another_key_lifts_no_revocation(_) ->
     {_, Ca, [Judge, Node]} = cluster(2),
-    ok = on(Judge, barrel_quic, revoke, [revocation(Ca, Node)]),
+    revoke(Ca, Judge, Node),
     {ok, _} = on(Node, barrel_quic, rotate_identity, [#{keep_old => true}]),
     sign(Ca, Node),
     refused_both(Node, Judge, Judge, revoked),
@@ -285,7 +313,7 @@ a_revocation_that_cannot_be_stored_holds_all_the_same(_) ->
 a_new_ca_takes_over_at_the_deadline(_) ->
     {Cluster, Ca, [A, B, Late, Victim]} = cluster(4),
     [pong = ping(A, Node) || Node <- [B, Late]],
-    ok = on(A, barrel_quic, revoke, [revocation(Ca, Victim)]),
+    revoke(Ca, A, Victim),
     {Old, Watcher} = {current_ca(A), watch(A, Late)},
     stays_up(A, B, fun() ->
         ok = on(B, barrel_quic, rotate_ca, [ca(Ca, ["rotate", "--grace", "6s"])]),
@@ -342,5 +370,5 @@ signed_payloads_say_who_sent_them(_) ->
     ?assertEqual([], pin_files(Stranger)),
     ok = on(Stranger, barrel_quic, pin, [A, key(A)]),
     ?assertMatch({ok, A, _}, on(Stranger, barrel_quic, verify, [Signed, #{max_age => infinity}])),
-    ok = on(C, barrel_quic, revoke, [revocation(Ca, A)]),
+    revoke(Ca, C, A),
     ?assertMatch({error, {revoked, _}}, Verify(C, Signed)).

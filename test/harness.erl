@@ -4,7 +4,7 @@
 -export([cluster/1, cluster/2, no_mesh/0, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1,
          point/3, ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1,
          eventually/1, eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3]).
--export([free_port/0, write/2, unnamed/2, peer/2, stays_up/3, with_mounts/1, says/3, command/1]).
+-export([free_port/0, write/2, unnamed/2, peer/2, stays_up/3, stay_up/2, with_mounts/1, says/3, command/1]).
 -export([capture_logs/0, log/2]).
 
 -include_lib("stdlib/include/assert.hrl").
@@ -76,11 +76,16 @@ peer(At, Node) ->
 
 %% The link is the same one afterwards, as its secret shows.
 stays_up(A, B, Meanwhile) ->
-    Link = fun() -> on(A, barrel_quic, shared_secret, [B, link]) end,
-    {ok, Before} = Link(),
+    stay_up([A, B], Meanwhile).
+
+%% So is each link between these nodes.
+stay_up(Nodes, Meanwhile) ->
+    Pairs = [{A, B} || A <- Nodes, B <- Nodes, A < B],
+    Links = fun() -> [{ok, _} = on(A, barrel_quic, shared_secret, [B, link]) || {A, B} <- Pairs] end,
+    Before = Links(),
     Meanwhile(),
-    ?assertEqual(pong, ping(A, B)),
-    ?assertEqual({ok, Before}, Link()).
+    [?assertEqual(pong, ping(A, B)) || {A, B} <- Pairs],
+    ?assertEqual(Before, Links()).
 
 %% Waits until a node has recorded and logged this refusal, made by `local' or by the `peer'.
 refused(Node, Name, Reason, By) ->

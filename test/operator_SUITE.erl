@@ -12,9 +12,12 @@ suite() -> [{timetrap, {minutes, 2}}].
 
 all() ->
     [identity_is_public_and_pastes_into_pin, pins_change_only_on_purpose, bad_input_gets_a_sentence,
-     the_shell_works_without_distribution, unpinning_and_reloading_close_links, peers_and_status_show_links,
+     the_shell_works_without_distribution, unpinning_and_reloading_close_links,
+     a_peer_that_is_shut_out_is_not_heard_again, nothing_is_lost_when_trust_returns_at_once,
+     peers_and_status_show_links,
      every_pang_is_explained, a_changed_key_is_logged_with_its_cure, a_new_certificate_leaves_links_alone,
      a_plain_rotation_needs_new_pins, kept_keys_let_peers_move_one_by_one, only_a_follower_moves_its_pin,
+     a_rotation_drops_no_link_of_a_mesh, a_new_pin_shuts_out_the_holder_of_the_old_key,
      both_ends_derive_one_secret, barrel_p2ps_names_work].
 
 identity_is_public_and_pastes_into_pin(_) ->
@@ -100,6 +103,35 @@ unpinning_and_reloading_close_links(_) ->
     harness:write(pin_file(A, B), key(B)),
     ?assertEqual(pong, ping(B, A)),
     ?assertEqual(undefined, on(A, barrel_quic, last_error, [B])).
+
+%% Registers a process that keeps what it is sent.
+inbox(Node) ->
+    true = on(Node, fun() -> register(inbox, spawn(timer, sleep, [infinity])) end),
+    fun() -> on(Node, fun() -> element(2, process_info(whereis(inbox), messages)) end) end.
+
+a_peer_that_is_shut_out_is_not_heard_again(_) ->
+    {_, [A, B]} = cluster(2, #{trust => strict, connect => true, args => harness:no_mesh()}),
+    {Inbox, Watcher} = {inbox(A), watch(B, A)},
+    on(B, fun() ->
+        {inbox, A} ! before,
+        ok = erpc:call(A, barrel_quic, unpin, [B]),
+        erlang:send({inbox, A}, afterwards, [noconnect])
+    end),
+    await_down(B, Watcher),
+    refused(B, A, untrusted_key, peer),
+    ?assertEqual([before], Inbox()).
+
+nothing_is_lost_when_trust_returns_at_once(_) ->
+    {_, [A, B]} = cluster(2, #{connect => true, args => harness:no_mesh()}),
+    {Inbox, Numbers} = {inbox(A), lists:seq(1, 2000)},
+    ok = on(A, barrel_quic, unpin, [B]),
+    harness:stays_up(A, B, fun() ->
+        on(A, fun() ->
+            spawn(B, fun() -> [{inbox, A} ! Number || Number <- Numbers] end),
+            [ok = barrel_quic:set_trust_mode(Mode) || _ <- lists:seq(1, 50), Mode <- [strict, tofu]]
+        end),
+        harness:eventually(fun() -> ?assertEqual(Numbers, Inbox()) end)
+    end).
 
 peers_and_status_show_links(_) ->
     {_, [A, B, Stranger]} = cluster([#{}, #{}, #{args => ["-setcookie", "other"]}]),
@@ -200,6 +232,37 @@ only_a_follower_moves_its_pin(_) ->
     ?assertEqual(pong, ping(A, Follower)),
     ?assertEqual({ok, New}, file:read_file(pin_file(Follower, A))),
     harness:logged(Follower, #{what => pin_moved}).
+
+%% Were one link to drop, `global' would close the others.
+a_rotation_drops_no_link_of_a_mesh(_) ->
+    {_, [A, B, Follower] = Nodes} =
+        cluster([#{}, #{}, #{options => #{follow_key_rotation => true}}], #{trust => strict, connect => true}),
+    Keys = fun(At) -> maps:get(keys, harness:peer(At, A)) end,
+    Old = key(A),
+    harness:stay_up(Nodes, fun() ->
+        {ok, #{public_key := New}} = on(A, barrel_quic, rotate_identity, [#{keep_old => true}]),
+        harness:eventually(fun() -> ?assertEqual([[New, Old], [New, Old]], [Keys(B), Keys(Follower)]) end),
+        harness:logged(Follower, #{what => pin_moved}),
+        ?assertEqual([{ok, Old}, {ok, New}], [file:read_file(pin_file(At, A)) || At <- [B, Follower]]),
+        ok = on(B, barrel_quic, repin, [A, New]),
+        ok = on(A, barrel_quic, retire_old_keys, []),
+        harness:eventually(fun() -> ?assertEqual([[New], [New]], [Keys(B), Keys(Follower)]) end)
+    end).
+
+a_new_pin_shuts_out_the_holder_of_the_old_key(_) ->
+    {_, [A, Knows, Thief]} = cluster(3, #{trust => strict, args => harness:no_mesh()}),
+    ok = on(Knows, barrel_quic, repin, [Thief, key(A)]),
+    [{ok, _} = file:copy(filename:join(harness:key_dir(A), File), filename:join(harness:key_dir(Thief), File))
+     || File <- ["node.key", "node.pub"]],
+    ok = on(Thief, barrel_quic, reload, []),
+    [pong = ping(Node, Knows) || Node <- [A, Thief]],
+    Watcher = watch(Knows, Thief),
+    harness:stays_up(Knows, A, fun() ->
+        {ok, #{public_key := New}} = on(A, barrel_quic, rotate_identity, []),
+        [ok = on(Knows, barrel_quic, repin, [Node, New]) || Node <- [A, Thief]],
+        await_down(Knows, Watcher)
+    end),
+    refused(Knows, Thief, key_mismatch, local).
 
 both_ends_derive_one_secret(_) ->
     {_, [A, B]} = cluster(2, #{connect => true, args => harness:no_mesh()}),

@@ -13,6 +13,7 @@ const VERSION: u8 = 1;
 pub(crate) enum Purpose {
     Payload,
     Announcement,
+    Renewal,
 }
 
 pub(crate) struct Envelope<'a> {
@@ -27,6 +28,7 @@ impl Purpose {
         let label: &[u8] = match self {
             Self::Payload => b"barrel_quic payload v1\0",
             Self::Announcement => b"barrel_quic announcement v1\0",
+            Self::Renewal => b"barrel_quic renewal v1\0",
         };
         [label, body].concat()
     }

@@ -11,6 +11,7 @@ use crate::admission::Admission;
 use crate::clock::Millis;
 use crate::message::{Challenge, Hello, Message, Method, Offer, Profile, VERSIONS};
 use crate::proof::{Binding, Channel, Peer, Side};
+use crate::renewal::End;
 use crate::{Identity, Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
 
 /// A cookie, as UTF-8.
@@ -60,6 +61,7 @@ pub struct Authenticated {
     own: Profile,
     peer: Peer,
     version: u16,
+    end: End,
 }
 
 impl Authenticated {
@@ -76,6 +78,10 @@ impl Authenticated {
     /// The protocol version in use.
     pub fn version(&self) -> u16 {
         self.version
+    }
+
+    pub(crate) fn end(&self) -> &End {
+        &self.end
     }
 }
 
@@ -237,9 +243,12 @@ impl Context {
 
     fn greet(&mut self, peer: &NodeName) -> SentHello {
         let trust = &self.setup.trust;
-        let keys = self.keyring.as_ref().map_or_else(Vec::new, |keyring| keyring.public_keys());
         let certificate = trust.authority().map_or(Vec::new(), |known| known.credentials());
-        self.send_hello(trust.offer(peer), keys, certificate)
+        self.send_hello(trust.offer(peer), self.keys(), certificate)
+    }
+
+    fn keys(&self) -> Vec<PublicKey> {
+        self.keyring.as_ref().map_or_else(Vec::new, |keyring| keyring.public_keys())
     }
 
     /// An offer of the key method needs a key, though this one will never sign.
@@ -380,6 +389,7 @@ impl Context {
             own: self.setup.own.clone(),
             peer: admitted.peer,
             version: admitted.version,
+            end: End { side: self.side(), link: admitted.binding.digest(), keys: self.keys() },
         }
     }
 }

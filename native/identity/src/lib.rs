@@ -21,6 +21,7 @@ mod pins;
 pub mod proof;
 mod reader;
 mod refusal;
+mod renewal;
 pub mod signed;
 mod text;
 mod trust;

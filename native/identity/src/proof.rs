@@ -48,6 +48,11 @@ impl Binding {
         Self([channel.certificate_hash, channel.exporter, hellos.finalize().into()].concat())
     }
 
+    /// Names the connection, and tells nothing of its secrets.
+    pub fn digest(&self) -> [u8; 32] {
+        Sha256::digest(&self.0).into()
+    }
+
     pub fn sign(&self, signer: Side, identity: &Identity, challenge: &Challenge) -> [u8; 64] {
         identity.sign(&self.signed(signer, &identity.public(), challenge))
     }
@@ -95,7 +100,7 @@ impl Binding {
 }
 
 /// A peer whose signatures have been verified.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Peer {
     pub(crate) profile: Profile,
     pub(crate) keys: Vec<PublicKey>,
@@ -116,11 +121,6 @@ impl Peer {
     /// The certificate that it presented, unchecked. It is empty if there was none.
     pub fn certificate(&self) -> &[u8] {
         &self.certificate
-    }
-
-    /// The same peer, with a certificate that it has sent since.
-    pub fn showing(&self, certificate: &[u8]) -> Self {
-        Self { certificate: certificate.to_vec(), ..self.clone() }
     }
 
     /// How it showed who it is.

@@ -1,8 +1,9 @@
 //! Two ends of the state machine, joined by queues.
 
-use barrel_quic_identity::Reason;
+use barrel_quic_identity::handshake::{Authenticated, Role};
 use barrel_quic_identity::proof::Channel;
-use support::{CHANNEL, Node, converse, ends, handshake};
+use barrel_quic_identity::{Reason, signed};
+use support::{CHANNEL, NOW, Node, converse, ends, handshake};
 
 mod support;
 
@@ -98,4 +99,49 @@ fn the_docs_give_each_reason_its_code_and_its_cure() {
             assert!(protocol.contains(&format!("| {code} | `{}` |", reason.name())), "{reason:?}");
         }
     }
+}
+
+/// Both ends of a new link, whose TLS exporter is made of this byte.
+fn link(dialler: &Node, acceptor: &Node, exporter: u8) -> [Authenticated; 2] {
+    let channel = Channel { exporter: [exporter; 32], ..CHANNEL };
+    let dial = Role::Dial(acceptor.profile.name.clone());
+    let mut ends =
+        [dialler.end(dial, channel, 1, NOW), acceptor.end(Role::Accept, channel, 2, NOW)];
+    converse(&mut ends, 4096, |_, _, byte| byte);
+    ends.map(|end| end.outcome.unwrap().unwrap())
+}
+
+#[test]
+fn a_renewal_verifies_at_the_other_end_of_its_link_and_nowhere_else() {
+    // With one name at both ends, only the side tells a renewal from its reflection.
+    let (a, b) = (Node::new("a@host", 1), Node::new("a@host", 2));
+    let ([near, far], [_, elsewhere]) = (link(&a, &b, 1), link(&a, &b, 2));
+    assert!(!near.predates(&a.trust.keyring().unwrap()));
+    a.trust.rotate(true).unwrap();
+    let keyring = a.trust.keyring().unwrap();
+    assert!(near.predates(&keyring));
+
+    let renewal = near.renewal(&keyring, b"credentials", NOW).unwrap();
+    let peer = far.renewed_peer(&renewal).unwrap();
+    assert_eq!(
+        (peer.keys(), peer.certificate()),
+        (&keyring.public_keys()[..], &b"credentials"[..])
+    );
+    assert_eq!((near.renewed_peer(&renewal), elsewhere.renewed_peer(&renewal)), (None, None));
+    for offset in 0..renewal.len() {
+        let mut altered = renewal.clone();
+        altered[offset] ^= 4;
+        assert_eq!(far.renewed_peer(&altered), None, "byte {offset}");
+    }
+}
+
+#[test]
+fn a_signed_payload_does_not_pass_for_a_renewal() {
+    let (a, b) = nodes();
+    let [near, far] = link(&a, &b, 1);
+    let renewal = near.renewal(&a.trust.keyring().unwrap(), &[], NOW).unwrap();
+    let body = renewal.len() - 64;
+    let signed = signed::sign(&a.trust, a.profile.name, &renewal[body - 33..body], NOW).unwrap();
+    assert_eq!(signed[..body], renewal[..body]);
+    assert!(far.renewed_peer(&renewal).is_some() && far.renewed_peer(&signed).is_none());
 }

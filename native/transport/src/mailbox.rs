@@ -1,6 +1,9 @@
-//! How other threads reach a connection: forwarded datagrams, and the order to end it.
+//! How other threads reach a connection: forwarded datagrams, and the orders to hold or end it.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicUsize,
+    Ordering::{Relaxed, SeqCst},
+};
 use std::sync::{Arc, OnceLock};
 
 use barrel_quic_identity::Reason;
@@ -18,6 +21,7 @@ pub struct Mailbox {
     receiver: Receiver<Datagram>,
     waiting: AtomicUsize,
     refusal: OnceLock<Reason>,
+    held: AtomicBool,
     /// Wakes the handshake's task.
     notify: Notify,
     /// Wakes the link's owner, once there is a link.
@@ -27,8 +31,8 @@ pub struct Mailbox {
 impl Mailbox {
     pub fn new() -> Arc<Self> {
         let (sender, receiver) = crossbeam_channel::unbounded();
-        let (waiting, refusal, notify, doorbell) = Default::default();
-        Arc::new(Self { sender, receiver, waiting, refusal, notify, doorbell })
+        let (waiting, refusal, held, notify, doorbell) = Default::default();
+        Arc::new(Self { sender, receiver, waiting, refusal, held, notify, doorbell })
     }
 
     pub fn post(&self, datagram: Datagram) {
@@ -56,6 +60,16 @@ impl Mailbox {
 
     pub fn refusal(&self) -> Option<Reason> {
         self.refusal.get().copied()
+    }
+
+    /// While a link is held, what the peer sends waits in QUIC.
+    pub fn set_held(&self, held: bool) {
+        self.held.store(held, SeqCst);
+        self.wake();
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.held.load(SeqCst)
     }
 
     pub async fn woken(&self) {

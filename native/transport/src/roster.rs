@@ -31,17 +31,25 @@ pub struct Member {
     pub(crate) standing: Mutex<Standing>,
 }
 
-/// What may change about a peer's certificate while its link lives.
+/// What may change about a peer's keys and certificate while its link lives.
 #[derive(Default)]
 pub(crate) struct Standing {
-    /// The last one that counted, if it is not that of the handshake.
+    /// The last ones that counted, if they are not those of the handshake.
     pub accepted: Option<Peer>,
-    /// A later one that does not count so far: this node may yet get its CA.
+    /// Later ones that do not count so far: this node may yet get their pin, or their CA.
     pub offered: Option<Peer>,
     pub certified: Option<Certified>,
     /// The task that reviews the link when `certified` expires.
     pub expiry: Option<AbortHandle>,
+    /// The task that ends the link, while it is held.
+    pub ending: Option<AbortHandle>,
     pub is_warned_of: bool,
+}
+
+impl Standing {
+    pub fn peer<'a>(&'a self, member: &'a Member) -> &'a Peer {
+        self.accepted.as_ref().unwrap_or(member.authenticated.peer())
+    }
 }
 
 impl Drop for Standing {
@@ -51,9 +59,15 @@ impl Drop for Standing {
 }
 
 impl Member {
-    /// The peer's certificate, if it has one that counts.
-    pub fn certified(&self) -> Option<Certified> {
-        self.standing.lock().certified.clone()
+    /// The peer as it stands now, and its certificate if it has one that counts.
+    pub fn peer(&self) -> (Peer, Option<Certified>) {
+        let standing = self.standing.lock();
+        (standing.peer(self).clone(), standing.certified.clone())
+    }
+
+    /// Whether the link has lost its admission, so that nothing from the peer is delivered.
+    pub fn is_held(&self) -> bool {
+        self.mailbox.is_held()
     }
 
     pub(crate) fn name(&self) -> &NodeName {

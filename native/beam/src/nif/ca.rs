@@ -1,8 +1,10 @@
 //! Certificates, the CA's statements, and signed payloads.
 
+use std::sync::Arc;
+
 use barrel_quic_identity::ca::{self, Document, Kind, armour};
 use barrel_quic_identity::{clock, signed};
-use barrel_quic_transport::LinkId;
+use barrel_quic_transport::{LinkId, Member};
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
@@ -26,17 +28,29 @@ fn authority<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
     })
 }
 
-/// What peers are told.
+/// What a link's peer is told: a renewal, and the digest of the CA's statements. There is nothing
+/// to tell without a CA or a new key, and no answer would be heard on a link that is held.
 #[rustler::nif(schedule = "DirtyIo")]
-fn greeting(env: Env) -> Reply<Term> {
+fn greeting(env: Env, id: LinkId) -> Reply<Maybe<(Term, Term)>> {
     value(|| {
-        let authority = carrier()?.trust().authority()?;
-        Ok(map!(env, {
-            has_ca: authority.lineage().is_some(),
-            credentials: terms::binary(env, &authority.credentials()),
-            digest: terms::binary(env, &authority.digest()),
-        }))
+        let carrier = carrier()?;
+        let (authority, keyring) = (carrier.trust().authority()?, carrier.trust().keyring()?);
+        let credentials = authority.credentials();
+        let has_ca = authority.lineage().is_some() || !credentials.is_empty();
+        let is_due = |member: &Arc<Member>| {
+            !member.is_held() && (has_ca || member.authenticated.predates(&keyring))
+        };
+        Ok(Maybe(carrier.member(id).filter(is_due).map(|member| {
+            let renewal = member.authenticated.renewal(&keyring, &credentials, clock::now());
+            let renewal = terms::binary(env, &renewal.unwrap_or_default());
+            (renewal, terms::binary(env, &authority.digest()))
+        })))
     })
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn statements_digest(env: Env) -> Reply<Term> {
+    value(|| Ok(terms::binary(env, &carrier()?.trust().authority()?.digest())))
 }
 
 #[rustler::nif(schedule = "DirtyIo")]
@@ -91,8 +105,8 @@ fn review() -> Reply<Name> {
 }
 
 #[rustler::nif(schedule = "DirtyIo")]
-fn renew(id: LinkId, credentials: Binary) -> Reply<Name> {
-    done(|| carrier().map(|carrier| carrier.renew(id, &credentials)))
+fn renew(id: LinkId, renewal: Binary) -> Reply<Name> {
+    done(|| carrier().map(|carrier| carrier.renew(id, &renewal)))
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]

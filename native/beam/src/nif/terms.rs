@@ -157,7 +157,7 @@ pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
 }
 
 pub fn member<'a>(env: Env<'a>, member: &Member) -> Term<'a> {
-    let (peer, certified) = (member.authenticated.peer(), member.certified());
+    let (peer, certified) = member.peer();
     // The certified key is the one to revoke, whatever else the peer proves.
     let main = certified.as_ref().map(|certified| &certified.key).or(peer.keys().first());
     map!(env, {

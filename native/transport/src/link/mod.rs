@@ -199,7 +199,7 @@ impl Link {
 
     /// The next bytes from the peer. When it has sent its last, the link closes.
     pub fn read(&mut self) -> Option<Bytes> {
-        if self.is_refused() {
+        if self.is_refused() || self.member.is_held() {
             return None;
         }
         let next = self.arrived.pop_front().map(Read::Data);
