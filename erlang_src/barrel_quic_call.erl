@@ -98,9 +98,18 @@ connect(Domain, Name, Options) ->
     _ = [auth:set_cookie(Node, Cookie) || #{cookie := Cookie} <- [Options]],
     case net_kernel:connect_node(Node) orelse barrel_quic:last_error(Node) of
         true -> Node;
-        #{} = Refusal -> fail(1, "~ts~n~ts", [barrel_quic_log:summary(Refusal), barrel_quic:format_error(Refusal)]);
+        #{} = Refusal -> fail(1, "~ts~n~ts", [barrel_quic_log:summary(Refusal), advice(Refusal)]);
         _ -> fail(1, "no link to ~ts", [Node])
     end.
+
+%% A tool has a name that nobody can pin, and none of its node's options.
+advice(#{reason := Reason, refused_by := By}) when Reason =:= untrusted_key; Reason =:= no_certificate, By =:= peer ->
+    {ok, #{key_dir := Folder}} = barrel_quic_nif:policy(running),
+    ["The key in ", Folder, " is not the node's own. Set BARREL_QUIC_AUTH_KEY_DIR to the node's key folder."];
+advice(#{reason := not_registered} = Refusal) ->
+    [barrel_quic:format_error(Refusal), " For a node without epmd, set BARREL_QUIC_NODES=NODE=HOST:PORT."];
+advice(Refusal) ->
+    barrel_quic:format_error(Refusal).
 
 own_host(shortnames) -> element(2, inet:gethostname());
 own_host(longnames) -> net_adm:localhost().

@@ -41,8 +41,8 @@ start(Count) when is_integer(Count) ->
 start(Options) ->
     Defaults = #{nodes => 2, trust => tofu, connect => true, owner => self()},
     #{nodes := Wanted, connect := Connect} = Full = maps:merge(Defaults, Options),
-    Specs = if is_integer(Wanted) -> lists:duplicate(Wanted, #{}); true -> Wanted end,
     barrel_quic_error:then(barrel_quic_cluster_server:start(Full), fun(Cluster) ->
+        Specs = if is_integer(Wanted) -> lists:duplicate(Wanted, #{}); true -> Wanted end,
         try
             _ = request(Cluster, {add, Specs}),
             ok = if Connect -> heal(Cluster); true -> ok end,

@@ -17,16 +17,14 @@
                 members = [] :: [#member{}],
                 groups = [] :: [[node()]]}).
 
--define(NODE_OPTIONS, [name, host, options, args, env, exec, metadata]).
 -define(BOOT_TIME, 60000).
 -define(STOP_TIME, 10000).
 
 -spec start(barrel_quic_cluster:options()) -> {ok, pid()} | {error, term()}.
 start(Options) ->
-    case maps:keys(maps:without([nodes, trust, connect, owner | ?NODE_OPTIONS], Options)) of
-        [] -> gen_server:start(?MODULE, Options, []);
-        Unknown -> {error, {unknown_options, Unknown}}
-    end.
+    barrel_quic_error:then(barrel_quic_cluster_options:check(cluster, Options), fun(ok) ->
+        gen_server:start(?MODULE, Options, [])
+    end).
 
 %% What fails in the server is raised in the caller, and the cluster lives on.
 -spec request(pid(), term()) -> term().
@@ -82,6 +80,7 @@ serve({key_dir, Node}, State) ->
 serve(ca_dir, State) ->
     {ca_dir(State), State};
 serve({add, Specs}, #state{members = Members} = State) ->
+    _ = [demand(node, Spec) || Spec <- Specs],
     Numbered = lists:enumerate(length(Members) + 1, Specs),
     New = boot([new_member(Number, Spec, State) || {Number, Spec} <- Numbered], State),
     Next = State#state{members = Members ++ New},
@@ -92,8 +91,9 @@ serve({stop, Node, How}, State) ->
     {ok, State};
 serve({restart, Node, Options}, State) ->
     #member{options = Before} = Old = member(Node, State),
+    ok = demand(restart, Options),
     shut_down(Old, halt),
-    Changed = Old#member{options = maps:merge(Before, maps:with(?NODE_OPTIONS -- [name, host], Options))},
+    Changed = Old#member{options = maps:merge(Before, maps:without([name, host, key, repin], Options))},
     _ = [file:delete(filename:join(key_dir(Changed, State), File))
          || maps:get(key, Options, same) =:= new, File <- ["node.pub", "node.key", "node.cert"]],
     _ = is_map_key(metadata, Options) andalso file:delete(filename:join(key_dir(Changed, State), "node.cert")),
@@ -106,6 +106,12 @@ serve({split, Groups}, State) ->
     Next = State#state{groups = Groups},
     publish_addresses(Next),
     {[{Node, Peer} || #member{node = Node, peer = Peer} <- running(Next)], Next}.
+
+demand(Of, Options) ->
+    case barrel_quic_cluster_options:check(Of, Options) of
+        ok -> ok;
+        {error, Reason} -> erlang:error(Reason)
+    end.
 
 member(Node, #state{members = Members}) ->
     case lists:keyfind(Node, #member.node, Members) of
@@ -123,7 +129,7 @@ new_member(Number, Own, #state{options = Common, tag = Tag}) ->
               end,
     Defaults = #{name => lists:concat([n, Number, "_", Tag]), host => "127.0.0.1",
                  options => #{}, args => [], env => []},
-    Shared = maps:merge(Defaults, maps:with(?NODE_OPTIONS, Common)),
+    Shared = maps:merge(Defaults, maps:without([nodes, trust, connect, owner], Common)),
     #{name := Name, host := Host} = Options = maps:merge_with(Combine, Shared, Own),
     #member{node = list_to_atom(lists:concat([Name, "@", Host])), options = Options}.
 

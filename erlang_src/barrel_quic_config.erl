@@ -36,6 +36,9 @@ schema() ->
 
 -spec read() -> {ok, options()} | barrel_quic_nif:error().
 read() ->
+    barrel_quic_error:then(barrel_quic_misspelt:check([Key || {Key, _, _} <- schema()]), fun(ok) -> gather() end).
+
+gather() ->
     try
         Own = own_section(),
         Sections = maps:merge(maps:filter(fun is_inherited/2, foreign_section(barrel_p2p)), Own),
@@ -82,7 +85,7 @@ override(Key, Value) ->
     persistent_term:put({?MODULE, Key}, {ok, Value}).
 
 value(Key, Type, Configured) ->
-    Variable = "BARREL_QUIC_" ++ string:uppercase(atom_to_list(Key)),
+    Variable = barrel_quic_misspelt:variable(Key),
     case {persistent_term:get({?MODULE, Key}, none), os:getenv(Variable)} of
         {{ok, Value}, _} -> convert(Key, Type, Value);
         {none, false} -> convert(Key, Type, Configured);
@@ -107,8 +110,7 @@ own_section() ->
     case application:load(barrel_quic) of
         ok -> ok;
         {error, {already_loaded, _}} -> ok;
-        {error, {bad_environment_value, _}} ->
-            bad("a -barrel_quic value is not an Erlang term; quote text as '\"text\"'", []);
+        {error, {bad_environment_value, _}} -> bad("a word after -barrel_quic is no option's name", []);
         {error, Why} -> bad("cannot load barrel_quic.app: ~tP", [Why, 10])
     end,
     maps:from_list(application:get_all_env(barrel_quic)).
@@ -153,12 +155,9 @@ parse_item(_, Item) ->
     Item.
 
 term(Text) ->
-    try
-        {ok, Tokens, _} = erl_scan:string(Text ++ " ."),
-        {ok, Term} = erl_parse:parse_term(Tokens),
-        Term
-    catch
-        error:_ -> Text
+    case barrel_quic_input:term(Text) of
+        {ok, Term} -> Term;
+        error -> Text
     end.
 
 convert(Name, Type, Value) ->
@@ -198,7 +197,7 @@ describe(path) -> "a path";
 describe(secret) -> "a string or binary that is not empty";
 describe(role) -> "a role, as text";
 describe(pattern) -> "a node name in which * stands for any part";
-describe(node_address) -> "{Node, {Host, Port}}";
+describe(node_address) -> "{Node, {Host, Port}}, or in the environment NODE=HOST:PORT";
 describe(ip) -> "an IP address".
 
 -spec bad(io:format(), [term()]) -> no_return().

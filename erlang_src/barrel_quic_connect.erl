@@ -15,7 +15,7 @@ by_key(Key, Where) ->
             then(scan_all(Wanted, Addresses), fun(Found) -> demand(Found, Where) end)
         end)
     end,
-    then(barrel_quic_input:source(Key), fun(Wanted) ->
+    barrel_quic_input:with_source(Key, fun(Wanted) ->
         barrel_quic_node:in_scope(fun
             (running) -> then(barrel_quic_nif:find_key(Wanted, []), fun(_) -> apart(Attempt, Wanted) end);
             (_Stopped) -> barrel_quic_node:not_running()

@@ -16,7 +16,7 @@
 %% Takes an operator's statement. Without distribution it is only stored.
 -spec accept(term(), kind()) -> ok | barrel_quic:error().
 accept(Statement, Kind) ->
-    then(barrel_quic_input:source(Statement), fun(Source) ->
+    barrel_quic_input:with_source(Statement, fun(Source) ->
         barrel_quic_node:in_scope(fun
             (running) -> barrel_quic_node:call(?MODULE, {accept, Source, Kind});
             (Stopped) -> then(take(Stopped, Source, Kind), fun({_Fresh, Saved}) -> Saved end)

@@ -1,7 +1,7 @@
 %% Turns what an operator passes into what the native library takes, or into an error.
 -module(barrel_quic_input).
 
--export([text/1, bytes/1, name/1, existing_node/1, path/1, source/1, address/1]).
+-export([text/1, bytes/1, term/1, name/1, existing_node/1, path/1, with_source/2, address/1]).
 
 -spec text(term()) -> {ok, binary()} | error.
 text(Atom) when is_atom(Atom) ->
@@ -14,6 +14,15 @@ text(Other) ->
 -spec bytes(term()) -> {ok, binary()} | error.
 bytes(Value) ->
     try {ok, iolist_to_binary(Value)} catch error:badarg -> text(Value) end.
+
+-spec term(string()) -> {ok, term()} | error.
+term(Text) ->
+    try
+        {ok, Tokens, _} = erl_scan:string(Text ++ " ."),
+        {ok, _} = erl_parse:parse_term(Tokens)
+    catch
+        error:_ -> error
+    end.
 
 -spec name(term()) -> {ok, binary()} | barrel_quic_nif:error().
 name(Node) ->
@@ -35,7 +44,6 @@ path(Path) ->
     end.
 
 %% The value is never shown in the error, as it may be a private key.
--spec source(term()) -> {ok, barrel_quic_nif:source()} | barrel_quic_nif:error().
 source({file, Path}) ->
     barrel_quic_error:then(path(Path), fun(Bytes) -> {ok, {file, Bytes}} end);
 source(Other) ->
@@ -43,6 +51,21 @@ source(Other) ->
         {ok, Bytes} -> {ok, Bytes};
         _ -> barrel_quic_error:new(bad_key, "give a binary, a string or {file, Path}", [])
     end.
+
+%% Uses a key or a statement. Text that is of no use, and names a file, was meant as that file.
+-spec with_source(term(), fun((barrel_quic_nif:source()) -> Result)) -> Result | barrel_quic_nif:error().
+with_source(Value, Use) ->
+    barrel_quic_error:then(source(Value), fun(Source) ->
+        case Use(Source) of
+            {error, {Kind, _}} = Error when is_binary(Source), Kind =:= bad_key orelse Kind =:= bad_document ->
+                case filelib:is_regular(Source) of
+                    true -> barrel_quic_error:new(Kind, "that is the name of a file; give it as {file, Path}", []);
+                    false -> Error
+                end;
+            Result ->
+                Result
+        end
+    end).
 
 -spec address(term()) -> {ok, {string() | inet:ip_address(), inet:port_number()}} | barrel_quic_nif:error().
 address({Host, Port} = Address) when is_integer(Port), Port > 0, Port < 65536 ->

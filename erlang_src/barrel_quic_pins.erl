@@ -7,7 +7,7 @@
 
 -spec store(term(), term(), keep | overwrite) -> ok | barrel_quic:error().
 store(Node, Key, OtherPin) ->
-    then(barrel_quic_input:source(Key), fun(Source) ->
+    barrel_quic_input:with_source(Key, fun(Source) ->
         on_name(Node, fun(Scope, Name) -> barrel_quic_nif:pin(Scope, Name, Source, OtherPin =:= overwrite) end)
     end).
 

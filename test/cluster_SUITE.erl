@@ -79,7 +79,12 @@ options_reach_the_nodes_and_the_callers_do_not(_) ->
                       [application:get_env(barrel_quic, Key) || Key <- [max_window, portable_io]],
                       [init:get_argument(Flag) || Flag <- [own, all]], [os:getenv(Name) || Name <- ["OWN", "ALL"]]}
                  end)),
-    ?assertEqual({error, {unknown_options, [trsut]}}, barrel_quic_cluster:start(#{trsut => strict})).
+    [?assertEqual({error, {unknown_options, [trsut]}}, barrel_quic_cluster:start(Misspelt))
+     || Misspelt <- [#{trsut => strict}, #{nodes => [#{trsut => strict}]}]],
+    [?assertEqual({error, {bad_option, Pair}}, barrel_quic_cluster:start(maps:from_list([Pair])))
+     || Pair <- [{trust, stict}, {nodes, -1}, {options, [{max_window, 1}]}, {args, "-hidden"}, {connect, no}]],
+    ?assertError({bad_option, {key, nwe}}, barrel_quic_cluster:restart_node(Cluster, Node, #{key => nwe})),
+    ?assertEqual(Node, call(Cluster, Node, erlang, node, [])).
 
 a_node_comes_back_with_the_same_key(_) ->
     {Cluster, [A, B]} = start(#{trust => strict}),

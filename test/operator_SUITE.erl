@@ -60,6 +60,8 @@ bad_input_gets_a_sentence(_) ->
              {pin, [b@h, <<1, 2, 3>>], bad_key, "cut short"}, {pin, [b@h, 42], bad_key, "binary"},
              {pin, [b@h, {file, "/no/such"}], file_error, "/no/such"}, {pin, [b@h, {file, 7}], bad_path, "not a path"},
              {pin, [b@h, {file, Private(B)}], bad_key, "private key"}, {pin, [b@h, OwnSeed], bad_key, "private key"},
+             {repin, [b@h, Private(B)], bad_key, "{file, Path}"}, {connect, [Private(B)], bad_key, "{file, Path}"},
+             {revoke, [Private(B)], bad_document, "{file, Path}"}, {pin, [b@h, <<0, 1, 255>>], bad_key, "cut short"},
              {unpin, [nohost], bad_name, "name@host"}, {set_trust_mode, [lax], bad_option, "tofu"},
              {last_error, [[-1]], bad_name, "not a node name"}, {rotate_identity, [#{keep => true}], bad_option,
                                                                  "keep_old"},

@@ -14,6 +14,7 @@ suite() -> [{timetrap, {minutes, 2}}].
 all() ->
     [the_first_start_makes_the_pair, a_mismatched_pair_stops_the_start, a_missing_public_key_is_derived,
      a_lone_public_key_is_never_replaced, twenty_first_starts_share_one_identity, a_bad_option_is_named,
+     a_misspelt_setting_stops_the_start,
      a_failed_start_at_run_time_is_logged, the_environment_beats_both_sections, risky_settings_are_warned_of,
      a_taken_port_is_named, the_kernels_port_range_and_interface_hold, a_kubernetes_secret_works_read_only].
 
@@ -84,7 +85,7 @@ twenty_first_starts_share_one_identity(Config) ->
     {ok, Written} = begin Keys = [receive {key, Key} -> Key end
                                   || _ <- Peers], file:read_file(filename:join(Folder, "node.pub")) end,
     ?assertEqual([Written], lists:usort(Keys)),
-    ?assertEqual(["node.key", "node.pub"], filelib:wildcard("*", Folder)).
+    ?assertEqual(["node.key", "node.pub", "trusted"], filelib:wildcard("*", Folder)).
 
 a_bad_option_is_named(Config) ->
     Folder = scratch(Config),
@@ -96,6 +97,25 @@ a_bad_option_is_named(Config) ->
     {1, Output} = start(Folder, ["-barrel_quic", "cluster_secret", "{hunter2}"], "ok"),
     ?assertMatch({<<_/binary>>, nomatch}, {string:find(Output, "cluster_secret"), string:find(Output, "hunter2")}),
     ?assertEqual({ok, []}, file:list_dir(Folder)).
+
+a_misspelt_setting_stops_the_start(Config) ->
+    Folder = scratch(Config),
+    [fails_with(["bad_option", Words], start(Folder, Args, "ok"))
+     || {Words, Args} <- [{"auth_trust_mode has no value", ["-barrel_quic", "auth_trust_mode"]},
+                          {"auth_trust_mode has no value", ["-barrel_quic", "auth_trust_mode=strict"]},
+                          {"auth_key_dir is not an Erlang term", ["-barrel_quic", "auth_key_dir", "/var/keys"]},
+                          {"-barrel-quic is spelt", ["-barrel-quic", "auth_trust_mode", "strict"]},
+                          {"--barrel_quic is spelt", ["--barrel_quic", "auth_trust_mode", "strict"]}]],
+    [fails_with(["bad_option", "did you mean BARREL_QUIC_AUTH_TRUST_MODE"],
+                start(Folder, [], "ok", [{"BARREL_QUIC_" ++ Name, "strict"}]))
+     || Name <- ["TRUST_MODE", "AUTH_TRUSTMODE", "AUTH_TRSUT_MODE", "AUTH_TRUST_MOD", "auth_trust_mode"]],
+    [begin
+         {1, Output} = start(Folder, ["-barrel_quic" | Words], "ok"),
+         ?assertEqual(nomatch, string:find(Output, "unter2"), Output)
+     end || Words <- [["cluster_secret=hunter2"], ["cluster_secret", "Hunter2"], ["cluster_secret", "a", "hunter2"]]],
+    ?assertEqual({ok, []}, file:list_dir(Folder)),
+    Others = ["PORT", "SERVICE_HOST", "SERVICE_PORT", "PORT_4433_UDP", "HOME", "DIR", "NODE", "ENABLED", "VERSION"],
+    ?assertEqual({0, <<>>}, start(Folder, [], "ok", [{"BARREL_QUIC_" ++ Name, "x"} || Name <- Others])).
 
 a_failed_start_at_run_time_is_logged(Config) ->
     {0, Output} = harness:erl(["-barrel_quic", "max_window", "1"],

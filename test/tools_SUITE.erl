@@ -14,7 +14,8 @@ suite() -> [{timetrap, {minutes, 2}}].
 all() ->
     [a_remote_shell_gets_in, a_dynamic_name_is_given, a_node_that_does_not_listen_gets_in,
      distribution_starts_at_run_time, a_hidden_peer_gets_in, a_visible_peer_needs_pins,
-     a_tool_with_another_key_is_refused, call_applies_and_evaluates, call_reads_the_cookie_file,
+     a_tool_with_another_key_is_refused, a_tool_hears_of_the_rotation_that_shuts_it_out,
+     call_applies_and_evaluates, call_reads_the_cookie_file,
      call_says_why_it_failed, call_gives_up_after_its_timeout, call_names_bad_usage, call_takes_long_names_without_epmd,
      the_application_refuses_to_start_in_cleartext].
 
@@ -133,9 +134,14 @@ a_visible_peer_needs_pins(Config) ->
 a_tool_with_another_key_is_refused(Config) ->
     Tool = with("BARREL_QUIC_AUTH_KEY_DIR", harness:scratch(Config), start(Config)),
     Args = ["-sname", "app@localhost", "-c", "test", "-a", "erlang node"],
-    says(1, "untrusted_key", call(Args, with("BARREL_QUIC_AUTH_TRUST_MODE", "tofu", Tool))),
+    [says(1, Words, call(Args, with("BARREL_QUIC_AUTH_TRUST_MODE", "tofu", Tool)))
+     || Words <- ["untrusted_key", "Set BARREL_QUIC_AUTH_KEY_DIR"]],
     harness:logged(?NODE, #{what => refused, reason => untrusted_key, refused_by => local}),
     leaves_no_pins().
+
+a_tool_hears_of_the_rotation_that_shuts_it_out(Config) ->
+    Result = call(["-sname", "app@localhost", "-c", "test", "-a", "barrel_quic rotate_identity"], start(Config)),
+    says(0, maps:get(fingerprint, on(?NODE, barrel_quic, identity, [])), Result).
 
 call_applies_and_evaluates(Config) ->
     Tool = start(Config),
@@ -167,6 +173,11 @@ call_says_why_it_failed(Config) ->
     Call = fun(Node, Cookie, Apply, Options) -> call(["-sname", Node, "-c", Cookie, "-a", Apply], Options) end,
     says(1, "bad_cookie", Call("app@localhost", "wrong", "erlang node", Tool)),
     says(1, "not_registered", Call("nobody@localhost", "test", "erlang node", Tool)),
+    %% The cure that it names for a node without epmd.
+    says(1, "BARREL_QUIC_NODES=NODE=HOST:PORT", Call("nobody@localhost", "test", "erlang node", Tool)),
+    Listed = with("BARREL_QUIC_NODES", lists:concat([?NODE, "=127.0.0.1:", harness:port(?NODE)]), Tool),
+    says(0, "app@localhost", Call("app@localhost", "test", "erlang node",
+                                  with("ERL_EPMD_PORT", integer_to_list(harness:free_port()), Listed))),
     says(1, "on_purpose", Call("app@localhost", "test", "erlang error [on_purpose]", Tool)),
     says(1, "BARREL_QUIC_AUTH_TRUST_MODE",
          Call("app@localhost", "test", "erlang node", with("BARREL_QUIC_AUTH_TRUST_MODE", "strcit", Tool))).

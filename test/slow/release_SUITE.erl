@@ -44,7 +44,7 @@ exercise(#{folder := Folder, env := Env} = Project, Script, Commands, Config) ->
     ?assertEqual(proplists:get_value(epmd, Config), lists:keymember("app", 1, private_epmd:names(Env))),
     ?assertMatch({0, _}, Run(["stop"])),
     ?assertMatch({0, _}, program:await_exit(Release)),
-    ?assertEqual(["node.key", "node.pub"], filelib:wildcard("**", filename:join(Folder, "keys"))).
+    ?assertEqual(["node.key", "node.pub", "trusted"], filelib:wildcard("**", filename:join(Folder, "keys"))).
 
 a_relx_release_works(Config) ->
     {#{folder := Folder} = Project, App, Lines} = set_up("relx", Config),

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use barrel_quic_identity::ca::{self, Authority, Document, Kind, Store};
-use barrel_quic_identity::{Error, KeyFolder, Result, clock, disk, keyfile};
+use barrel_quic_identity::{Error, ErrorKind, KeyFolder, Result, clock, disk, keyfile};
 
 use crate::ledger::Ledger;
 use crate::report::{self, Report};
@@ -13,10 +13,10 @@ pub fn run(folder: &KeyFolder, file: &Path, ca_dir: Option<&Path>) -> Result<Rep
         .and_then(|bytes| Document::decode_all(&bytes).map_err(|error| error.within(file)));
     let error = match documents {
         Ok(documents) => {
-            let mut authority =
-                Authority::clone(&*Store::new(ca_dir.unwrap_or(folder.path())).get()?);
+            let ca_dir = ca_dir.unwrap_or(folder.path());
+            let mut authority = Authority::clone(&*Store::new(ca_dir).get()?);
             authority.learn(&documents);
-            let reports = documents.iter().map(|each| judge(&authority, each)).collect();
+            let reports = documents.iter().map(|each| judge(&authority, ca_dir, each)).collect();
             return Ok(Report::list(reports, "\n\n"));
         }
         Err(error) => error,
@@ -31,7 +31,7 @@ pub fn run(folder: &KeyFolder, file: &Path, ca_dir: Option<&Path>) -> Result<Rep
     Ok(Report::list(vec![report], ""))
 }
 
-fn judge(authority: &Authority, document: &Document) -> Report {
+fn judge(authority: &Authority, ca_dir: &Path, document: &Document) -> Report {
     let verdict = authority.check(document).and_then(|()| match document.kind() {
         Kind::Certificate => {
             let vetting =
@@ -44,7 +44,14 @@ fn judge(authority: &Authority, document: &Document) -> Report {
     report.passed = verdict.is_ok();
     report.add("verifies", report.passed.into());
     report.add("reason", verdict.as_ref().err().map(|error| error.kind.name()).into());
-    report.add("detail", verdict.err().map(|error| error.message).into());
+    // A ca.pub beside the file is not taken unasked, as it may have come from the same hand.
+    let detail = |error: Error| match error.kind {
+        ErrorKind::NoCa => {
+            format!("{} has no ca.pub; name a folder that has with --ca-dir", ca_dir.display())
+        }
+        _ => error.message,
+    };
+    report.add("detail", verdict.err().map(detail).into());
     report
 }
 

@@ -66,7 +66,8 @@ pub fn pin(folder: KeyFolder, name: &NodeName, key: &str) -> Result<Report> {
 pub fn unpin(folder: &KeyFolder, name: &NodeName) -> Result<Report> {
     let was_pinned = folder.pins().get(name) != Ok(None);
     folder.pins().remove(name)?;
-    let text = format!("{name} {}", if was_pinned { "is unpinned" } else { "had no pin" });
+    let what = if was_pinned { "is unpinned" } else { "had no pin" };
+    let text = format!("{name} {what} in {}", folder.path().display());
     Ok(Report::new(text, json!({ "node": name.as_str(), "was_pinned": was_pinned })))
 }
 

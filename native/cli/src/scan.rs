@@ -1,5 +1,6 @@
 //! Asks a running node who it is.
 
+use std::io::ErrorKind::InvalidInput;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::sync::mpsc;
@@ -18,8 +19,9 @@ pub fn scan(address: &str, reach: &Reach) -> Result<(SocketAddr, Peer)> {
         let cause = [&refusal.detail, refusal.reason.advice()].join(" ");
         ErrorKind::Refused(refusal.reason).because(format!("{address}: {}", cause.trim()))
     };
-    let addresses = address.to_socket_addrs().map_err(|error| {
-        explain(Reason::UnknownHost.because(format!("{error}; give HOST:PORT.")))
+    let addresses = address.to_socket_addrs().map_err(|error| match error.kind() {
+        InvalidInput => ErrorKind::BadOption.because(format!("{address:?} is not HOST:PORT")),
+        _ => explain(Reason::UnknownHost.because(format!("{error}."))),
     })?;
     // Without auth, no file is read or made.
     let policy = Policy { enabled: false, ..Policy::default() };

@@ -1,5 +1,6 @@
 //! The command, as an operator runs it. The suites run it against live nodes.
 
+use std::collections::BTreeSet;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -107,6 +108,8 @@ fn bad_usage_and_failures_have_their_own_statuses() {
     desk.says(&format!("{sign} a@* --expires 1d --meta a=1 --meta a=2"), 1, "twice");
     desk.says("pin b@host missing.pub", 1, "there is no such file");
     desk.says("show --dir nowhere --json", 1, "\"error\": \"no_identity\"");
+    desk.says("keyscan 127.0.0.1", 1, "is not HOST:PORT");
+    desk.says("unpin b@host --dir nowhere", 0, "/nowhere");
     desk.says("ca rotate --ca-dir nowhere", 1, "`ca init` makes one");
 }
 
@@ -136,6 +139,7 @@ fn inspect_and_doctor_say_what_is_wrong() {
     let renew = |expires| desk.sign(&format!("--expires {expires} --out data/keys/node.cert"));
     renew("1ms");
     desk.says("inspect data/keys/node.cert", 1, "no_ca");
+    desk.says("inspect data/keys/node.cert", 1, "data/keys has no ca.pub; name a folder");
     desk.says("inspect data/keys/node.cert --ca-dir ca", 1, "expired");
     fs::copy(desk.path("ca/ca.pub"), desk.path("data/keys/ca.pub")).unwrap();
     desk.says("doctor", 1, "peers will refuse this node: expired");
@@ -151,6 +155,26 @@ fn inspect_and_doctor_say_what_is_wrong() {
     desk.says("inspect r.pem", 1, "cut short");
     fs::set_permissions(desk.path("data/keys/node.key"), Permissions::from_mode(0o644)).unwrap();
     desk.says("doctor", 1, "chmod 600");
+}
+
+/// About half of all fingerprints are sound keys, and only the node can tell those.
+#[test]
+fn a_certificate_for_a_fingerprint_is_called_what_it_is() {
+    let (desk, mut statuses) = (Desk::new(), BTreeSet::new());
+    fs::copy(desk.path("ca/ca.pub"), desk.path("data/keys/ca.pub")).unwrap();
+    for seed in 200..208 {
+        fs::remove_file(desk.path("data/keys/node.pub")).unwrap();
+        fs::write(desk.path("data/keys/node.key"), [seed; 32]).unwrap();
+        let fingerprint = desk.json("show")["fingerprint"].as_str().unwrap().to_owned();
+        let terms = "--name a@* --expires 1d --out data/keys/node.cert";
+        let (status, output) = desk.run(&format!("ca sign {fingerprint} --ca-dir ca {terms}"));
+        match status {
+            0 => desk.says("doctor", 1, "signed for the key's fingerprint"),
+            _ => assert!(output.contains("is it a fingerprint?"), "{output}"),
+        }
+        statuses.insert(status);
+    }
+    assert_eq!(statuses, [0, 1].into());
 }
 
 #[test]

@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use crate::keyfile::{create_private, read_private};
 use crate::{Error, ErrorKind, Identity, Keyring, Pins, PublicKey, Result, clock, disk, keyfile};
 
+const PINS: &str = "trusted";
+
 /// The folder that `auth_key_dir` names.
 #[derive(Clone, Debug)]
 pub struct KeyFolder(PathBuf);
@@ -50,7 +52,7 @@ impl KeyFolder {
 
     /// The folder's pins.
     pub fn pins(&self) -> Pins {
-        Pins::new(self.0.join("trusted"))
+        Pins::new(self.0.join(PINS))
     }
 
     /// Reads the keys, and makes an identity if the folder has none.
@@ -60,6 +62,8 @@ impl KeyFolder {
         }
         // Of several nodes that start at once, one wins here, and all read the winner's key.
         create_private(&self.private_path(), &Identity::generate())?;
+        // An operator can then copy a pin in. One that the node writes makes the folder as needed.
+        let _ = disk::make_folder(&self.0.join(PINS));
         self.open()
     }
 

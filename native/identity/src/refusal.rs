@@ -43,7 +43,8 @@ reasons! {
     MethodNotOffered = 6, "method_not_offered",
         "The peer answered with a method that was not agreed. Treat it as an attack.";
     BadName = 7, "bad_name",
-        "The node name has characters or a length that barrel_quic does not accept. Rename the node.";
+        "The node name has characters or a length that barrel_quic does not accept, or the \
+         nodes mix -name and -sname. Rename the node, or start both with the same flag.";
     WeakKey = 8, "weak_key",
         "The key is not a sound Ed25519 key. Give its node a new identity.";
     ClockSkew = 9, "clock_skew",

@@ -218,6 +218,9 @@ fn authenticate(lineage: Option<&mut Lineage>, keys: &[PublicKey], credentials: 
         let Terms::Certificate(terms) = first.terms() else {
             return Err(bad(format!("a {} is no certificate", first.kind().name())));
         };
+        if keys.iter().any(|proved| proved.digest() == key.0) {
+            return Err(bad("it was signed for the key's fingerprint, and not for the key"));
+        }
         if !keys.contains(&key) {
             return Err(bad(format!("it is for another key, with node ID {}", key.node_id())));
         }

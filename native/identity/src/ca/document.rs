@@ -154,7 +154,8 @@ impl Document {
         terms: Terms,
     ) -> Result<Self> {
         if !subject.is_sound() {
-            return Err(ErrorKind::BadKey.because("this is not a sound Ed25519 public key"));
+            let cause = "this is not a sound Ed25519 public key; is it a fingerprint?";
+            return Err(ErrorKind::BadKey.because(cause));
         }
         let issuer = signers[0].public();
         let mut bytes = [&[terms.kind() as u8, VERSION][..], &issuer.0, &subject.0].concat();

@@ -1,0 +1,29 @@
+%% Checks the options of a test cluster, before any node is started or stopped on them. The values
+%% under `options' are left to the node, which names a bad one as it boots.
+-module(barrel_quic_cluster_options).
+
+-export([check/2]).
+
+-spec check(cluster | node | restart, term()) -> ok | {error, {unknown_options, [term()]} | {bad_option, term()}}.
+check(Of, Options) when is_map(Options) ->
+    Own = maps:get(Of, #{cluster => [nodes, trust, connect, owner], node => [], restart => [key, repin]}),
+    Known = Own ++ [name, host, options, args, env, exec, metadata],
+    case maps:keys(maps:without(Known, Options)) of
+        [] -> hd([{error, {bad_option, Pair}} || {Key, Value} = Pair <- maps:to_list(Options), not fits(Key, Value)]
+                 ++ [ok]);
+        Unknown -> {error, {unknown_options, Unknown}}
+    end;
+check(_Of, Other) ->
+    {error, {bad_option, Other}}.
+
+fits(nodes, Nodes) -> is_list(Nodes) orelse (is_integer(Nodes) andalso Nodes >= 0);
+fits(trust, Mode) -> element(1, barrel_quic_config:check(auth_trust_mode, Mode)) =:= ok;
+fits(owner, Owner) -> is_pid(Owner) orelse Owner =:= none;
+fits(key, Which) -> Which =:= same orelse Which =:= new;
+fits(name, Name) -> is_atom(Name) orelse io_lib:char_list(Name);
+fits(host, Host) -> io_lib:char_list(Host);
+fits(args, Args) -> is_list(Args) andalso lists:all(fun io_lib:char_list/1, Args);
+fits(env, Env) -> is_list(Env) andalso lists:all(fun is_tuple/1, Env);
+fits(exec, Exec) -> is_tuple(Exec) orelse io_lib:char_list(Exec);
+fits(Key, Value) when Key =:= connect; Key =:= repin -> is_boolean(Value);
+fits(Key, Value) when Key =:= options; Key =:= metadata -> is_map(Value).
