@@ -49,7 +49,7 @@ handle_cast(_Request, State) ->
 
 -spec handle_info(term(), no_state) -> {noreply, no_state}.
 handle_info({nodeup, Node, _}, State) ->
-    _ = [post(Node, {greet, self(), Renewal, Digest}) || {Renewal, Digest} <- greeting(Node)],
+    _ = [post(Node, {greet, self(), Renewal, Digest}) || #{renewal := Renewal, digest := Digest} <- greeting(Node)],
     {noreply, State};
 handle_info({greet, From, Renewal, Digest}, State) when is_pid(From), is_binary(Renewal) ->
     Node = node(From),
@@ -88,16 +88,17 @@ spread({error, _} = Error, _Origin) ->
 
 greeting(Node) ->
     [Greeting || #{id := Id} <- [barrel_quic_peers:member(Node)],
-                 {ok, {_, _} = Greeting} <- [barrel_quic_nif:greeting(Id)]].
+                 {ok, #{} = Greeting} <- [barrel_quic_nif:greeting(Id)]].
 
 statements() ->
     [{statements, self(), Bytes} || {ok, <<_, _/binary>> = Bytes} <- [barrel_quic_nif:statements()]].
 
-greet_and_wait(Node, {Renewal, Digest}) ->
+%% No answer would be heard on a link that is held.
+greet_and_wait(Node, #{renewal := Renewal, digest := Digest, is_held := IsHeld}) ->
     post(Node, {greet, self(), Renewal, Digest}),
     receive
         {greeted, Theirs} -> [post(Node, Message) || Theirs =/= Digest, Message <- statements()]
-    after ?PATIENCE -> []
+    after if IsHeld -> 0; true -> ?PATIENCE end -> []
     end.
 
 %% Never dials, and never waits: for a busy link, a process of its own does the waiting.

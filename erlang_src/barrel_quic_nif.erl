@@ -181,7 +181,7 @@ forget(Number) -> ?NIF([Number]).
 -spec authority(scope()) -> value(map()).
 authority(Scope) -> ?NIF([Scope]).
 
--spec greeting(link_id()) -> value({Renewal :: binary(), Digest :: binary()} | undefined).
+-spec greeting(link_id()) -> value(#{renewal := binary(), digest := binary(), is_held := boolean()} | undefined).
 greeting(Link) -> ?NIF([Link]).
 
 -spec statements_digest() -> value(binary()).

@@ -15,6 +15,7 @@ all() ->
      a_renewed_certificate_keeps_the_link, roles_select_and_limit, a_live_cluster_moves_from_pins_to_a_ca,
      a_differing_pin_beats_a_certificate_until_ca_mode, a_revocation_crosses_hidden_links_and_partial_meshes,
      the_rest_of_a_mesh_outlives_those_that_are_shut_out, a_link_outlives_the_key_that_made_it,
+     a_key_that_a_link_has_only_shown_can_be_revoked,
      a_node_that_was_away_catches_up, forged_and_repeated_revocations_change_nothing,
      a_revocation_beats_a_pin_until_a_later_certificate, a_certificate_for_another_key_lifts_no_revocation,
      a_revocation_that_cannot_be_stored_holds_all_the_same,
@@ -228,6 +229,14 @@ a_link_outlives_the_key_that_made_it(_) ->
         eventually(fun() -> ?assertMatch(#{key := New, keys := [New]}, peer(A, B)) end),
         ok = on(A, barrel_quic, revoke, [Revocation])
     end).
+
+a_key_that_a_link_has_only_shown_can_be_revoked(_) ->
+    {_, Ca, [A, B]} = cluster(2, #{connect => true}),
+    {ok, _} = on(B, barrel_quic, rotate_identity, []),
+    Watcher = watch(A, B),
+    revoke(Ca, A, B),
+    await_down(A, Watcher),
+    refused(A, B, revoked, local).
 
 a_node_that_was_away_catches_up(_) ->
     {Cluster, _, [A, Down, CutOff, Victim]} = cluster(4),

@@ -18,6 +18,7 @@ all() ->
      every_pang_is_explained, a_changed_key_is_logged_with_its_cure, a_new_certificate_leaves_links_alone,
      a_plain_rotation_needs_new_pins, kept_keys_let_peers_move_one_by_one, only_a_follower_moves_its_pin,
      a_rotation_drops_no_link_of_a_mesh, a_new_pin_shuts_out_the_holder_of_the_old_key,
+     a_link_follows_a_rotation_that_is_undone,
      both_ends_derive_one_secret, barrel_p2ps_names_work].
 
 identity_is_public_and_pastes_into_pin(_) ->
@@ -265,6 +266,23 @@ a_new_pin_shuts_out_the_holder_of_the_old_key(_) ->
         await_down(Knows, Watcher)
     end),
     refused(Knows, Thief, key_mismatch, local).
+
+a_link_follows_a_rotation_that_is_undone(_) ->
+    {_, [A, B]} = cluster(2, #{trust => strict, connect => true}),
+    Old = key(A),
+    harness:stays_up(A, B, fun() ->
+        {ok, #{public_key := New, backup := Backup}} = on(A, barrel_quic, rotate_identity, []),
+        {ok, #{renewal := Stale}} = on(A, fun() -> barrel_quic_nif:greeting(link_id(B)) end),
+        ok = on(B, barrel_quic, repin, [A, New]),
+        [{ok, _} = file:copy(filename:join(Backup, File), filename:join(harness:key_dir(A), File))
+         || File <- ["node.key", "node.pub"]],
+        ok = on(A, barrel_quic, reload, []),
+        ok = on(B, fun() -> barrel_quic_nif:renew(link_id(A), Stale) end),
+        ok = on(B, barrel_quic, repin, [A, Old]),
+        ?assertMatch(#{keys := [Old]}, harness:peer(B, A))
+    end).
+
+link_id(Node) -> maps:get(id, barrel_quic_peers:member(Node)).
 
 both_ends_derive_one_secret(_) ->
     {_, [A, B]} = cluster(2, #{connect => true, args => harness:no_mesh()}),

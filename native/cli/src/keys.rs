@@ -65,7 +65,7 @@ pub fn pin(folder: KeyFolder, name: &NodeName, key: &str) -> Result<Report> {
 
 pub fn unpin(folder: &KeyFolder, name: &NodeName) -> Result<Report> {
     let was_pinned = folder.pins().get(name) != Ok(None);
-    folder.pins().remove(name)?;
+    Trust::new(folder.clone(), Policy::default()).unpin(name)?;
     let what = if was_pinned { "is unpinned" } else { "had no pin" };
     let text = format!("{name} {what} in {}", folder.path().display());
     Ok(Report::new(text, json!({ "node": name.as_str(), "was_pinned": was_pinned })))

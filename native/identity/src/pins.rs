@@ -46,7 +46,7 @@ impl Pins {
         match self.get(name)? {
             Some(pinned) if pinned == *key => Ok(()),
             _ => Err(ErrorKind::KeyMismatch.because(format!(
-                "{name} is pinned to another key in {}; unpin it first",
+                "{name} is pinned to another key in {}; unpin it first, or call barrel_quic:repin/2",
                 self.path(name).display()
             ))),
         }
@@ -58,8 +58,13 @@ impl Pins {
     }
 
     /// Removes the name's pin, if it has one.
-    pub fn remove(&self, name: &NodeName) -> Result<()> {
+    pub(crate) fn remove(&self, name: &NodeName) -> Result<()> {
         disk::remove(&self.path(name))
+    }
+
+    /// Keeps a pin that follows its peer from crossing one that an operator changes.
+    pub(crate) fn lock(&self) -> Option<fs::File> {
+        disk::lock(&self.0)
     }
 
     /// Every pin, in order of name. A file that is not named after a node is no pin.

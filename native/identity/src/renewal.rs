@@ -37,13 +37,13 @@ impl Authenticated {
         (self.peer().method() == Method::Key).then(|| envelope.seal(Purpose::Renewal, keyring))
     }
 
-    /// The peer as its renewal shows it, if that was made by the other end of this very link.
-    pub fn renewed_peer(&self, renewal: &[u8]) -> Option<Peer> {
+    /// A renewal's time and the peer as it shows it, if the other end of this very link made it.
+    pub fn renewed_peer(&self, renewal: &[u8]) -> Option<(Millis, Peer)> {
         let (envelope, signer) = Envelope::open(Purpose::Renewal, renewal).ok()?;
         let profile = self.peer().profile().clone();
         let is_ours = self.peer().method() == Method::Key
             && envelope.name == profile.name
             && envelope.payload == self.end().mark(self.end().side.other());
-        is_ours.then_some(Peer { profile, ..signer })
+        is_ours.then_some((envelope.time, Peer { profile, ..signer }))
     }
 }

@@ -114,7 +114,15 @@ impl Trust {
             return Err(keyfile::private_for_public());
         }
         let pins = self.folder.pins();
+        let _lock = pins.lock();
         if overwrite { pins.replace(name, key) } else { pins.add(name, key) }
+    }
+
+    /// Removes a pin for an operator, if there is one.
+    pub fn unpin(&self, name: &NodeName) -> Result<()> {
+        let pins = self.folder.pins();
+        let _lock = pins.lock();
+        pins.remove(name)
     }
 
     /// Demands this key of a name, until [`Self::forget`] gets the number.
@@ -158,6 +166,8 @@ impl Trust {
     /// Decides once more, after the dist handshake, and writes the pin that the decision calls for.
     pub fn settle(&self, hidden: bool, peer: &Peer) -> Decision {
         let (pins, name) = (self.folder.pins(), &peer.profile().name);
+        // A first contact cannot overwrite anything, but a pin that moves can.
+        let _lock = self.policy().follow_rotation.then(|| pins.lock());
         let admission = self.decide(hidden, peer)?;
         let written = match &admission.ground {
             Ground::FirstContact(key) => pins.add(name, key),

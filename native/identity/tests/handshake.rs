@@ -1,8 +1,9 @@
 //! Two ends of the state machine, joined by queues.
 
+use barrel_quic_identity::admission::{Mode, Policy};
 use barrel_quic_identity::handshake::{Authenticated, Role};
 use barrel_quic_identity::proof::Channel;
-use barrel_quic_identity::{Reason, signed};
+use barrel_quic_identity::{PublicKey, Reason, Trust, signed};
 use support::{CHANNEL, NOW, Node, converse, ends, handshake};
 
 mod support;
@@ -76,11 +77,7 @@ fn a_seed_or_a_fingerprint_in_a_pin_is_called_what_it_is() {
     let (a, b) = nodes();
     let fingerprint = a.trust.keyring().unwrap().current.public().digest();
     for (content, words) in [([1; 32], "private key"), (fingerprint, "fingerprint")] {
-        b.trust
-            .folder()
-            .pins()
-            .replace(&a.profile.name, &barrel_quic_identity::PublicKey(content))
-            .unwrap();
+        b.trust.folder().pins().replace(&a.profile.name, &PublicKey(content)).unwrap();
         let refusal = handshake(&a, &b).unwrap_err();
         assert_eq!(refusal.reason, Reason::BadPin);
         assert!(
@@ -122,7 +119,8 @@ fn a_renewal_verifies_at_the_other_end_of_its_link_and_nowhere_else() {
     assert!(near.predates(&keyring));
 
     let renewal = near.renewal(&keyring, b"credentials", NOW).unwrap();
-    let peer = far.renewed_peer(&renewal).unwrap();
+    let (time, peer) = far.renewed_peer(&renewal).unwrap();
+    assert_eq!(time, NOW);
     assert_eq!(
         (peer.keys(), peer.certificate()),
         (&keyring.public_keys()[..], &b"credentials"[..])
@@ -144,4 +142,23 @@ fn a_signed_payload_does_not_pass_for_a_renewal() {
     let signed = signed::sign(&a.trust, a.profile.name, &renewal[body - 33..body], NOW).unwrap();
     assert_eq!(signed[..body], renewal[..body]);
     assert!(far.renewed_peer(&renewal).is_some() && far.renewed_peer(&signed).is_none());
+}
+
+#[test]
+fn a_pin_that_follows_its_peer_never_undoes_an_operators() {
+    let (a, mut b) = nodes();
+    let policy = Policy { mode: Mode::Tofu, follow_rotation: true, ..Policy::default() };
+    b.trust = Trust::new(b.trust.folder().clone(), policy).into();
+    let (name, old) = (&a.profile.name, a.trust.rotate(true).unwrap().previous);
+    let (link, chosen) = (handshake(&a, &b).unwrap(), PublicKey([200; 32]));
+    for _ in 0..50 {
+        b.trust.pin(name, &old, true).unwrap();
+        let start = std::sync::Barrier::new(2);
+        std::thread::scope(|scope| {
+            scope.spawn(|| (start.wait(), b.trust.settle(false, link.peer())));
+            start.wait();
+            b.trust.pin(name, &chosen, true).unwrap();
+        });
+        assert_eq!(b.trust.folder().pins().get(name), Ok(Some(chosen)));
+    }
 }

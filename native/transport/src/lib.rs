@@ -13,6 +13,7 @@ pub mod framing;
 mod history;
 mod link;
 mod mailbox;
+mod renewal;
 mod review;
 mod roster;
 mod routing;

@@ -26,7 +26,7 @@ type Decide = fn(&Trust, bool, &Peer) -> Result<Admission, Refusal>;
 
 /// What becomes of a link that is not admitted.
 #[derive(Clone, Copy)]
-enum Otherwise {
+pub(crate) enum Otherwise {
     Hold,
     Close,
 }
@@ -35,11 +35,8 @@ impl Carrier {
     /// Completes admission once the dist handshake has succeeded: writes the pin, or refuses.
     pub fn settle(self: &Arc<Self>, id: LinkId) -> Result<(), Reason> {
         let member = self.member(id).ok_or(Reason::Closed)?;
-        let name = member.name().clone();
-        match self.judge(&member, Trust::settle, Otherwise::Close) {
-            Some(Ground::FirstContact(key)) => self.notify(Notice::Pinned(name, key)),
-            Some(Ground::Rotated(key)) => self.notify(Notice::PinMoved(name, key)),
-            _ => {}
+        if let Some(ground) = self.judge(&member, Trust::settle, Otherwise::Close) {
+            self.report_pin(&member, ground);
         }
         member.mailbox.refusal().map_or(Ok(()), Err)?;
         self.history.lock().forget(member.name());
@@ -53,24 +50,7 @@ impl Carrier {
         }
     }
 
-    /// Takes the keys and the certificate that a peer has shown over its link. While they do not
-    /// count, those before them stand.
-    pub fn renew(self: &Arc<Self>, id: LinkId, renewal: &[u8]) {
-        let Some(member) = self.member(id) else { return };
-        let Some(shown) = member.authenticated.renewed_peer(renewal) else { return };
-        let mut standing = member.standing.lock();
-        standing.offered = Some(shown).filter(|shown| shown != standing.peer(&member));
-        let is_news = standing.offered.is_some();
-        drop(standing);
-        if is_news
-            && let Some(Ground::Rotated(_)) = self.judge(&member, Trust::decide, Otherwise::Hold)
-        {
-            // A refusal is recorded, and ends the link.
-            let _ = self.settle(id);
-        }
-    }
-
-    fn judge(
+    pub(crate) fn judge(
         self: &Arc<Self>,
         member: &Arc<Member>,
         decide: Decide,
@@ -110,20 +90,6 @@ impl Carrier {
         Some(ground)
     }
 
-    /// An offer counts by its certificate, or by a pin for its new keys. A pin alone does not take a
-    /// good certificate away.
-    fn take_offer(&self, member: &Member, standing: &mut Standing) {
-        let Some(offered) = &standing.offered else { return };
-        let decide = |peer| self.trust.decide(member.authenticated.own().hidden, peer);
-        let (Ok(admission), present) = (decide(offered), standing.peer(member)) else { return };
-        let is_pinned_anew = matches!(admission.ground, Ground::Pinned | Ground::Rotated(_))
-            && offered.keys() != present.keys()
-            && !decide(present).is_ok_and(|admission| admission.certificate.is_ok());
-        if admission.certificate.is_ok() || is_pinned_anew {
-            standing.accepted = standing.offered.take();
-        }
-    }
-
     /// The task keeps the member, so that the refusal is recorded even if the link has gone by then.
     fn hold(self: &Arc<Self>, member: &Arc<Member>, standing: &mut Standing) {
         member.mailbox.set_held(true);
@@ -136,6 +102,14 @@ impl Carrier {
                 }
             })
         });
+    }
+
+    pub(crate) fn report_pin(&self, member: &Member, settled: Ground) {
+        match settled {
+            Ground::FirstContact(key) => self.notify(Notice::Pinned(member.name().clone(), key)),
+            Ground::Rotated(key) => self.notify(Notice::PinMoved(member.name().clone(), key)),
+            _ => {}
+        }
     }
 
     fn judge_at(self: &Arc<Self>, id: LinkId, time: Millis) -> AbortHandle {

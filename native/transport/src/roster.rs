@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use barrel_quic_identity::ca::Certified;
+use barrel_quic_identity::clock::Millis;
 use barrel_quic_identity::handshake::Authenticated;
 use barrel_quic_identity::proof::{Peer, Side};
 use barrel_quic_identity::{NodeName, Refusal};
@@ -38,6 +39,10 @@ pub(crate) struct Standing {
     pub accepted: Option<Peer>,
     /// Later ones that do not count so far: this node may yet get their pin, or their CA.
     pub offered: Option<Peer>,
+    /// The time in the peer's latest renewal. They may arrive in any order.
+    pub heard_at: Option<Millis>,
+    /// The time in this node's latest.
+    pub shown_at: Option<Millis>,
     pub certified: Option<Certified>,
     /// The task that reviews the link when `certified` expires.
     pub expiry: Option<AbortHandle>,

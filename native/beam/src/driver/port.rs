@@ -194,6 +194,10 @@ impl Controller {
                 Phase::Asked => MAX_HANDSHAKE_PACKET,
                 Phase::Active | Phase::Closing => MAX_PACKET,
             };
+            // Packets that the deframer has in hand wait too.
+            if self.link.member().is_held() {
+                return self.ran_dry(erts);
+            }
             let is_refused = self.link.is_refused();
             let is_large = match self.deframer.next(limit, || self.link.read()) {
                 Ok(Some(packet)) if !is_refused => output(erts, packet),

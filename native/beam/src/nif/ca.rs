@@ -1,10 +1,8 @@
 //! Certificates, the CA's statements, and signed payloads.
 
-use std::sync::Arc;
-
 use barrel_quic_identity::ca::{self, Document, Kind, armour};
 use barrel_quic_identity::{clock, signed};
-use barrel_quic_transport::{LinkId, Member};
+use barrel_quic_transport::LinkId;
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
@@ -28,22 +26,16 @@ fn authority<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
     })
 }
 
-/// What a link's peer is told: a renewal, and the digest of the CA's statements. There is nothing
-/// to tell without a CA or a new key, and no answer would be heard on a link that is held.
+/// What a link's peer is told, if anything.
 #[rustler::nif(schedule = "DirtyIo")]
-fn greeting(env: Env, id: LinkId) -> Reply<Maybe<(Term, Term)>> {
+fn greeting(env: Env, id: LinkId) -> Reply<Maybe<Term>> {
     value(|| {
         let carrier = carrier()?;
-        let (authority, keyring) = (carrier.trust().authority()?, carrier.trust().keyring()?);
-        let credentials = authority.credentials();
-        let has_ca = authority.lineage().is_some() || !credentials.is_empty();
-        let is_due = |member: &Arc<Member>| {
-            !member.is_held() && (has_ca || member.authenticated.predates(&keyring))
-        };
-        Ok(Maybe(carrier.member(id).filter(is_due).map(|member| {
-            let renewal = member.authenticated.renewal(&keyring, &credentials, clock::now());
-            let renewal = terms::binary(env, &renewal.unwrap_or_default());
-            (renewal, terms::binary(env, &authority.digest()))
+        let Some(member) = carrier.member(id) else { return Ok(Maybe(None)) };
+        let digest = carrier.trust().authority()?.digest();
+        Ok(Maybe(carrier.renewal(&member)?.map(|renewal| {
+            let (renewal, digest) = (terms::binary(env, &renewal), terms::binary(env, &digest));
+            map!(env, { renewal: renewal, digest: digest, is_held: member.is_held() })
         })))
     })
 }

@@ -107,7 +107,7 @@ fn pin(scope: Scope, name: Binary, key: Source, overwrite: bool) -> Reply<Name> 
 
 #[rustler::nif(schedule = "DirtyIo")]
 fn unpin(scope: Scope, name: Binary) -> Reply<Name> {
-    done(|| scope.change(|trust| trust.folder().pins().remove(&terms::name(name)?)))
+    done(|| scope.change(|trust| trust.unpin(&terms::name(name)?)))
 }
 
 #[rustler::nif(schedule = "DirtyIo")]
