@@ -5,7 +5,7 @@
          point/3, ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1,
          eventually/1, eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3]).
 -export([free_port/0, write/2, unnamed/2, peer/2, stays_up/3, stay_up/2, with_mounts/1, says/3, command/1]).
--export([capture_logs/0, log/2]).
+-export([capture_logs/0, log/2, quiet_rex/0]).
 
 -include_lib("stdlib/include/assert.hrl").
 
@@ -22,9 +22,20 @@ cluster(Nodes, Options) ->
     [persistent_term:put({?MODULE, Node}, Cluster) || Node <- Names],
     {Cluster, Names}.
 
-%% Arguments that keep `global' from joining nodes, and from dialling again a link that is cut while it
-%% still settles.
-no_mesh() -> ["-connect_all", "false"].
+%% Arguments that keep `global' from joining nodes, and OTP from dialling again a link that is cut while
+%% it still settles.
+no_mesh() -> ["-connect_all", "false", "-s", "harness", "quiet_rex"].
+
+%% `rpc' has a process that asks each new node for its features, and both question and answer dial.
+quiet_rex() ->
+    Caller = self(),
+    spawn(fun() ->
+        [erlang:suspend_process(ets:info(Table, owner))
+         || Table <- ets:all(), ets:info(Table, name) =:= rex_nodes_observer],
+        Caller ! quiet,
+        receive after infinity -> ok end
+    end),
+    receive quiet -> ok end.
 
 add(Cluster, Options) ->
     Node = barrel_quic_cluster:add_node(Cluster, Options),

@@ -87,6 +87,7 @@ the_allow_list_holds(_) ->
 
 a_pin_that_cannot_be_written_refuses(_) ->
     {_, [A, B]} = cluster(2),
+    ok = file:del_dir(filename:dirname(pin_file(B, A))),
     %% Not even root can make a file there.
     ok = file:make_symlink("/proc/self", filename:dirname(pin_file(B, A))),
     refused_both(A, B, B, pin_write_failed),
