@@ -13,6 +13,7 @@ dial(Kernel, Own, Node, Type, NameDomain, SetupTime) ->
     case barrel_quic_dialler:dial(barrel_quic_node:own(Own, Type), Node, NameDomain, SetupTime) of
         {ok, Member} ->
             Data = hs_data(Kernel, Own, Member, SetupTime),
+            ok = barrel_quic_rejoin:prepare(Member, SetupTime),
             dist_util:handshake_we_started(Data#hs_data{other_node = Node, other_version = 6, request_type = Type});
         error ->
             ?shutdown(Node)
@@ -22,8 +23,11 @@ dial(Kernel, Own, Node, Type, NameDomain, SetupTime) ->
 accept(Kernel, Own, #{address := {Ip, _}} = Member, Allowed, SetupTime) ->
     Data = hs_data(Kernel, Own, Member, SetupTime),
     case application:get_env(kernel, check_ip, false) =/= true orelse is_on_our_network(Ip) of
-        true -> dist_util:handshake_other_started(Data#hs_data{allowed = Allowed});
-        false -> refuse(Member, not_allowed, <<"check_ip is set, and the peer is on another network">>)
+        true ->
+            ok = barrel_quic_rejoin:prepare(Member, SetupTime),
+            dist_util:handshake_other_started(Data#hs_data{allowed = Allowed});
+        false ->
+            refuse(Member, not_allowed, <<"check_ip is set, and the peer is on another network">>)
     end.
 
 hs_data(Kernel, Own, Member, SetupTime) ->

@@ -7,7 +7,7 @@
 -export([load/0, load_driver/0, folder/0]).
 -export([check_pattern/1, check_name/1, start/2, stop/0, is_running/0, listen/3, rotate_cert/0,
          reload/0, plant_panic/1, accept/1, dial/5, give_cookie/2, discard/1, settle/1, refuse/2,
-         dial_failed/3, member/1, last_error/1, recent_refusals/0, listen_address/0,
+         dial_failed/3, member/1, has_vanished/1, last_error/1, recent_refusals/0, listen_address/0,
          socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
          allows_cookie_only/2, pin/4, unpin/2, lookup_pin/2, pins/1, rotate_identity/2,
          retire_old_keys/1, delete_identity/1, find_key/2, scan/3, expect/3, forget/1]).
@@ -114,6 +114,9 @@ dial_failed(Peer, To, Refused) -> ?NIF([Peer, To, Refused]).
 
 -spec member(link_id()) -> member() | undefined.
 member(Link) -> ?NIF([Link]).
+
+-spec has_vanished(binary()) -> value(boolean()).
+has_vanished(Name) -> ?NIF([Name]).
 
 -spec last_error(binary()) -> value(refusal() | undefined).
 last_error(Name) -> ?NIF([Name]).

@@ -2,7 +2,7 @@
 -module(barrel_quic_port).
 
 -export([open/2, send/2, recv/2, activate/1, tick/1, getstat/1, setopts/2, getopts/2, check_options/1,
-         all/0, find/1, info/1, shared_secret/2]).
+         probe/1, all/0, find/1, info/1, shared_secret/2]).
 
 -import(barrel_quic_error, [then/2]).
 
@@ -17,6 +17,7 @@
 -define(SECRET, 7).
 -define(GET_OPTION, 8).
 -define(SET_OPTION, 9).
+-define(PROBE, 10).
 -define(OPTIONS, #{sndbuf => 1, recbuf => 2, nodelay => 3, high_watermark => 4}).
 
 %% Opens a port on a link. Of the kernel's socket options, those that apply are set.
@@ -58,6 +59,11 @@ activate(Port) ->
 -spec tick(port()) -> ok | {error, closed}.
 tick(Port) ->
     then(control(Port, ?TICK, []), fun(_) -> ok end).
+
+%% Asks the peer for a sign of life. A link to one that was killed then ends in about half a second.
+-spec probe(port()) -> ok | {error, closed}.
+probe(Port) ->
+    then(control(Port, ?PROBE, []), fun(_) -> ok end).
 
 -spec getstat(port()) -> {ok, non_neg_integer(), non_neg_integer(), non_neg_integer()} | {error, closed}.
 getstat(Port) ->

@@ -17,6 +17,8 @@ groups() ->
     [{native, [],
       Both ++ [a_frozen_peer_goes_down_by_ticktime, an_idle_link_stays_up, a_killed_peer_goes_down_and_rejoins,
                            a_peer_that_is_back_on_its_port_resets_the_old_link,
+                           a_killed_peer_is_down_everywhere_before_it_is_up_anywhere,
+                           a_frozen_node_does_not_keep_another_from_rejoining,
                            a_pause_or_busy_schedulers_leave_the_link,
                            halt_and_sigterm_under_load_end_cleanly, halt_does_not_wait_for_ever_for_a_frozen_peer]},
      {portable, [], Both}].
@@ -112,6 +114,48 @@ a_peer_that_is_back_on_its_port_resets_the_old_link(_) ->
     barrel_quic_cluster:restart_node(Cluster, Victim),
     ?assertMatch({_, connection_closed}, await_down(Survivor, Watcher), Thaw),
     ?assertEqual(pong, ping(Survivor, Victim)).
+
+%% The node that dialled the victim notices first, and those that it dialled up to two seconds later.
+a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
+    [begin
+         {Cluster, [First, Second, Third, Victim] = Nodes} = harness:cluster(4),
+         Survivors = Nodes -- [Victim],
+         [?assertEqual(pong, ping(From, To)) || {From, To} <- [{Victim, Second}, {Victim, Third}, {First, Victim}]],
+         ok = barrel_quic_cluster:heal(Cluster),
+         [on(Node, ?MODULE, time_events, [Victim]) || Node <- Survivors],
+         [?assertEqual(pong, ping(Node, Victim)) || Node <- Survivors],
+         barrel_quic_cluster:kill_node(Cluster, Victim),
+         Noticed andalso ?assertEqual(pang, ping(First, Victim)),
+         barrel_quic_cluster:restart_node(Cluster, Victim),
+         ?assertEqual(pong, if Dials =:= victim -> ping(Victim, First); true -> ping(First, Victim) end),
+         ok = barrel_quic_cluster:heal(Cluster),
+         [Downs, Ups] = [[on(Node, persistent_term, get, [Event]) || Node <- Survivors] || Event <- [nodedown, nodeup]],
+         ?assert(lists:max(Downs) < lists:min(Ups), {Noticed, Dials, Downs, Ups}),
+         ?assertEqual(yes, on(Second, fun() -> global:register_name(leader, whereis(init)) end)),
+         ?assertEqual(Second, node(on(Victim, global, whereis_name, [leader]))),
+         barrel_quic_cluster:stop(Cluster)
+     end || {Noticed, Dials} <- [{false, victim}, {true, victim}, {true, survivor}]].
+
+time_events(Peer) ->
+    Caller = self(),
+    spawn(fun() ->
+        Caller ! {watching, net_kernel:monitor_nodes(true)},
+        [receive {Event, Peer} -> persistent_term:put(Event, os:system_time()) end || Event <- [nodedown, nodeup]]
+    end),
+    receive {watching, ok} -> ok end.
+
+a_frozen_node_does_not_keep_another_from_rejoining(_) ->
+    {Cluster, [Survivor, Frozen, Victim]} = harness:cluster(3),
+    ok = barrel_quic_cluster:heal(Cluster),
+    OsPid = on(Frozen, os, getpid, []),
+    barrel_quic_cluster:kill_node(Cluster, Victim),
+    barrel_quic_cluster:restart_node(Cluster, Victim),
+    signal("STOP", OsPid),
+    try
+        ?assert(on(Victim, net_kernel, connect_node, [Survivor]))
+    after
+        signal("CONT", OsPid)
+    end.
 
 halt_and_sigterm_under_load_end_cleanly(Config) ->
     {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "test"]}),

@@ -13,6 +13,7 @@ use zeroize::Zeroizing;
 use crate::history::{History, Record};
 use crate::roster::{LinkId, Member, Roster};
 use crate::tls::{self, Served};
+use crate::vanished::Vanished;
 use crate::{Tuning, endpoint};
 
 /// The options that do not bear on admission.
@@ -44,6 +45,7 @@ pub struct Carrier {
     pub(crate) handshake_timeout: Duration,
     pub(crate) client_tls: Arc<QuicClientConfig>,
     pub(crate) roster: Roster,
+    pub(crate) vanished: Vanished,
     alpn: Vec<u8>,
     served: RwLock<Arc<Served>>,
     pub(crate) history: Mutex<History>,
@@ -66,6 +68,7 @@ impl Carrier {
             handshake_timeout: settings.handshake_timeout,
             client_tls: tls::client(&alpn)?,
             roster: Roster::default(),
+            vanished: Vanished::new(),
             served: RwLock::new(Served::generate(&alpn)?.into()),
             alpn,
             history: Mutex::new(History::new()),
@@ -97,6 +100,11 @@ impl Carrier {
     /// A link that has not ended.
     pub fn member(&self, id: LinkId) -> Option<Arc<Member>> {
         self.roster.get(id)
+    }
+
+    /// Whether a link to this name has drawn ICMP or a stateless reset in the last few seconds.
+    pub fn has_vanished(&self, name: &NodeName) -> bool {
+        self.vanished.contains(Instant::now(), name)
     }
 
     /// Ends a link, and tells the peer why. A link is refused only once.

@@ -21,6 +21,7 @@ mod socket;
 mod sys;
 mod tls;
 mod tuning;
+mod vanished;
 mod wire;
 
 pub use carrier::{Carrier, Notice, Settings};

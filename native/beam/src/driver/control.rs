@@ -19,6 +19,7 @@ const PATH: u32 = 6;
 const SECRET: u32 = 7;
 const GET_OPTION: u32 = 8;
 const SET_OPTION: u32 = 9;
+const PROBE: u32 = 10;
 
 const SNDBUF: u8 = 1;
 const RECBUF: u8 = 2;
@@ -36,6 +37,11 @@ pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Opti
         RECEIVE => enter(this, erts, Phase::Asked)?,
         ACTIVATE => enter(this, erts, Phase::Active)?,
         TICK => this.send(erts, 0, std::iter::empty()),
+        PROBE => {
+            let start = Instant::now();
+            this.link.probe(start);
+            this.conclude(erts, start);
+        }
         COUNTS => {
             return Some(numbers(&[
                 this.link.id(),

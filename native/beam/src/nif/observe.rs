@@ -15,6 +15,11 @@ fn member(env: Env, id: LinkId) -> Maybe<Term> {
 }
 
 #[rustler::nif]
+fn has_vanished(name: Binary) -> Reply<bool> {
+    value(|| Ok(carrier()?.has_vanished(&terms::name(name)?)))
+}
+
+#[rustler::nif]
 fn last_error<'a>(env: Env<'a>, name: Binary) -> Reply<Maybe<Term<'a>>> {
     value(|| {
         let name = terms::name(name)?;

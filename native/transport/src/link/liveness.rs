@@ -23,6 +23,8 @@ pub struct Liveness {
     side: Side,
     heard: Instant,
     doubt: Option<Doubt>,
+    /// Since it was last heard, the peer seems to have been restarted.
+    has_successor: bool,
     closing_since: Option<Instant>,
 }
 
@@ -33,21 +35,29 @@ struct Doubt {
 
 impl Liveness {
     pub fn new(side: Side, now: Instant) -> Self {
-        Self { side, heard: now, doubt: None, closing_since: None }
+        Self { side, heard: now, doubt: None, has_successor: false, closing_since: None }
     }
 
     pub fn heard(&mut self, now: Instant) {
-        (self.heard, self.doubt) = (now, None);
+        (self.heard, self.doubt, self.has_successor) = (now, None, false);
     }
 
     /// ICMP can be forged, so it only starts the probes.
     pub fn port_closed(&mut self, now: Instant, rtt: Duration) {
-        let mut until = now + LEAST_GRACE.max(rtt * 6);
+        let mut until = now + grace(rtt);
         // A NAT may have moved the dialler, whose next keep-alive then comes from its new address.
-        if self.side == Side::Acceptor {
+        if self.side == Side::Acceptor && !self.has_successor {
             until = until.max(self.heard + KEEP_ALIVE + LEAST_GRACE + rtt);
         }
         self.doubt.get_or_insert(Doubt { next_probe: now, until });
+    }
+
+    /// A restart explains ICMP, so a dialler that may have moved is not waited for.
+    pub fn succeeded(&mut self, now: Instant, rtt: Duration) {
+        self.has_successor = true;
+        if let Some(doubt) = &mut self.doubt {
+            doubt.until = doubt.until.min(now + grace(rtt));
+        }
     }
 
     pub fn closing(&mut self, now: Instant) {
@@ -81,6 +91,10 @@ impl Liveness {
     }
 }
 
+fn grace(rtt: Duration) -> Duration {
+    LEAST_GRACE.max(rtt * 6)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -107,6 +121,23 @@ mod tests {
         liveness.port_closed(start, RTT);
         assert_eq!(liveness.judge(start + KEEP_ALIVE + PROBE_INTERVAL), Verdict::Probe);
         assert_eq!(liveness.judge(start + Duration::from_secs(3)), Verdict::Gone);
+    }
+
+    #[test]
+    fn a_successor_shortens_the_wait_but_ends_no_link_by_itself() {
+        let start = Instant::now();
+        let [mut before, mut after, mut alive] =
+            [(); 3].map(|()| Liveness::new(Side::Acceptor, start));
+        before.succeeded(start, RTT);
+        before.port_closed(start, RTT);
+        after.port_closed(start, RTT);
+        after.succeeded(start, RTT);
+        alive.succeeded(start, RTT);
+        assert_eq!(alive.next_timeout(), None);
+        alive.heard(start);
+        alive.port_closed(start, RTT);
+        let verdicts = [before, after, alive].map(|mut each| each.judge(start + LEAST_GRACE));
+        assert_eq!(verdicts, [Verdict::Gone, Verdict::Gone, Verdict::Probe]);
     }
 
     #[test]

@@ -15,7 +15,7 @@ use barrel_quic_identity::handshake::Authenticated;
 use barrel_quic_identity::proof::Side;
 use barrel_quic_identity::{Reason, Refusal};
 use bytes::Bytes;
-use quinn_proto::{Event, StreamEvent};
+use quinn_proto::{ConnectionError, Event, StreamEvent};
 
 use crate::endpoint::Registration;
 use crate::framing::Backlog;
@@ -268,6 +268,13 @@ impl Link {
         self.heed_icmp(now);
     }
 
+    /// Asks the peer for a sign of life, because another has appeared under its name.
+    pub fn probe(&mut self, now: Instant) {
+        self.liveness.succeeded(now, self.wire.connection.rtt());
+        self.wire.connection.ping();
+        self.flush(now);
+    }
+
     /// Ends the link in good order: what has been written is still delivered.
     pub fn finish(&mut self, now: Instant) {
         self.liveness.closing(now);
@@ -343,6 +350,9 @@ impl Link {
         }
         while let Some(event) = self.wire.connection.poll() {
             match event {
+                Event::ConnectionLost { reason: ConnectionError::Reset } => {
+                    self.carrier.vanished.add(now, self.member.name());
+                }
                 Event::ConnectionLost { reason } => {
                     let refusal = wire::explain(&reason);
                     if refusal.reason != Reason::Closed {
@@ -374,6 +384,7 @@ impl Link {
 
     fn heed_icmp(&mut self, now: Instant) {
         if self.wire.take_port_closed() {
+            self.carrier.vanished.add(now, self.member.name());
             self.liveness.port_closed(now, self.wire.connection.rtt());
         }
     }
