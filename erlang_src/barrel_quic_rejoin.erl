@@ -29,30 +29,34 @@ prepare(#{name := Name}, SetupTime) ->
 %% Returns when this node's link to `Node' has proved alive or has ended. Other nodes call it too.
 -spec probe(node()) -> ok.
 probe(Node) ->
+    probe(Node, fun() -> false end).
+
+probe(Node, IsEnough) ->
     case lists:member(Node, nodes()) andalso barrel_quic_port:find(Node) of
         {ok, Port} ->
             Before = received(Port),
             _ = barrel_quic_port:probe(Port),
-            await_change(Port, Before, erlang:monotonic_time(millisecond) + ?PROBE_TIME);
+            IsOver = fun() -> Before =:= closed orelse received(Port) =/= Before orelse IsEnough() end,
+            await(IsOver, erlang:monotonic_time(millisecond) + ?PROBE_TIME);
         _ ->
             ok
     end.
 
 %% The loser of a simultaneous connect finds a link too, but one that answers.
 probe_everywhere(Node) ->
-    ok = probe(Node),
-    has_vanished(Node) andalso erpc:multicall(nodes() -- [Node], ?MODULE, probe, [Node]).
+    ok = probe(Node, fun() -> has_vanished(Node) end),
+    has_vanished(Node) andalso erpc:multicall([node() | nodes() -- [Node]], ?MODULE, probe, [Node]).
 
 has_vanished(Node) ->
     barrel_quic_nif:has_vanished(atom_to_binary(Node)) =:= {ok, true}.
 
-await_change(Port, Before, Deadline) ->
-    case Before =/= closed andalso received(Port) =:= Before andalso erlang:monotonic_time(millisecond) < Deadline of
+await(IsOver, Deadline) ->
+    case IsOver() orelse erlang:monotonic_time(millisecond) > Deadline of
         true ->
-            timer:sleep(?POLL_TIME),
-            await_change(Port, Before, Deadline);
+            ok;
         false ->
-            ok
+            timer:sleep(?POLL_TIME),
+            await(IsOver, Deadline)
     end.
 
 received(Port) ->
