@@ -2,7 +2,7 @@
 -module(barrel_quic_port).
 
 -export([open/2, send/2, recv/2, activate/1, tick/1, getstat/1, setopts/2, getopts/2, check_options/1,
-         probe/1, all/0, find/1, info/1, shared_secret/2]).
+         probe/1, has_answered/1, all/0, find/1, info/1, shared_secret/2]).
 
 -import(barrel_quic_error, [then/2]).
 
@@ -18,6 +18,7 @@
 -define(GET_OPTION, 8).
 -define(SET_OPTION, 9).
 -define(PROBE, 10).
+-define(ANSWERED, 11).
 -define(OPTIONS, #{sndbuf => 1, recbuf => 2, nodelay => 3, high_watermark => 4}).
 
 %% Opens a port on a link. Of the kernel's socket options, those that apply are set.
@@ -64,6 +65,10 @@ tick(Port) ->
 -spec probe(port()) -> ok | {error, closed}.
 probe(Port) ->
     then(control(Port, ?PROBE, []), fun(_) -> ok end).
+
+-spec has_answered(port()) -> boolean().
+has_answered(Port) ->
+    control(Port, ?ANSWERED, []) =:= {ok, <<1>>}.
 
 -spec getstat(port()) -> {ok, non_neg_integer(), non_neg_integer(), non_neg_integer()} | {error, closed}.
 getstat(Port) ->

@@ -5,8 +5,10 @@
 
 -export([prepare/2, probe/1]).
 
-%% Enough for ICMP, and for the unanswered probes that confirm it.
--define(PROBE_TIME, 1500).
+%% Enough for ICMP or a reset to come back. It fits in the shortest `net_setuptime' that a dialler can have.
+-define(SIGN_TIME, 400).
+%% Enough for the unanswered probes that confirm ICMP.
+-define(PROBE_TIME, 2000).
 -define(POLL_TIME, 2).
 
 %% Called ahead of the dist handshake. It gives up in time for that: a node that does not answer must
@@ -19,51 +21,49 @@ prepare(#{name := Name}, SetupTime) ->
         Node ->
             IsInDoubt = lists:member(Node, nodes()) orelse has_vanished(Node),
             case IsInDoubt andalso nodes() -- [Node] =/= [] of
-                true -> within(min(2 * ?PROBE_TIME, SetupTime div 2), fun() -> probe_everywhere(Node) end);
+                true -> within(min(?PROBE_TIME, SetupTime * 2 div 3), fun() -> probe_everywhere(Node) end);
                 false -> ok
             end
     catch
         error:badarg -> ok
     end.
 
-%% Returns when this node's link to `Node' has proved alive or has ended. Other nodes call it too.
+%% Returns when this node's link to `Node' has proved alive, or has ended and `global' has told the
+%% others so. Other nodes call it, in a process that then ends.
 -spec probe(node()) -> ok.
 probe(Node) ->
-    probe(Node, fun() -> false end).
+    ok = probe(Node, ?PROBE_TIME, fun() -> false end),
+    {ok, _} = sys:statistics(global_name_server, get),
+    ok.
 
-probe(Node, IsEnough) ->
+%% The loser of a simultaneous connect finds a link too, but one that answers.
+probe_everywhere(Node) ->
+    ok = probe(Node, ?SIGN_TIME, fun() -> has_vanished(Node) end),
+    has_vanished(Node) andalso erpc:multicall([node() | nodes() -- [Node]], ?MODULE, probe, [Node], ?PROBE_TIME).
+
+probe(Node, Time, IsEnough) ->
+    _ = net_kernel:monitor_nodes(true),
     case lists:member(Node, nodes()) andalso barrel_quic_port:find(Node) of
         {ok, Port} ->
-            Before = received(Port),
             _ = barrel_quic_port:probe(Port),
-            IsOver = fun() -> Before =:= closed orelse received(Port) =/= Before orelse IsEnough() end,
-            await(IsOver, erlang:monotonic_time(millisecond) + ?PROBE_TIME);
+            IsOver = fun() -> barrel_quic_port:has_answered(Port) orelse IsEnough() end,
+            await(Node, IsOver, erlang:monotonic_time(millisecond) + Time);
         _ ->
             ok
     end.
 
-%% The loser of a simultaneous connect finds a link too, but one that answers.
-probe_everywhere(Node) ->
-    ok = probe(Node, fun() -> has_vanished(Node) end),
-    has_vanished(Node) andalso erpc:multicall([node() | nodes() -- [Node]], ?MODULE, probe, [Node]).
+await(Node, IsOver, Deadline) ->
+    receive
+        {nodedown, Node} -> ok
+    after ?POLL_TIME ->
+        case IsOver() orelse erlang:monotonic_time(millisecond) > Deadline of
+            true -> ok;
+            false -> await(Node, IsOver, Deadline)
+        end
+    end.
 
 has_vanished(Node) ->
     barrel_quic_nif:has_vanished(atom_to_binary(Node)) =:= {ok, true}.
-
-await(IsOver, Deadline) ->
-    case IsOver() orelse erlang:monotonic_time(millisecond) > Deadline of
-        true ->
-            ok;
-        false ->
-            timer:sleep(?POLL_TIME),
-            await(IsOver, Deadline)
-    end.
-
-received(Port) ->
-    case barrel_quic_port:info(Port) of
-        {ok, {_, #{bytes_received := Bytes}}} -> Bytes;
-        {error, closed} -> closed
-    end.
 
 %% In a process of its own, as a busy link suspends a sender beyond any timeout.
 within(Time, Fun) ->

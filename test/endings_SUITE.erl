@@ -122,27 +122,19 @@ a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
          Survivors = Nodes -- [Victim],
          [?assertEqual(pong, ping(From, To)) || {From, To} <- [{Victim, Second}, {Victim, Third}, {First, Victim}]],
          ok = barrel_quic_cluster:heal(Cluster),
-         [on(Node, ?MODULE, time_events, [Victim]) || Node <- Survivors],
+         Watchers = [{Node, watch(Node, Victim)} || Node <- Survivors],
          [?assertEqual(pong, ping(Node, Victim)) || Node <- Survivors],
          barrel_quic_cluster:kill_node(Cluster, Victim),
          Noticed andalso ?assertEqual(pang, ping(First, Victim)),
          barrel_quic_cluster:restart_node(Cluster, Victim),
          ?assertEqual(pong, if Dials =:= victim -> ping(Victim, First); true -> ping(First, Victim) end),
          ok = barrel_quic_cluster:heal(Cluster),
-         [Downs, Ups] = [[on(Node, persistent_term, get, [Event]) || Node <- Survivors] || Event <- [nodedown, nodeup]],
-         ?assert(lists:max(Downs) < lists:min(Ups), {Noticed, Dials, Downs, Ups}),
+         %% A link that lasted until the new node dialled would have ended with `wait_pending'.
+         [?assertMatch({_, connection_closed}, await_down(Node, Watcher)) || {Node, Watcher} <- Watchers],
          ?assertEqual(yes, on(Second, fun() -> global:register_name(leader, whereis(init)) end)),
          ?assertEqual(Second, node(on(Victim, global, whereis_name, [leader]))),
          barrel_quic_cluster:stop(Cluster)
      end || {Noticed, Dials} <- [{false, victim}, {true, victim}, {true, survivor}]].
-
-time_events(Peer) ->
-    Caller = self(),
-    spawn(fun() ->
-        Caller ! {watching, net_kernel:monitor_nodes(true)},
-        [receive {Event, Peer} -> persistent_term:put(Event, os:system_time()) end || Event <- [nodedown, nodeup]]
-    end),
-    receive {watching, ok} -> ok end.
 
 a_frozen_node_does_not_keep_another_from_rejoining(_) ->
     {Cluster, [Survivor, Frozen, Victim]} = harness:cluster(3),

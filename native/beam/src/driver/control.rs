@@ -20,6 +20,7 @@ const SECRET: u32 = 7;
 const GET_OPTION: u32 = 8;
 const SET_OPTION: u32 = 9;
 const PROBE: u32 = 10;
+const ANSWERED: u32 = 11;
 
 const SNDBUF: u8 = 1;
 const RECBUF: u8 = 2;
@@ -42,6 +43,7 @@ pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Opti
             this.link.probe(start);
             this.conclude(erts, start);
         }
+        ANSWERED => return Some(vec![this.link.has_answered().into()]),
         COUNTS => {
             return Some(numbers(&[
                 this.link.id(),

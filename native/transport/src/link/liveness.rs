@@ -60,6 +60,10 @@ impl Liveness {
         }
     }
 
+    pub fn has_successor(&self) -> bool {
+        self.has_successor
+    }
+
     pub fn closing(&mut self, now: Instant) {
         self.closing_since.get_or_insert(now);
     }

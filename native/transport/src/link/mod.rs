@@ -275,6 +275,11 @@ impl Link {
         self.flush(now);
     }
 
+    /// Whether the peer has been heard since the last [`Self::probe`], and not to end the link.
+    pub fn has_answered(&self) -> bool {
+        !self.liveness.has_successor() && !self.is_closed()
+    }
+
     /// Ends the link in good order: what has been written is still delivered.
     pub fn finish(&mut self, now: Instant) {
         self.liveness.closing(now);
