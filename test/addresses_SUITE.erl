@@ -90,8 +90,7 @@ listed_nodes_need_no_epmd(Config) ->
 one_flag_serves_both_families(Config) ->
     with_address(?IPV6_LOOPBACK, fun() ->
         Env = hosts(Config, [{"both.test", {127, 0, 0, 1}}]),
-        {_, [Four, Six, Both]} = cluster([#{}, #{host => "::1"}, #{host => "both.test"}],
-                                         #{env => Env, args => harness:no_mesh()}),
+        {_, [Four, Six, Both]} = cluster([#{}, #{host => "::1"}, #{host => "both.test"}], #{env => Env}),
         Port = harness:port(Both),
         ok = on(Six, barrel_quic, add_address, [Both, {?IPV6_LOOPBACK, Port}]),
         dials(Four, Both, {{127, 0, 0, 1}, Port}),
@@ -129,8 +128,7 @@ a_host_answers_from_the_address_that_was_dialled(Config) ->
     with_address({127, 0, 0, 2}, fun() ->
         [begin
              {_, [A, B]} = cluster([#{}, #{host => "any.test"}],
-                                   #{options => #{portable_io => Portable}, env => hosts(Config, []),
-                                     args => harness:no_mesh()}),
+                                   #{options => #{portable_io => Portable}, env => hosts(Config, [])}),
              [begin
                   Address = {{127, 0, 0, Last}, harness:port(B)},
                   ok = on(A, barrel_quic, add_address, [B, Address]),

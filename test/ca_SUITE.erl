@@ -25,7 +25,7 @@ cluster(Nodes) ->
     cluster(Nodes, #{}).
 
 cluster(Nodes, Options) ->
-    {Cluster, Names} = harness:cluster(Nodes, maps:merge(#{trust => ca, args => harness:no_mesh()}, Options)),
+    {Cluster, Names} = harness:cluster(Nodes, maps:merge(#{trust => ca}, Options)),
     {Cluster, barrel_quic_cluster:ca_dir(Cluster), Names}.
 
 new_ca(Config) ->
@@ -163,7 +163,7 @@ roles_select_and_limit(_) ->
     refused_both(Web, Hub, Hub, no_certificate).
 
 a_live_cluster_moves_from_pins_to_a_ca(Config) ->
-    {Cluster, [A, B, C] = Nodes} = harness:cluster(3, #{trust => strict, connect => true}),
+    {Cluster, [A, B, C] = Nodes} = harness:cluster(3, #{trust => strict, connect => true, mesh => true}),
     Ca = new_ca(Config),
     harness:stay_up(Nodes, fun() ->
         trust(Ca, A),
@@ -207,7 +207,7 @@ a_revocation_crosses_hidden_links_and_partial_meshes(Config) ->
 
 %% A node that loses a link has `global' tell its other peers to drop that node too.
 the_rest_of_a_mesh_outlives_those_that_are_shut_out(_) ->
-    {_, Ca, [A, B, C, Revoked, Expired]} = cluster(5, #{connect => true, args => []}),
+    {_, Ca, [A, B, C, Revoked, Expired]} = cluster(5, #{connect => true, mesh => true}),
     Rest = [A, B, C],
     harness:stay_up(Rest, fun() ->
         [begin

@@ -133,7 +133,7 @@ auto_connect_demands_the_key_that_it_trusted(_) ->
     ?assertEqual(linked, Join(key(B))).
 
 subscribers_hear_of_links_and_refusals(_) ->
-    {_, [A, B, C]} = harness:cluster([#{}, #{}, #{args => ["-setcookie", "other"]}], #{args => harness:no_mesh()}),
+    {_, [A, B, C]} = harness:cluster([#{}, #{}, #{args => ["-setcookie", "other"]}]),
     {Key, Name} = {key(B), atom_to_binary(C)},
     on(A, fun() ->
         Next = fun() -> receive {barrel_quic, Event, Info} -> {Event, Info} end end,

@@ -50,7 +50,8 @@ heard(Node, Of) ->
 three_hosts_form_a_cluster(Config) ->
     {_, Hosts} = netns:lan(3),
     Start = now_ms(),
-    {_, [A, B, C] = Nodes} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts], #{trust => ca}, Config),
+    {_, [A, B, C] = Nodes} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts],
+                                     #{trust => ca, mesh => true}, Config),
     await_mesh(Nodes),
     ct:log("booted and joined after ~b ms", [now_ms() - Start]),
     {Name, Address} = {atom_to_binary(B), {{10, 77, 0, 2}, harness:port(B)}},
@@ -61,7 +62,7 @@ three_hosts_form_a_cluster(Config) ->
 nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
     {Switch, [_, {Moving, _}] = Hosts} = netns:lan(2),
     {Cluster, [A, B] = Nodes} = cluster([spec(Host, #{auto_connect => any}) || Host <- Hosts],
-                                        #{args => ["-kernel", "net_ticktime", "4"]}, Config),
+                                        #{mesh => true, args => ["-kernel", "net_ticktime", "4"]}, Config),
     await_mesh(Nodes),
     ok = barrel_quic_cluster:kill_node(Cluster, B),
     ok = barrel_quic_cluster:restart_node(Cluster, B),
@@ -76,8 +77,7 @@ nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
 
 only_trusted_keys_are_dialled(Config) ->
     {_, Hosts} = netns:lan(3),
-    {_, [A, B, C]} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts],
-                             #{args => harness:no_mesh()}, Config),
+    {_, [A, B, C]} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts], #{}, Config),
     [?assertMatch(#{trust := unknown}, heard(From, To)) || From <- [A, B, C], To <- [A, B, C] -- [From]],
     ok = on(A, barrel_quic, pin, [B, key(B)]),
     await_mesh([A, B]),

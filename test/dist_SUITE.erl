@@ -22,7 +22,7 @@ init_per_group(Group, Config) -> [{portable, Group =:= portable} | Config].
 end_per_group(_, _) -> ok.
 
 cluster(Nodes, Config) ->
-    element(2, harness:cluster(Nodes, #{connect => true,
+    element(2, harness:cluster(Nodes, #{connect => true, mesh => true,
                                         options => #{portable_io => proplists:get_value(portable, Config)}})).
 
 a_port_is_the_controller(Config) ->
@@ -67,7 +67,7 @@ global_and_pg_span_the_cluster(Config) ->
     eventually(fun() -> [A] = on(B, fun() -> [node(Pid) || Pid <- pg:get_members(scope, workers)] end) end).
 
 hidden_nodes_stay_hidden(_) ->
-    {_, [A, B, Hidden]} = harness:cluster([#{}, #{}, #{args => ["-hidden"]}]),
+    {_, [A, B, Hidden]} = harness:cluster([#{}, #{}, #{args => ["-hidden"]}], #{mesh => true}),
     ?assertEqual({pong, pong}, {ping(A, B), ping(A, Hidden)}),
     ok = on(A, global, sync, []),
     ?assertEqual({[B], [Hidden]}, on(A, fun() -> {nodes(), nodes(hidden)} end)),

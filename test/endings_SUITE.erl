@@ -118,7 +118,7 @@ a_peer_that_is_back_on_its_port_resets_the_old_link(_) ->
 %% The node that dialled the victim notices first, and those that it dialled up to two seconds later.
 a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
     [begin
-         {Cluster, [First, Second, Third, Victim] = Nodes} = harness:cluster(4),
+         {Cluster, [First, Second, Third, Victim] = Nodes} = harness:cluster(4, #{mesh => true}),
          Survivors = Nodes -- [Victim],
          [?assertEqual(pong, ping(From, To)) || {From, To} <- [{Victim, Second}, {Victim, Third}, {First, Victim}]],
          ok = barrel_quic_cluster:heal(Cluster),
@@ -137,7 +137,7 @@ a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
      end || {Noticed, Dials} <- [{false, victim}, {true, victim}, {true, survivor}]].
 
 a_frozen_node_does_not_keep_another_from_rejoining(_) ->
-    {Cluster, [Survivor, Frozen, Victim]} = harness:cluster(3),
+    {Cluster, [Survivor, Frozen, Victim]} = harness:cluster(3, #{mesh => true}),
     ok = barrel_quic_cluster:heal(Cluster),
     OsPid = on(Frozen, os, getpid, []),
     barrel_quic_cluster:kill_node(Cluster, Victim),

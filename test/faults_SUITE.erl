@@ -81,7 +81,7 @@ a_reload_and_a_purge_leave_the_link(_) ->
 
 no_descriptors_refuse_and_recover(_) ->
     Limited = #{exec => {os:find_executable("sh"), ["-c", "ulimit -n 200 && exec erl \"$@\"", "sh"]}},
-    {_, [Full, Old, New]} = harness:cluster([Limited, #{}, #{}], #{args => harness:no_mesh()}),
+    {_, [Full, Old, New]} = harness:cluster([Limited, #{}, #{}]),
     ?assertEqual(pong, ping(Full, Old)),
     stays_up(Full, Old, fun() ->
         on(Full, fun() ->
@@ -121,7 +121,7 @@ a_full_disk_refuses_and_recovers(Config) ->
     end).
 
 a_panic_costs_a_link_at_most(Config) ->
-    Quiet = ["-kernel", "logger_level", "none" | harness:no_mesh()],
+    Quiet = ["-kernel", "logger_level", "none"],
     {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "test" | Quiet]}),
     {_, Run} = harness:unnamed(Config, ["-env", "RUST_BACKTRACE", "0" | Quiet]),
     {Name, Address} = {'shaky@127.0.0.1', {{127, 0, 0, 1}, harness:port(Node)}},

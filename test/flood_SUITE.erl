@@ -86,7 +86,7 @@ at_the_limit_the_busiest_address_loses_its_oldest(_) ->
 %% The strangers never close, so the node's own deadline is what frees their memory.
 a_flood_stops_no_link_and_its_memory_returns(_) ->
     Source = ["-kernel", "inet_dist_connect_options", "[{ip,{127,200,0,1}}]"],
-    {_, [Node, Linked, Joiner]} = harness:cluster([#{}, #{}, #{args => Source}], #{args => harness:no_mesh()}),
+    {_, [Node, Linked, Joiner]} = harness:cluster([#{}, #{}, #{args => Source}]),
     ?assertEqual(pong, ping(Linked, Node)),
     Secret = fun() -> {ok, _} = on(Linked, barrel_quic, shared_secret, [Node, same_link]) end,
     Link = Secret(),

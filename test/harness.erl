@@ -1,7 +1,7 @@
 %% What the suites share: nodes that record their logs, and ways to wait on them.
 -module(harness).
 
--export([cluster/1, cluster/2, no_mesh/0, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1,
+-export([cluster/1, cluster/2, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1,
          point/3, ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1,
          eventually/1, eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3]).
 -export([free_port/0, write/2, unnamed/2, peer/2, stays_up/3, stay_up/2, with_mounts/1, says/3, command/1]).
@@ -11,13 +11,17 @@
 
 -define(PATIENCE, 20000).
 
-%% Starts nodes that are not joined yet. They stop when the test case ends.
+%% Starts nodes that are not joined yet. They stop when the test case ends. They dial only when the
+%% test does, unless it asks for `mesh': a dial of OTP's own would replace the record of a refusal, or
+%% bring back a link that was cut.
 cluster(Nodes) ->
     cluster(Nodes, #{}).
 
 cluster(Nodes, Options) ->
-    Args = ["-kernel", "logger_level", "info", "-s", "harness", "capture_logs" | maps:get(args, Options, [])],
-    {ok, Cluster} = barrel_quic_cluster:start(maps:merge(#{connect => false}, Options#{nodes => Nodes, args => Args})),
+    #{mesh := Mesh, args := Own} = Full = maps:merge(#{connect => false, mesh => false, args => []}, Options),
+    Args = ["-kernel", "logger_level", "info", "-s", "harness", "capture_logs"]
+        ++ if Mesh -> Own; true -> no_mesh() ++ Own end,
+    {ok, Cluster} = barrel_quic_cluster:start(maps:remove(mesh, Full#{nodes => Nodes, args => Args})),
     Names = barrel_quic_cluster:nodes(Cluster),
     [persistent_term:put({?MODULE, Node}, Cluster) || Node <- Names],
     {Cluster, Names}.
@@ -46,7 +50,7 @@ add(Cluster, Options) ->
 %% peer, and a fun that runs a fun on it.
 unnamed(Config, Args) ->
     Usual = ["-proto_dist", "barrel_quic", "-epmd_module", "barrel_quic_epmd", "-setcookie", "test",
-             "-pa", ebin(), filename:dirname(code:which(?MODULE))],
+             "-pa", ebin(), filename:dirname(code:which(?MODULE)) | no_mesh()],
     {ok, Peer, _} = peer:start(#{connection => standard_io, args => Usual ++ Args,
                                  env => [{"BARREL_QUIC_AUTH_KEY_DIR", scratch(Config)}]}),
     Case = self(),

@@ -92,7 +92,7 @@ the_shell_works_without_distribution(Config) ->
     ?assertEqual(["backup", "trusted"], filelib:wildcard("*", filename:join(Folder, "data/keys"))).
 
 unpinning_and_reloading_close_links(_) ->
-    {_, [A, B, C]} = cluster(3, #{trust => strict, connect => true, args => harness:no_mesh()}),
+    {_, [A, B, C]} = cluster(3, #{trust => strict, connect => true}),
     [WatchB, WatchC] = [watch(Node, A) || Node <- [B, C]],
     ok = on(A, barrel_quic, unpin, [B]),
     await_down(B, WatchB),
@@ -113,7 +113,7 @@ inbox(Node) ->
     fun() -> on(Node, fun() -> element(2, process_info(whereis(inbox), messages)) end) end.
 
 a_peer_that_is_shut_out_is_not_heard_again(_) ->
-    {_, [A, B]} = cluster(2, #{trust => strict, connect => true, args => harness:no_mesh()}),
+    {_, [A, B]} = cluster(2, #{trust => strict, connect => true}),
     {Inbox, Watcher} = {inbox(A), watch(B, A)},
     on(B, fun() ->
         {inbox, A} ! before,
@@ -125,7 +125,7 @@ a_peer_that_is_shut_out_is_not_heard_again(_) ->
     ?assertEqual([before], Inbox()).
 
 nothing_is_lost_when_trust_returns_at_once(_) ->
-    {_, [A, B]} = cluster(2, #{connect => true, args => harness:no_mesh()}),
+    {_, [A, B]} = cluster(2, #{connect => true}),
     {Inbox, Numbers} = {inbox(A), lists:seq(1, 2000)},
     ok = on(A, barrel_quic, unpin, [B]),
     harness:stays_up(A, B, fun() ->
@@ -190,7 +190,7 @@ a_changed_key_is_logged_with_its_cure(_) ->
     ?assertEqual(pong, ping(B, A)).
 
 a_new_certificate_leaves_links_alone(_) ->
-    {_, [A, B, C]} = cluster(3, #{args => harness:no_mesh()}),
+    {_, [A, B, C]} = cluster(3),
     pong = ping(B, A),
     harness:stays_up(B, A, fun() ->
         Rotate = fun() -> maps:get(fingerprint, element(2, {ok, _} = on(A, barrel_quic, rotate_cert, []))) end,
@@ -212,7 +212,7 @@ a_plain_rotation_needs_new_pins(_) ->
     refused(B, A, key_mismatch, local).
 
 kept_keys_let_peers_move_one_by_one(_) ->
-    {Cluster, [A, Moved, Stale]} = cluster(3, #{trust => strict, args => harness:no_mesh()}),
+    {Cluster, [A, Moved, Stale]} = cluster(3, #{trust => strict}),
     Old = key(A),
     {ok, #{public_key := New}} = on(A, barrel_quic, rotate_identity, [#{keep_old => true}]),
     barrel_quic_cluster:restart_node(Cluster, A),
@@ -239,7 +239,8 @@ only_a_follower_moves_its_pin(_) ->
 %% Were one link to drop, `global' would close the others.
 a_rotation_drops_no_link_of_a_mesh(_) ->
     {_, [A, B, Follower] = Nodes} =
-        cluster([#{}, #{}, #{options => #{follow_key_rotation => true}}], #{trust => strict, connect => true}),
+        cluster([#{}, #{}, #{options => #{follow_key_rotation => true}}],
+                #{trust => strict, connect => true, mesh => true}),
     Keys = fun(At) -> maps:get(keys, harness:peer(At, A)) end,
     Old = key(A),
     harness:stay_up(Nodes, fun() ->
@@ -253,7 +254,7 @@ a_rotation_drops_no_link_of_a_mesh(_) ->
     end).
 
 a_new_pin_shuts_out_the_holder_of_the_old_key(_) ->
-    {_, [A, Knows, Thief]} = cluster(3, #{trust => strict, args => harness:no_mesh()}),
+    {_, [A, Knows, Thief]} = cluster(3, #{trust => strict}),
     ok = on(Knows, barrel_quic, repin, [Thief, key(A)]),
     [{ok, _} = file:copy(filename:join(harness:key_dir(A), File), filename:join(harness:key_dir(Thief), File))
      || File <- ["node.key", "node.pub"]],
@@ -285,7 +286,7 @@ a_link_follows_a_rotation_that_is_undone(_) ->
 link_id(Node) -> maps:get(id, barrel_quic_peers:member(Node)).
 
 both_ends_derive_one_secret(_) ->
-    {_, [A, B]} = cluster(2, #{connect => true, args => harness:no_mesh()}),
+    {_, [A, B]} = cluster(2, #{connect => true}),
     {ok, <<_:32/binary>>} = Secret = on(A, barrel_quic, shared_secret, [B, <<"backup">>]),
     ?assertEqual(Secret, on(B, barrel_quic, shared_secret, [A, "backup"])),
     ?assertNotEqual(Secret, on(A, barrel_quic, shared_secret, [B, <<"other">>])),

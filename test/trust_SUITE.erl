@@ -18,11 +18,11 @@ all() ->
      a_visible_node_with_our_key_does_not, other_clusters_part_during_tls].
 
 the_table_holds_on_the_dialling_side(_) ->
-    {_, [Dialler, Acceptor]} = cluster(2, #{args => harness:no_mesh()}),
+    {_, [Dialler, Acceptor]} = cluster(2),
     every_cell(Dialler, Acceptor, Dialler, Acceptor).
 
 the_table_holds_on_the_accepting_side(_) ->
-    {_, [Dialler, Acceptor]} = cluster(2, #{args => harness:no_mesh()}),
+    {_, [Dialler, Acceptor]} = cluster(2),
     every_cell(Dialler, Acceptor, Acceptor, Dialler).
 
 every_cell(Dialler, Acceptor, Judge, Peer) ->
@@ -77,7 +77,7 @@ a_dial_answered_by_another_name_is_refused(_) ->
     ?assertEqual({[], []}, {pin_files(A), pin_files(B)}).
 
 the_allow_list_holds(_) ->
-    {_, [A, B, C]} = cluster(3, #{args => harness:no_mesh()}),
+    {_, [A, B, C]} = cluster(3),
     ok = on(B, net_kernel, allow, [[C]]),
     ?assertEqual(pang, ping(B, A)),
     refused(B, A, not_allowed, local),
@@ -120,8 +120,7 @@ of_two_keys_racing_for_a_name_one_wins(Config) ->
 listed_nodes_get_in_by_cookie_alone(_) ->
     {_, [Strict, Keyless, Unlisted]} =
         cluster([#{options => #{auth_trust_mode => strict, cookie_only_nodes => ["probe*@127.0.0.1"]}},
-                 #{name => probe1, options => #{auth_enabled => false}}, #{options => #{auth_enabled => false}}],
-                #{args => harness:no_mesh()}),
+                 #{name => probe1, options => #{auth_enabled => false}}, #{options => #{auth_enabled => false}}]),
     ?assertEqual(pong, ping(Keyless, Strict)),
     ?assertMatch([#{method := cookie, key := undefined}], on(Strict, barrel_quic, peers, [])),
     ?assertEqual([], pin_files(Strict)),
