@@ -3,13 +3,12 @@ REBAR_BASE_DIR ?= _build
 export REBAR_BASE_DIR
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-SUITES = test/*_SUITE.erl
-SLOW_SUITES = test/slow/*_SUITE.erl
+SLOW_SUITES = $(wildcard test/slow/*_SUITE.erl) test/compat/old_nodes_SUITE.erl
+SUITES = $(filter-out $(SLOW_SUITES),$(wildcard test/*_SUITE.erl test/*/*_SUITE.erl))
 SOAK_MINUTES ?= 30
 FUZZ_SECONDS ?= 600
 BENCH ?= loopback
 
-list = $(shell echo $(1) | tr ' ' ,)
 run_test_code = erl -noshell -pa $(addprefix $(REBAR_BASE_DIR)/test/lib/barrel_quic/,ebin test)
 
 .PHONY: build demo test test-rust test-erlang test-slow test-all testkit lint bench soak fuzz package clean
@@ -35,11 +34,12 @@ testkit:
 	rebar3 as test compile
 
 test-erlang: testkit
-	rebar3 ct --suite $(call list,$(SUITES))
+	@sh scripts/run-suites.sh $(SUITES)
 
 test-slow: testkit
 	@sh scripts/install-tools.sh all
-	rebar3 ct --suite $(call list,$(SLOW_SUITES))
+	sh scripts/build-released.sh
+	@sh scripts/run-suites.sh $(SLOW_SUITES)
 
 lint:
 	@sh scripts/install-tools.sh lint

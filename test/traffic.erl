@@ -1,7 +1,7 @@
 %% Numbered, checksummed messages, and a receiver that fails on any gap, repeat or damage.
 -module(traffic).
 
--export([exchange/3, stream/2, receiver/0, receiver/1, send/3, count/1]).
+-export([exchange/3, during/3, stream/2, receiver/0, receiver/1, send/3, count/1]).
 
 %% Each of `Senders' processes on each node sends messages of these sizes to the other, all at once.
 exchange(Node, Senders, Sizes) ->
@@ -9,6 +9,17 @@ exchange(Node, Senders, Sizes) ->
     Requests = [erpc:send_request(From, ?MODULE, stream, [To, Sizes]) || {From, To} <- Ways,
                 _ <- lists:seq(1, Senders)],
     lists:sum([erpc:receive_response(Request) || Request <- Requests]).
+
+%% Keeps messages flowing both ways between two of the harness's nodes, for as long as a fun runs.
+during(A, B, Fun) ->
+    Caller = self(),
+    Flow = spawn_link(fun Loop() ->
+        8 = harness:on(A, ?MODULE, exchange, [B, 1, [0, 100, 9000, 140000]]),
+        receive stop -> Caller ! {self(), stopped} after 10 -> Loop() end
+    end),
+    Result = Fun(),
+    Flow ! stop,
+    receive {Flow, stopped} -> Result end.
 
 %% Gives the number of messages that arrived.
 stream(Node, Sizes) ->

@@ -18,7 +18,10 @@ end_per_group(_, _) -> ok.
 %% The docs' lines, for a project's own key folder and a free port.
 lines(Kinds, #{folder := Folder}, Port) ->
     Text = [project:doc_block("docs/deployment.md", Kind) || Kind <- Kinds],
-    string:replace(string:replace(Text, "/var/lib/app", Folder), "4433", integer_to_list(Port)).
+    _ = application:load(barrel_quic),
+    {ok, Version} = application:get_key(barrel_quic, vsn),
+    lists:foldl(fun({From, To}, Lines) -> string:replace(Lines, From, To) end, Text,
+                [{"VERSION", Version}, {"4433", integer_to_list(Port)}, {"/var/lib/app", Folder}]).
 
 set_up(Name, Config) ->
     {Project, Port, HasEpmd} = {project:new(Name), harness:free_port(), proplists:get_value(epmd, Config)},

@@ -1,0 +1,28 @@
+#!/bin/sh
+# Usage: run-suites.sh SUITE_FILE...
+# Runs Common Test suites that `make testkit' has built, each in a VM of its own and JOBS at a time, as
+# they mostly wait. CASE names one case, and GROUP its group. A suite's output is shown if it fails.
+set -eu
+cd "$(dirname "$0")/.."
+build=$PWD/${REBAR_BASE_DIR:-_build}/test
+
+if [ $# -gt 1 ]; then
+    printf '%s\n' "$@" | xargs -n 1 -P "${JOBS:-4}" sh scripts/run-suites.sh || exit 1
+    exit
+fi
+
+suite=$(basename "$1" .erl)
+logs=$build/logs/$suite
+rm -rf "$logs"
+mkdir -p "$logs"
+start=$(date +%s)
+status=0
+# The ct_run program would name its node, and so start an epmd.
+erl -noinput -pa "$build/lib/barrel_quic/ebin" "$build/lib/barrel_quic/test" -s ct_run script_start -no_auto_compile \
+    -dir "$build/lib/barrel_quic/test" -suite "$suite" ${GROUP:+-group "$GROUP"} ${CASE:+-case "$CASE"} \
+    -logdir "$logs" -logopts no_src >"$logs/output" 2>&1 || status=1
+[ $status = 0 ] || cat "$logs/output"
+grep -a -A 1 'SKIPPED' "$logs/output" || true
+echo "$suite: $(sed -n 's/.*TEST COMPLETE, //p' "$logs/output") in $(($(date +%s) - start)) s"
+[ $status = 0 ] || echo "$suite FAILED; see $logs/index.html"
+exit $status

@@ -1,0 +1,87 @@
+%% Nodes of release 0.1.0, built from the history, in one cluster with today's.
+-module(old_nodes_SUITE).
+-compile([export_all, nowarn_export_all]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-import(harness, [on/2, on/4, ping/2, eventually/1]).
+
+-define(MODES, [tofu, strict, ca]).
+
+suite() -> [{timetrap, {minutes, 5}}].
+
+all() ->
+    [old_and_new_link_both_ways_in_every_mode, a_revocation_spreads_through_both, a_renewal_reaches_both,
+     a_cluster_is_upgraded_and_taken_back_one_node_at_a_time].
+
+start(Ages, Options) ->
+    {Cluster, Nodes} = harness:cluster(lists:map(fun released:node_options/1, Ages), Options),
+    ?assertEqual(Ages, lists:map(fun age/1, Nodes)),
+    {Cluster, Nodes}.
+
+%% By the library that is mapped, as a node could mix the code of both.
+age(Node) ->
+    {ok, Maps} = file:read_file("/proc/" ++ on(Node, os, getpid, []) ++ "/maps"),
+    case {released:version(Node), string:find(Maps, "_build/released/")} of
+        {"0.1.0", <<_/binary>>} -> old;
+        {Later, nomatch} when Later =/= "0.1.0" -> new
+    end.
+
+old_and_new_link_both_ways_in_every_mode(_) ->
+    [begin
+         {Cluster, [Dialler, Acceptor]} = start(Ages, #{trust => Mode}),
+         ?assertEqual(pong, ping(Dialler, Acceptor)),
+         ?assertMatch(#{method := key, direction := outgoing}, harness:peer(Dialler, Acceptor)),
+         harness:stays_up(Dialler, Acceptor, fun() ->
+             ?assertEqual(16, on(Dialler, traffic, exchange, [Acceptor, 2, [0, 3000, 1 bsl 20, 32 bsl 20]]))
+         end),
+         barrel_quic_cluster:stop(Cluster)
+     end || Mode <- ?MODES, Ages <- [[old, new], [new, old]]].
+
+%% The nodes are hidden, so the chain is the only way that the revocation can take.
+a_revocation_spreads_through_both(_) ->
+    [begin
+         {Cluster, [First, Second, Third, Victim]} = start(Ages, #{trust => ca, args => ["-hidden"]}),
+         [pong = ping(From, To) || {From, To} <- [{First, Second}, {Second, Third}, {Victim, Third}]],
+         {Key, Watcher} = {harness:key(Victim), harness:watch(Third, Victim)},
+         ok = barrel_quic_cluster:revoke(Cluster, Victim),
+         harness:await_down(Third, Watcher),
+         harness:refused(Victim, Third, revoked, peer),
+         [?assertMatch([#{public_key := Key}], on(Node, barrel_quic, revocations, []))
+          || Node <- [First, Second, Third]],
+         barrel_quic_cluster:stop(Cluster)
+     end || Ages <- [[old, new, old, new], [new, old, new, old]]].
+
+a_renewal_reaches_both(_) ->
+    {Cluster, [Old, New]} = start([old, new], #{trust => ca, connect => true}),
+    harness:stays_up(Old, New, fun() ->
+        [begin
+             {ok, #{public_key := Key}} = on(Node, barrel_quic, rotate_identity, []),
+             ok = file:delete(filename:join(harness:key_dir(Node), "node.cert")),
+             ok = barrel_quic_cluster_ca:enrol(barrel_quic_cluster:ca_dir(Cluster), harness:key_dir(Node), Node,
+                                               #{role => renewed}),
+             ok = on(Node, barrel_quic, reload, []),
+             eventually(fun() ->
+                 ?assertMatch(#{keys := [Key], metadata := #{<<"role">> := <<"renewed">>}}, harness:peer(Other, Node))
+             end)
+         end || {Node, Other} <- [{Old, New}, {New, Old}]]
+    end).
+
+%% Each node keeps its key folder, so the old release also opens what the new one has had.
+a_cluster_is_upgraded_and_taken_back_one_node_at_a_time(_) ->
+    [begin
+         {Cluster, Nodes} = start([old, old, old], #{trust => Mode, connect => true, mesh => true}),
+         [replace(Cluster, Node, Age, Nodes -- [Node]) || Age <- [new, old], Node <- Nodes],
+         barrel_quic_cluster:stop(Cluster)
+     end || Mode <- ?MODES].
+
+replace(Cluster, Node, Age, [A, B]) ->
+    harness:stays_up(A, B, fun() ->
+        traffic:during(A, B, fun() ->
+            ok = barrel_quic_cluster:stop_node(Cluster, Node),
+            [eventually(fun() -> not harness:linked(Other, Node) end) || Other <- [A, B]],
+            ok = barrel_quic_cluster:restart_node(Cluster, Node, released:node_options(Age)),
+            ok = barrel_quic_cluster:heal(Cluster)
+        end)
+    end),
+    ?assertEqual({Age, [A, B]}, {age(Node), lists:sort(on(Node, erlang, nodes, []))}).
