@@ -3,8 +3,8 @@ REBAR_BASE_DIR ?= _build
 export REBAR_BASE_DIR
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-SLOW_SUITES = $(wildcard test/slow/*_SUITE.erl) test/compat/old_nodes_SUITE.erl
-SUITES = $(filter-out $(SLOW_SUITES),$(wildcard test/*_SUITE.erl test/*/*_SUITE.erl))
+SLOW_SUITES = $(wildcard test/install/*_SUITE.erl) test/compat/old_nodes_SUITE.erl
+SUITES = $(filter-out $(SLOW_SUITES),$(wildcard test/*/*_SUITE.erl))
 SOAK_MINUTES ?= 30
 FUZZ_SECONDS ?= 600
 BENCH ?= loopback

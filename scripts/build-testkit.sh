@@ -15,5 +15,5 @@ sh scripts/build-native.sh
 wait "$faulty"
 
 place "$built/test-peer" _build/testkit/test-peer
-cc -shared -fPIC -Wall -Werror -o _build/testkit/poor_network.so test/poor_network.c -ldl
+cc -shared -fPIC -Wall -Werror -o _build/testkit/poor_network.so test/support/poor_network.c -ldl
 place "$built/../debug/$library" _build/testkit/barrel_quic.so

@@ -11,7 +11,7 @@ esac
 # current, since one build runs on every OTP; the script then ends here.
 have_cargo_or_current() {
     command -v cargo >/dev/null && return
-    [ -f "$1" ] && [ -z "$(find native Cargo.lock -type f -newer "$1")" ] && exit 0
+    [ -f "$1" ] && [ -z "$(find native test/peer test/bench/tools Cargo.lock -type f -newer "$1")" ] && exit 0
     echo "barrel_quic: cargo is missing. Install Rust 1.91 or later (https://rustup.rs) and a C compiler." >&2
     exit 1
 }

@@ -11,9 +11,9 @@ sed -n '/^-----BEGIN/,/^-----END/p' docs/protocol.md >_build/fuzz/seeds/text
 grep -v -e ----- _build/fuzz/seeds/text | base64 -d >_build/fuzz/seeds/bytes
 
 # The parsers are safe Rust, so they run without a sanitizer, and so on the stable toolchain.
-for target in ${*:-$(cargo fuzz list --fuzz-dir native/fuzz)}; do
+for target in ${*:-$(cargo fuzz list --fuzz-dir test/fuzz)}; do
     mkdir -p "_build/fuzz/$target"
-    cargo fuzz run --fuzz-dir native/fuzz --sanitizer none --codegen-units 16 --features fuzzing "$target" \
+    cargo fuzz run --fuzz-dir test/fuzz --sanitizer none --codegen-units 16 --features fuzzing "$target" \
         "_build/fuzz/$target" native/identity/tests/keys _build/fuzz/seeds -- \
         -max_total_time="$seconds" -max_len=6000 -artifact_prefix=_build/fuzz/
 done
