@@ -3,8 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use barrel_quic_identity::ca::{self, Certificate, Document, Metadata, armour};
+use barrel_quic_identity::ca::{Certificate, Document, Metadata, armour};
 use barrel_quic_identity::clock::{self, Millis};
+use barrel_quic_identity::store;
 use barrel_quic_identity::{ErrorKind, KeyName, PublicKey, Result, disk, keyfile};
 
 use crate::args::{Act, CaCommand};
@@ -79,7 +80,7 @@ fn check_replaceable(path: &Path) -> Result<()> {
 }
 
 fn read(path: &Path) -> Result<Vec<Document>> {
-    Document::decode_all(&ca::read_documents(path)?)
+    Document::decode_all(&store::read_documents(path)?)
 }
 
 fn subject(office: &Office, argument: &str) -> Result<PublicKey> {

@@ -2,14 +2,15 @@
 
 use std::path::Path;
 
-use barrel_quic_identity::ca::{self, Authority, Document, Kind, Store};
+use barrel_quic_identity::ca::{Authority, Document, Kind};
+use barrel_quic_identity::store::{self, Store};
 use barrel_quic_identity::{Error, ErrorKind, KeyFolder, Result, clock, disk, keyfile};
 
 use crate::ledger::Ledger;
 use crate::report::{self, Report};
 
 pub fn run(folder: &KeyFolder, file: &Path, ca_dir: Option<&Path>) -> Result<Report> {
-    let documents = ca::read_documents(file)
+    let documents = store::read_documents(file)
         .and_then(|bytes| Document::decode_all(&bytes).map_err(|error| error.within(file)));
     let error = match documents {
         Ok(documents) => {

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use barrel_quic_identity::admission::Policy;
-use barrel_quic_identity::ca::Store;
+use barrel_quic_identity::store::Store;
 use barrel_quic_identity::{
     ErrorKind, KeyFolder, NodeName, Pin, PublicKey, Result, Trust, clock, disk, keyfile,
 };

@@ -3,9 +3,10 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use barrel_quic_identity::ca::{self, Authority, Document, Store, armour};
+use barrel_quic_identity::ca::{Authority, Document, armour};
 use barrel_quic_identity::clock::Millis;
 use barrel_quic_identity::keyfile::{self, create_private, read_private};
+use barrel_quic_identity::store::{self, Store};
 use barrel_quic_identity::{ErrorKind, Identity, Result, disk};
 
 use crate::{ledger::Ledger, report};
@@ -88,7 +89,7 @@ fn finish_rotation(folder: &Path) -> Result<()> {
     let mut is_endorsed = false;
     for path in disk::list_all(&folder.join("endorsed"))? {
         is_endorsed |=
-            Document::decode_all(&ca::read_documents(&path)?)?[0].subject() == next.public();
+            Document::decode_all(&store::read_documents(&path)?)?[0].subject() == next.public();
     }
     if !is_endorsed {
         return Ok(());

@@ -4,33 +4,19 @@
 #![forbid(unsafe_code)]
 
 pub mod admission;
-pub mod announcement;
+mod base;
 pub mod ca;
-pub mod clock;
-pub mod disk;
-mod envelope;
-mod error;
-mod folder;
+pub mod envelope;
 pub mod handshake;
-mod key;
-pub mod keyfile;
-mod keyring;
-pub mod message;
-mod name;
-mod pins;
-pub mod proof;
-mod reader;
-mod refusal;
-mod renewal;
-pub mod signed;
-mod text;
-mod trust;
+mod keys;
+pub mod store;
 
-pub use error::{Error, ErrorKind, Result};
-pub use folder::{KeyFolder, Rotation};
-pub use key::{Identity, KeyName, PublicKey, random};
-pub use keyring::Keyring;
-pub use name::{NodeName, Pattern};
-pub use pins::{Pin, Pins};
-pub use refusal::{Party, Reason, Refusal};
-pub use trust::Trust;
+pub use admission::Trust;
+pub use base::error::{Error, ErrorKind, Result};
+pub use base::name::{NodeName, Pattern};
+pub use base::refusal::{Party, Reason, Refusal};
+pub use base::{clock, disk};
+pub use keys::key::{Identity, KeyName, PublicKey, random};
+pub use keys::keyfile;
+pub use keys::keyring::Keyring;
+pub use store::{KeyFolder, Pin, Pins, Rotation};

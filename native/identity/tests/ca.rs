@@ -2,8 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use barrel_quic_identity::ca::{Certificate, Document, Kind, Lineage, Metadata, Store, armour};
-use barrel_quic_identity::{ErrorKind, Identity, Pattern, PublicKey, Reason, announcement, signed};
+use barrel_quic_identity::ca::{Certificate, Document, Kind, Lineage, Metadata, armour};
+use barrel_quic_identity::store::Store;
+use barrel_quic_identity::{
+    ErrorKind, Identity, Pattern, PublicKey, Reason, envelope::announcement, envelope::signed,
+};
 use proptest::prelude::*;
 use support::{NOW, Node};
 

@@ -1,9 +1,9 @@
 //! Two ends of the state machine, joined by queues.
 
 use barrel_quic_identity::admission::{Mode, Policy};
+use barrel_quic_identity::handshake::proof::Channel;
 use barrel_quic_identity::handshake::{Authenticated, Role};
-use barrel_quic_identity::proof::Channel;
-use barrel_quic_identity::{PublicKey, Reason, Trust, signed};
+use barrel_quic_identity::{PublicKey, Reason, Trust, envelope::signed};
 use support::{CHANNEL, NOW, Node, converse, ends, handshake};
 
 mod support;

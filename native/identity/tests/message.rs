@@ -1,6 +1,8 @@
 //! Properties of the message codec.
 
-use barrel_quic_identity::message::{Challenge, Hello, MAX_BODY, Message, Method, Offer, Profile};
+use barrel_quic_identity::handshake::message::{
+    Challenge, Hello, MAX_BODY, Message, Method, Offer, Profile,
+};
 use barrel_quic_identity::{NodeName, PublicKey, Reason};
 use proptest::collection::vec;
 use proptest::prelude::*;

@@ -4,31 +4,19 @@
 //! Nothing here knows of the BEAM.
 #![deny(unsafe_code)]
 
-mod carrier;
-mod congestion;
-mod doorbell;
 mod endpoint;
 pub mod fault;
-pub mod framing;
-mod history;
 mod link;
-mod mailbox;
-mod renewal;
-mod review;
-mod roster;
-mod routing;
-mod socket;
-mod sys;
-mod tls;
-mod tuning;
-mod vanished;
-mod wire;
+mod net;
+mod peers;
+mod quic;
 
-pub use carrier::{Carrier, Notice, Settings};
-pub use congestion::Congestion;
 pub use endpoint::{CookieReply, Dial, Listener, Owner, later};
-pub use history::Record;
+pub use link::framing;
 pub use link::{Descriptor, Link, Stats};
-pub use roster::{LinkId, Member};
-pub use socket::{Buffer, WANTED_BUFFER, granted_buffer};
-pub use tuning::Tuning;
+pub use net::socket::{Buffer, WANTED_BUFFER, granted_buffer};
+pub use peers::carrier::{Carrier, Notice, Settings};
+pub use peers::history::Record;
+pub use peers::roster::{LinkId, Member};
+pub use quic::congestion::Congestion;
+pub use quic::tuning::Tuning;

@@ -2,7 +2,7 @@
 #![no_main]
 
 use barrel_quic_identity::admission::Policy;
-use barrel_quic_identity::{KeyFolder, Trust, announcement};
+use barrel_quic_identity::{KeyFolder, Trust, envelope::announcement};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let trust = Trust::new(KeyFolder::new("/".as_ref()).unwrap(), Policy::default());

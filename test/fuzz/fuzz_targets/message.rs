@@ -1,7 +1,7 @@
 //! Whatever decodes as a message encodes to the same message, and no refusal holds a control byte.
 #![no_main]
 
-use barrel_quic_identity::message::Message;
+use barrel_quic_identity::handshake::message::Message;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     match Message::decode(bytes) {

@@ -1,7 +1,8 @@
 //! Certificates, the CA's statements, and signed payloads.
 
-use barrel_quic_identity::ca::{self, Document, Kind, armour};
-use barrel_quic_identity::{clock, signed};
+use barrel_quic_identity::ca::{Document, Kind, armour};
+use barrel_quic_identity::store;
+use barrel_quic_identity::{clock, envelope::signed};
 use barrel_quic_transport::LinkId;
 use rustler::{Binary, Env, Term};
 
@@ -80,7 +81,7 @@ fn accept_statements<'a>(
         let wanted = wanted.map(|name| kind(name).ok_or_else(|| terms::unknown("statement")));
         let bytes = match &source {
             Source::Bytes(bytes) => armour::unwrap(bytes)?,
-            Source::File((_, path)) => ca::read_documents(terms::path(path))?,
+            Source::File((_, path)) => store::read_documents(terms::path(path))?,
         };
         let trust = scope.trust()?;
         let (intake, authority) = (trust.accept(&bytes, wanted.transpose()?)?, trust.authority()?);

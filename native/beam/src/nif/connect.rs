@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use barrel_quic_identity::admission::Expected;
 use barrel_quic_identity::handshake::Role;
-use barrel_quic_identity::message::Profile;
-use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::handshake::message::Profile;
+use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{NodeName, Party, Reason, Refusal, Result, keyfile};
 use barrel_quic_transport::{CookieReply, Dial, Link, LinkId, Owner, Record, fault};
 use rustler::{Binary, Encoder, Env, LocalPid, NifMap, Term};

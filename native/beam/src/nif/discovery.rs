@@ -2,7 +2,7 @@
 
 use std::net::SocketAddrV4;
 
-use barrel_quic_identity::{announcement, clock};
+use barrel_quic_identity::{clock, envelope::announcement};
 use rustler::{Binary, Env, Term};
 
 use super::connect::Own;

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use barrel_quic_identity::ca::Certified;
-use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{Error, ErrorKind, NodeName, Party, PublicKey, Refusal, Result};
 use barrel_quic_transport::{Member, Record};
 use rustler::{Atom, Binary, Encoder, Env, LocalPid, NewBinary, NifUntaggedEnum, OwnedEnv, Term};

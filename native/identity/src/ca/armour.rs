@@ -3,7 +3,7 @@
 use base64ct::{Base64, Encoding};
 
 use super::document::{Document, Kind, bad};
-use crate::{Result, keyfile, text};
+use crate::{Result, base::text, keyfile};
 
 /// A block for each document.
 pub fn wrap<'a>(documents: impl IntoIterator<Item = &'a Document>) -> String {

@@ -16,9 +16,9 @@ const NOTICE: Millis = 30 * 24 * 3600 * 1000;
 #[derive(Clone, Debug, Default)]
 pub struct Authority {
     /// `None` without a ca.pub.
-    pub(super) lineage: Option<Lineage>,
+    pub(crate) lineage: Option<Lineage>,
     /// What node.cert holds: a certificate, and then endorsements.
-    pub(super) own: Vec<Document>,
+    pub(crate) own: Vec<Document>,
     revocations: BTreeMap<PublicKey, Vec<Document>>,
     revocations_digest: [u8; 32],
 }
@@ -144,7 +144,7 @@ impl Authority {
     }
 
     /// Verifies the documents that are not known already. Each gets its own verdict.
-    pub(super) fn sift(&self, bytes: &[u8]) -> Result<Vec<Result<Document>>> {
+    pub(crate) fn sift(&self, bytes: &[u8]) -> Result<Vec<Result<Document>>> {
         let verify = |document: Unverified| {
             let revocations = self.revocations.get(&document.subject()).into_iter().flatten();
             let known = revocations.into_iter().find(|known| known.bytes() == document.bytes());
@@ -186,7 +186,7 @@ impl Authority {
     }
 
     /// Keeps a revocation whoever signed it, and returns whether it is new.
-    pub(super) fn keep_revocation(&mut self, revocation: &Document) -> bool {
+    pub(crate) fn keep_revocation(&mut self, revocation: &Document) -> bool {
         let known = self.revocations.entry(revocation.subject()).or_default();
         let is_new = !known.contains(revocation);
         if is_new {

@@ -7,7 +7,7 @@ use bytes::BufMut;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Error, ErrorKind, Identity, Pattern, PublicKey, Result, clock::Millis, reader::Reader,
+    Error, ErrorKind, Identity, Pattern, PublicKey, Result, base::reader::Reader, clock::Millis,
 };
 
 const VERSION: u8 = 1;
@@ -29,7 +29,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub(super) const ALL: [Self; 3] = [Self::Certificate, Self::Revocation, Self::Endorsement];
+    pub(crate) const ALL: [Self; 3] = [Self::Certificate, Self::Revocation, Self::Endorsement];
 
     /// The kind's name.
     pub fn name(self) -> &'static str {
@@ -81,7 +81,7 @@ struct Fields {
 }
 
 /// A document whose signatures have not been checked.
-pub(super) struct Unverified(Fields);
+pub(crate) struct Unverified(Fields);
 
 impl Document {
     /// Signs a certificate.
@@ -143,7 +143,7 @@ impl Document {
         &self.0.bytes
     }
 
-    pub(super) fn digest(&self) -> [u8; 32] {
+    pub(crate) fn digest(&self) -> [u8; 32] {
         Sha256::digest(self.bytes()).into()
     }
 
@@ -288,6 +288,6 @@ fn too_long() -> Error {
     ))
 }
 
-pub(super) fn bad(cause: impl Into<String>) -> Error {
+pub(crate) fn bad(cause: impl Into<String>) -> Error {
     ErrorKind::BadDocument.because(cause)
 }

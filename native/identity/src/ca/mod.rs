@@ -2,11 +2,9 @@
 
 pub mod armour;
 mod authority;
-mod document;
+pub(crate) mod document;
 mod lineage;
-mod store;
 
 pub use authority::{Authority, Certified, Vetting};
 pub use document::{Certificate, Document, Kind, Metadata, Terms};
 pub use lineage::Lineage;
-pub use store::{Intake, Store, read_documents};

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use barrel_quic_identity::admission::{Mode, Policy};
+use barrel_quic_identity::handshake::message::{Challenge, Profile};
+use barrel_quic_identity::handshake::proof::Channel;
 use barrel_quic_identity::handshake::{Authenticated, Handshake, Progress, Role, Setup};
-use barrel_quic_identity::message::{Challenge, Profile};
-use barrel_quic_identity::proof::Channel;
 use barrel_quic_identity::{KeyFolder, NodeName, Refusal, Trust};
 use proptest::test_runner::{Config, RngSeed};
 

@@ -6,13 +6,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use barrel_quic_identity::handshake::Role;
-use barrel_quic_identity::message::Profile;
-use barrel_quic_identity::proof::{Peer, Side};
+use barrel_quic_identity::handshake::message::Profile;
+use barrel_quic_identity::handshake::proof::{Peer, Side};
 use barrel_quic_identity::{NodeName, Reason, Refusal, random};
 use quinn_proto::ClientConfig;
 
 use super::{Owner, session::Session};
-use crate::{Carrier, mailbox::Mailbox, routing::Issuer, socket::Socket, tls, wire::Wire};
+use crate::{
+    Carrier, net::socket::Socket, quic::mailbox::Mailbox, quic::routing::Issuer, quic::tls,
+    quic::wire::Wire,
+};
 
 /// One attempt to reach a node.
 pub struct Dial {

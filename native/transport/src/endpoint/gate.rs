@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use barrel_quic_identity::handshake::Role;
-use barrel_quic_identity::message::Profile;
-use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::handshake::message::Profile;
+use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{Reason, Refusal, random};
 use quinn_proto::{DatagramEvent, Endpoint, Incoming, ServerConfig, Transmit};
 
 use super::{Owner, listener::Port, pending::Pending, session::Session};
-use crate::routing::{Issuer, Route};
-use crate::socket::{Datagram, canonical};
-use crate::wire::{self, Wire};
-use crate::{Carrier, Record, mailbox::Mailbox};
+use crate::net::socket::{Datagram, canonical};
+use crate::quic::routing::{Issuer, Route};
+use crate::quic::wire::{self, Wire};
+use crate::{Carrier, Record, quic::mailbox::Mailbox};
 
 pub struct Gate {
     carrier: Arc<Carrier>,

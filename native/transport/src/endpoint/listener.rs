@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use barrel_quic_identity::message::Profile;
+use barrel_quic_identity::handshake::message::Profile;
 use barrel_quic_identity::{ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::io::unix::AsyncFd;
@@ -16,9 +16,9 @@ use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
 use super::{Owner, gate::Gate};
-use crate::routing::{Route, Routes, route_of};
-use crate::socket::{Datagram, Memory, Socket};
-use crate::{Carrier, fault, mailbox::Mailbox, sys};
+use crate::net::socket::{Datagram, Memory, Socket};
+use crate::quic::routing::{Route, Routes, route_of};
+use crate::{Carrier, fault, net::sys, quic::mailbox::Mailbox};
 
 /// How long the packets of a connection that has ended draw no stateless reset. At the peer, one
 /// would take the place of the close, and of the reason in it.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use barrel_quic_identity::Reason;
 use parking_lot::Mutex;
 
-use crate::{mailbox::Mailbox, sys};
+use crate::{net::sys, quic::mailbox::Mailbox};
 
 /// With this many pending, a dialler must first show by QUIC Retry that its address is its own.
 const RETRY_THRESHOLD: usize = 64;

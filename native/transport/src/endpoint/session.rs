@@ -4,18 +4,21 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use barrel_quic_identity::handshake::message::{Challenge, Message, Profile};
+use barrel_quic_identity::handshake::proof::{Peer, Side};
 use barrel_quic_identity::handshake::{Authenticated, Cookie, Handshake, Progress, Role, Setup};
-use barrel_quic_identity::message::{Challenge, Message, Profile};
-use barrel_quic_identity::proof::{Peer, Side};
 use barrel_quic_identity::{Party, Reason, Refusal, clock, random};
 use quinn_proto::{Event, StreamEvent};
 use tokio::io::{Interest, unix::AsyncFd};
 use tokio::sync::oneshot;
 
 use super::{Owner, Registration};
-use crate::socket::{Memory, Socket, canonical};
-use crate::wire::{self, Read, Stop, Stream, Wire};
-use crate::{Carrier, Link, Record, doorbell::Doorbell, fault, mailbox::Mailbox, sys, tls};
+use crate::net::socket::{Memory, Socket, canonical};
+use crate::quic::wire::{self, Read, Stop, Stream, Wire};
+use crate::{
+    Carrier, Link, Record, fault, net::doorbell::Doorbell, net::sys, quic::mailbox::Mailbox,
+    quic::tls,
+};
 
 /// How long a FAIL may take to be acknowledged.
 const FAREWELL: Duration = Duration::from_secs(1);

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::handshake::proof::Side;
 
-use crate::tuning::KEEP_ALIVE;
+use crate::quic::tuning::KEEP_ALIVE;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 const LEAST_GRACE: Duration = Duration::from_millis(500);

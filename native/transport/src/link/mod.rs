@@ -2,6 +2,7 @@
 //! and calls in.
 
 mod batching;
+pub mod framing;
 mod liveness;
 
 use std::collections::VecDeque;
@@ -12,16 +13,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use barrel_quic_identity::handshake::Authenticated;
-use barrel_quic_identity::proof::Side;
+use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{Reason, Refusal};
 use bytes::Bytes;
 use quinn_proto::{ConnectionError, Event, StreamEvent};
 
 use crate::endpoint::Registration;
 use crate::framing::Backlog;
-use crate::socket::{Buffer, Memory, canonical};
-use crate::wire::{self, Read, Stop, Stream, Wire};
-use crate::{Carrier, LinkId, Member, doorbell::Doorbell, mailbox::Mailbox, tls};
+use crate::net::socket::{Buffer, Memory, canonical};
+use crate::quic::wire::{self, Read, Stop, Stream, Wire};
+use crate::{Carrier, LinkId, Member, net::doorbell::Doorbell, quic::mailbox::Mailbox, quic::tls};
 use batching::Batching;
 use liveness::{Liveness, Verdict};
 

@@ -1,0 +1,9 @@
+//! What every other folder builds on: errors, refusals, names, time, text and small files.
+
+pub mod clock;
+pub mod disk;
+pub(crate) mod error;
+pub(crate) mod name;
+pub(crate) mod reader;
+pub(crate) mod refusal;
+pub(crate) mod text;

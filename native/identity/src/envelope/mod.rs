@@ -1,0 +1,6 @@
+//! What a node signs outside the handshake: announcements, renewals and applications' payloads.
+
+pub mod announcement;
+mod format;
+pub(crate) mod renewal;
+pub mod signed;

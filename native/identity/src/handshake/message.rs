@@ -1,0 +1,209 @@
+//! The handshake's messages as bytes. docs/protocol.md is their specification.
+
+use std::ops::RangeInclusive;
+
+use bytes::BufMut;
+
+use crate::{Keyring, NodeName, PublicKey, Reason, Refusal, base::reader::Reader, clock::Millis};
+
+/// The protocol versions that this release speaks.
+pub const VERSIONS: RangeInclusive<u16> = 1..=1;
+/// The longest body of a message.
+pub const MAX_BODY: usize = 4096;
+const HEADER: usize = 3;
+
+/// How a peer shows who it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// Signatures, and then the cookie proof.
+    Key = 1,
+    /// The cookie proof alone.
+    Cookie = 2,
+}
+
+impl Method {
+    /// The method's name, which is its Erlang atom.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Key => "key",
+            Self::Cookie => "cookie",
+        }
+    }
+}
+
+/// The methods that one side allows for the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offer {
+    /// [`Method::Key`].
+    pub key: bool,
+    /// [`Method::Cookie`].
+    pub cookie: bool,
+}
+
+impl Offer {
+    /// The method that two offers lead to.
+    pub fn agree(self, other: Self) -> Option<Method> {
+        if self.cookie && other.cookie {
+            Some(Method::Cookie)
+        } else {
+            (self.key && other.key).then_some(Method::Key)
+        }
+    }
+}
+
+/// What a node says of itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Profile {
+    /// The name that it uses in the dist handshake.
+    pub name: NodeName,
+    /// It is a hidden node.
+    pub hidden: bool,
+    /// It accepts no connections.
+    pub dial_only: bool,
+}
+
+/// The first message.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// The lowest and highest version that the sender speaks.
+    pub versions: RangeInclusive<u16>,
+    /// Optional features. None is defined, and unknown bits are ignored.
+    pub capabilities: u64,
+    /// The methods that the sender allows for this peer.
+    pub offer: Offer,
+    /// Who the sender is.
+    pub profile: Profile,
+    /// The keys that it can prove, newest first.
+    pub keys: Vec<PublicKey>,
+    /// Its certificate, or nothing.
+    pub certificate: Vec<u8>,
+}
+
+/// What the peer must sign.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Challenge {
+    /// Random, for each connection.
+    pub nonce: [u8; 32],
+    /// The sender's wall clock.
+    pub time: Millis,
+}
+
+/// A handshake message.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// HELLO.
+    Hello(Hello),
+    /// CHALLENGE.
+    Challenge(Challenge),
+    /// RESPONSE: the method, and a signature for each key in HELLO.
+    Response(Method, Vec<[u8; 64]>),
+    /// COOKIE: the cookie proof.
+    Cookie([u8; 32]),
+    /// OK.
+    Ok,
+    /// FAIL, with a refusal code.
+    Fail(u16),
+}
+
+impl Message {
+    /// The message with its header.
+    pub fn encode(&self) -> Vec<u8> {
+        let (kind, body) = match self {
+            Self::Hello(hello) => (1, hello.encode()),
+            Self::Challenge(c) => (2, [&c.nonce[..], &c.time.to_be_bytes()].concat()),
+            Self::Response(method, signatures) => {
+                (3, [&[*method as u8, signatures.len() as u8], signatures.as_flattened()].concat())
+            }
+            Self::Cookie(proof) => (4, proof.to_vec()),
+            Self::Ok => (5, Vec::new()),
+            Self::Fail(code) => (6, code.to_be_bytes().to_vec()),
+        };
+        [&[kind][..], &(body.len() as u16).to_be_bytes(), &body].concat()
+    }
+
+    /// The first message in `bytes` and its length, or `None` while it is incomplete.
+    pub fn decode(bytes: &[u8]) -> Result<Option<(Self, usize)>, Refusal> {
+        let mut reader = Reader(bytes);
+        let (Some(kind), Some(length)) = (reader.u8(), reader.u16().map(usize::from)) else {
+            return Ok(None);
+        };
+        if length > MAX_BODY {
+            return Err(Reason::MessageTooLarge.because(format!("it announces {length} bytes")));
+        }
+        let Some(body) = reader.take(length) else {
+            return Ok(None);
+        };
+        let message = match kind {
+            1 => Self::Hello(Hello::decode(body)?),
+            _ => Self::decode_fixed(kind, &mut Reader(body)).ok_or_else(|| malformed(kind))?,
+        };
+        Ok(Some((message, HEADER + length)))
+    }
+
+    fn decode_fixed(kind: u8, body: &mut Reader) -> Option<Self> {
+        let message = match kind {
+            2 => Self::Challenge(Challenge { nonce: body.array()?, time: body.u64()? }),
+            3 => {
+                let code = body.u8()?;
+                let method =
+                    [Method::Key, Method::Cookie].into_iter().find(|&m| m as u8 == code)?;
+                Self::Response(method, body.list(Keyring::MAX_KEYS, Reader::array)?)
+            }
+            4 => Self::Cookie(body.array()?),
+            5 => Self::Ok,
+            6 => Self::Fail(body.u16()?),
+            _ => return None,
+        };
+        body.end().map(|()| message)
+    }
+}
+
+fn malformed(kind: u8) -> Refusal {
+    Reason::MalformedMessage.because(format!("it is a message of type {kind}"))
+}
+
+impl Hello {
+    fn encode(&self) -> Vec<u8> {
+        let Profile { name, hidden, dial_only } = &self.profile;
+        let mut body = Vec::new();
+        body.put_u16(*self.versions.start());
+        body.put_u16(*self.versions.end());
+        body.put_u64(self.capabilities);
+        body.put_u8(u8::from(self.offer.key) | u8::from(self.offer.cookie) << 1);
+        body.put_u8(u8::from(*hidden) | u8::from(*dial_only) << 1);
+        body.put_u8(name.as_str().len() as u8);
+        body.put_slice(name.as_str().as_bytes());
+        body.put_u8(self.keys.len() as u8);
+        self.keys.iter().for_each(|key| body.put_slice(&key.0));
+        body.put_u16(self.certificate.len() as u16);
+        body.put_slice(&self.certificate);
+        body
+    }
+
+    fn decode(body: &[u8]) -> Result<Self, Refusal> {
+        let mut body = Reader(body);
+        let mut fields = || {
+            let versions = body.u16()?..=body.u16()?;
+            let (capabilities, methods, flags) = (body.u64()?, body.u8()?, body.u8()?);
+            let name = NodeName::parse(body.short()?);
+            let keys = body.list(Keyring::MAX_KEYS, |key| key.array().map(PublicKey))?;
+            let certificate = body.long()?.to_vec();
+            // Extensions are for later releases: each is a type, and a value with its length.
+            while body.end().is_none() {
+                body.u16()?;
+                body.long()?;
+            }
+            let offer = Offer { key: methods & 1 != 0, cookie: methods & 2 != 0 };
+            if offer.key && keys.is_empty() {
+                return None;
+            }
+            Some(name.map(|name| {
+                let profile = Profile { name, hidden: flags & 1 != 0, dial_only: flags & 2 != 0 };
+                Self { versions, capabilities, offer, profile, keys, certificate }
+            }))
+        };
+        fields()
+            .ok_or_else(|| malformed(1))?
+            .map_err(|error| Reason::BadName.because(error.message))
+    }
+}

@@ -1,0 +1,7 @@
+//! The handshake: its messages, its proofs, and the state machine that orders them.
+
+mod machine;
+pub mod message;
+pub mod proof;
+
+pub use machine::{Authenticated, Cookie, Handshake, Progress, Role, Setup};

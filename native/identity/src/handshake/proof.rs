@@ -1,0 +1,130 @@
+//! The signatures and the cookie proof, and what binds them to one TLS connection.
+
+use hmac::{Hmac, Mac};
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use crate::handshake::message::{Challenge, Hello, Method, Profile};
+use crate::{Identity, PublicKey, Reason, Refusal, keys::key};
+
+/// The label under which both sides export [`Channel::exporter`] from TLS.
+pub const EXPORTER_LABEL: &[u8] = b"EXPORTER-barrel_quic-auth";
+const RESPONSE_LABEL: &[u8] = b"barrel_quic response v1\0";
+const COOKIE_LABEL: &[u8] = b"barrel_quic cookie v1\0";
+
+/// An end of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    /// The QUIC client.
+    Dialler = 1,
+    /// The QUIC server.
+    Acceptor = 2,
+}
+
+impl Side {
+    pub(crate) fn other(self) -> Self {
+        match self {
+            Self::Dialler => Self::Acceptor,
+            Self::Acceptor => Self::Dialler,
+        }
+    }
+}
+
+/// What two ends share only when one TLS connection joins them.
+#[derive(Clone, Copy)]
+pub struct Channel {
+    /// The SHA-256 of the acceptor's TLS certificate.
+    pub certificate_hash: [u8; 32],
+    /// Keying material from the TLS exporter.
+    pub exporter: [u8; 32],
+}
+
+/// The channel and both HELLOs: everything that a proof vouches for.
+pub(crate) struct Binding(Vec<u8>);
+
+impl Binding {
+    pub fn new(channel: &Channel, dialler_hello: &[u8], acceptor_hello: &[u8]) -> Self {
+        let hellos = Sha256::new().chain_update(dialler_hello).chain_update(acceptor_hello);
+        Self([channel.certificate_hash, channel.exporter, hellos.finalize().into()].concat())
+    }
+
+    /// Names the connection, and tells nothing of its secrets.
+    pub fn digest(&self) -> [u8; 32] {
+        Sha256::digest(&self.0).into()
+    }
+
+    pub fn sign(&self, signer: Side, identity: &Identity, challenge: &Challenge) -> [u8; 64] {
+        identity.sign(&self.signed(signer, &identity.public(), challenge))
+    }
+
+    /// The way from a handshake to a [`Peer`]: every key in its HELLO has signed, or it has none.
+    pub fn verify(
+        &self,
+        signer: Side,
+        hello: Hello,
+        method: Method,
+        challenge: &Challenge,
+        signatures: &[[u8; 64]],
+    ) -> Result<Peer, Refusal> {
+        let (keys, certificate) = match method {
+            Method::Key => (hello.keys, hello.certificate),
+            Method::Cookie => (Vec::new(), Vec::new()),
+        };
+        let has_signed = |(key, signature): (&PublicKey, _)| {
+            key.verifies(&self.signed(signer, key, challenge), signature)
+        };
+        if keys.len() != signatures.len() || !keys.iter().zip(signatures).all(has_signed) {
+            return Err(Reason::BadSignature.into());
+        }
+        Ok(Peer { profile: hello.profile, keys, certificate })
+    }
+
+    pub fn cookie_proof(&self, prover: Side, cookie: &[u8]) -> [u8; 32] {
+        self.cookie_mac(prover, cookie).finalize().into_bytes().into()
+    }
+
+    pub fn check_cookie(&self, prover: Side, cookie: &[u8], proof: &[u8]) -> Result<(), Refusal> {
+        self.cookie_mac(prover, cookie).verify_slice(proof).map_err(|_| Reason::BadCookie.into())
+    }
+
+    fn signed(&self, signer: Side, key: &PublicKey, challenge: &Challenge) -> Vec<u8> {
+        let time = challenge.time.to_be_bytes();
+        [RESPONSE_LABEL, &[signer as u8], &self.0, &challenge.nonce, &time, &key.0].concat()
+    }
+
+    fn cookie_mac(&self, prover: Side, cookie: &[u8]) -> Hmac<Sha256> {
+        let key = Sha256::new().chain_update(COOKIE_LABEL).chain_update(cookie).finalize();
+        let key = Zeroizing::new(<[u8; 32]>::from(key));
+        key::hmac(&*key, &[COOKIE_LABEL, &[prover as u8], &self.0].concat())
+    }
+}
+
+/// A peer whose signatures have been verified.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub(crate) profile: Profile,
+    pub(crate) keys: Vec<PublicKey>,
+    pub(crate) certificate: Vec<u8>,
+}
+
+impl Peer {
+    /// What it says of itself.
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// The keys that it proved, newest first. There are none under the cookie method.
+    pub fn keys(&self) -> &[PublicKey] {
+        &self.keys
+    }
+
+    /// The certificate that it presented, unchecked. It is empty if there was none.
+    pub fn certificate(&self) -> &[u8] {
+        &self.certificate
+    }
+
+    /// How it showed who it is.
+    pub fn method(&self) -> Method {
+        if self.keys.is_empty() { Method::Cookie } else { Method::Key }
+    }
+}

@@ -1,0 +1,5 @@
+//! Ed25519 keys, and the forms in which they are written.
+
+pub(crate) mod key;
+pub mod keyfile;
+pub(crate) mod keyring;

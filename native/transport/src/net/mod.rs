@@ -1,0 +1,5 @@
+//! Sockets and system calls. Nothing here knows of QUIC's state or of peers.
+
+pub mod doorbell;
+pub mod socket;
+pub mod sys;

@@ -1,0 +1,236 @@
+//! UDP sockets: the listener's, and a connected one for each link.
+
+use std::cell::RefCell;
+use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
+
+use bytes::BytesMut;
+use quinn_proto::{EcnCodepoint, Transmit};
+use quinn_udp::{RecvMeta, UdpSocketState};
+use socket2::{Domain, Protocol, Type};
+
+use crate::net::sys::{self, Slot};
+
+/// What each socket asks for, each way. The kernel may grant less.
+pub const WANTED_BUFFER: usize = 4 << 20;
+/// How many reads one system call makes.
+const BATCH: usize = 8;
+/// A read up to this size is copied out, so that it cannot hold on to a whole slot.
+const SMALL_READ: usize = 8192;
+
+thread_local! {
+    /// Shared by all links on a thread, so that an idle link holds no buffer.
+    static SLOTS: RefCell<[Slot; BATCH]> = RefCell::new(std::array::from_fn(|_| Slot::new()));
+}
+
+/// One of a socket's kernel buffers.
+#[derive(Clone, Copy, Debug)]
+pub enum Buffer {
+    /// `SO_SNDBUF`.
+    Send,
+    /// `SO_RCVBUF`.
+    Receive,
+}
+
+impl Buffer {
+    /// The system's setting that limits its size.
+    pub fn limit_setting(self) -> &'static str {
+        match (sys::IS_LINUX, self) {
+            (true, Self::Send) => "net.core.wmem_max",
+            (true, Self::Receive) => "net.core.rmem_max",
+            (false, _) => "kern.ipc.maxsockbuf",
+        }
+    }
+}
+
+/// One datagram as it arrived.
+pub struct Datagram {
+    pub remote: SocketAddr,
+    pub local: Option<IpAddr>,
+    pub ecn: Option<EcnCodepoint>,
+    pub data: BytesMut,
+}
+
+/// Whether received datagrams may share memory.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Memory {
+    /// Each gets its own, so that its length is all that a stranger can make us hold.
+    Copied,
+    /// Large ones are decrypted where the kernel put them.
+    InPlace,
+}
+
+pub struct Socket {
+    io: socket2::Socket,
+    state: UdpSocketState,
+    /// Uses only calls that every Unix has.
+    portable: bool,
+    connected: bool,
+}
+
+impl Socket {
+    /// The listener's socket. The unspecified IPv6 address takes IPv4 too.
+    pub fn listen(address: SocketAddr, portable: bool) -> io::Result<Self> {
+        let io = open(address)?;
+        io.bind(&address.into())?;
+        // Set after the bind, this admits our links' sockets and still keeps a second node out.
+        if !portable {
+            io.set_reuse_port(true)?;
+        }
+        Self::new(io, portable, false)
+    }
+
+    /// A dialler's socket.
+    pub fn dial(remote: SocketAddr, from: Option<IpAddr>, portable: bool) -> io::Result<Self> {
+        let io = open(remote)?;
+        if let Some(from) = from {
+            io.bind(&SocketAddr::new(from, 0).into())?;
+        }
+        io.connect(&remote.into())?;
+        Self::new(io, portable, true)
+    }
+
+    /// A socket on this listener's port, at the address that was dialled, for one peer alone.
+    pub fn branch(&self, local: Option<IpAddr>, remote: SocketAddr) -> io::Result<Self> {
+        let (Some(local), false) = (local, self.portable) else {
+            return Err(io::ErrorKind::Unsupported.into());
+        };
+        let mut address = remote;
+        address.set_ip(local);
+        address.set_port(self.local_address()?.port());
+        let io = open(address)?;
+        io.set_reuse_port(true)?;
+        io.bind(&address.into())?;
+        io.connect(&remote.into())?;
+        Self::new(io, false, true)
+    }
+
+    fn new(io: socket2::Socket, portable: bool, connected: bool) -> io::Result<Self> {
+        let state = UdpSocketState::new((&io).into())?;
+        grow_buffers(&io);
+        Ok(Self { io, state, portable, connected })
+    }
+
+    /// Follows a peer to its new address.
+    pub fn reconnect(&self, remote: SocketAddr) -> io::Result<()> {
+        self.io.connect(&remote.into())
+    }
+
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        self.io.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    /// Whether it serves one link alone.
+    pub fn is_connected(&self) -> bool {
+        self.connected
+    }
+
+    pub fn is_portable(&self) -> bool {
+        self.portable
+    }
+
+    /// How many datagrams one send can carry.
+    pub fn max_segments(&self) -> usize {
+        if self.portable { 1 } else { self.state.max_gso_segments() }
+    }
+
+    pub fn buffer(&self, buffer: Buffer) -> io::Result<usize> {
+        match buffer {
+            Buffer::Send => self.io.send_buffer_size(),
+            Buffer::Receive => self.io.recv_buffer_size(),
+        }
+    }
+
+    pub fn set_buffer(&self, buffer: Buffer, size: usize) -> io::Result<()> {
+        match buffer {
+            Buffer::Send => self.io.set_send_buffer_size(size),
+            Buffer::Receive => self.io.set_recv_buffer_size(size),
+        }
+    }
+
+    pub fn send(&self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()> {
+        let contents = &buffer[..transmit.size];
+        // The BSDs refuse an address on a connected socket.
+        if self.portable && self.connected {
+            return self.io.send(contents).map(drop);
+        }
+        let transmit = quinn_udp::Transmit {
+            destination: transmit.destination,
+            ecn: transmit.ecn.and_then(|ecn| quinn_udp::EcnCodepoint::from_bits(ecn as u8)),
+            contents,
+            segment_size: transmit.segment_size,
+            src_ip: transmit.src_ip,
+        };
+        self.state.try_send((&self.io).into(), &transmit)
+    }
+
+    /// Reads one batch without waiting, and says whether more may be there.
+    pub fn receive(&self, memory: Memory, mut each: impl FnMut(Datagram)) -> io::Result<bool> {
+        SLOTS.with_borrow_mut(|slots| {
+            let mut metas = [RecvMeta::default(); BATCH];
+            let mut spaces = slots.each_mut().map(|slot| IoSliceMut::new(slot.space()));
+            let count = match self.state.recv((&self.io).into(), &mut spaces, &mut metas) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
+                count => count?,
+            };
+            for (slot, meta) in slots.iter_mut().zip(&metas[..count]) {
+                let ecn = meta.ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
+                let in_place = memory == Memory::InPlace && meta.len > SMALL_READ;
+                let mut train =
+                    if in_place { slot.take_front(meta.len) } else { slot.copy_front(meta.len) };
+                while !train.is_empty() {
+                    let mut data = train.split_to(meta.stride.clamp(1, train.len()));
+                    if memory == Memory::Copied && data.len() < meta.len {
+                        data = BytesMut::from(&data[..]);
+                    }
+                    each(Datagram { remote: meta.addr, local: meta.dst_ip, ecn, data });
+                }
+            }
+            Ok(count == BATCH || !sys::IS_LINUX)
+        })
+    }
+}
+
+impl AsRawFd for Socket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.io.as_raw_fd()
+    }
+}
+
+fn open(address: SocketAddr) -> io::Result<socket2::Socket> {
+    let io = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, Some(Protocol::UDP))?;
+    if address.is_ipv6() {
+        io.set_only_v6(false)?;
+    }
+    Ok(io)
+}
+
+/// Linux grants what it can. Other systems refuse too large a request, so it is halved until it fits.
+fn grow_buffers(io: &socket2::Socket) {
+    let sizes = || (0..5).map(|halvings| WANTED_BUFFER >> halvings);
+    sizes().find(|&size| io.set_recv_buffer_size(size).is_ok());
+    sizes().find(|&size| io.set_send_buffer_size(size).is_ok());
+}
+
+/// The size that the kernel grants a new socket, in the unit of the setting that limits it.
+pub fn granted_buffer(buffer: Buffer) -> io::Result<usize> {
+    let socket = Socket::new(open((Ipv4Addr::LOCALHOST, 0).into())?, true, false)?;
+    // Linux reports twice what it granted, to cover its own bookkeeping.
+    Ok(socket.buffer(buffer)? >> u8::from(sys::IS_LINUX))
+}
+
+/// The largest UDP payload that the route to `remote` may carry, where the system tells.
+pub fn route_payload(remote: SocketAddr) -> Option<u32> {
+    let remote = canonical(remote);
+    let io = open(remote).ok()?;
+    io.connect(&remote.into()).ok()?;
+    let headers = if remote.is_ipv6() { 48 } else { 28 };
+    sys::route_mtu(&io, remote.is_ipv6())?.checked_sub(headers)
+}
+
+/// The address as people write it: IPv4 stays IPv4 even on an IPv6 socket.
+pub fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}

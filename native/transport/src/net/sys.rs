@@ -1,0 +1,86 @@
+//! What differs between systems, and this crate's only `unsafe`.
+#![allow(unsafe_code)]
+
+use std::{io, os::fd::OwnedFd, sync::Arc};
+
+use bytes::BytesMut;
+use socket2::Socket;
+use tokio::io::{Interest, unix::AsyncFd};
+
+/// Whether the Linux-only calls below exist.
+pub const IS_LINUX: bool = cfg!(target_os = "linux");
+
+/// The MTU of the route that a connected socket uses.
+#[cfg(target_os = "linux")]
+pub fn route_mtu(socket: &Socket, ipv6: bool) -> Option<u32> {
+    use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
+    if ipv6 { ipv6_mtu(socket) } else { ip_mtu(socket) }.ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn route_mtu(_socket: &Socket, _ipv6: bool) -> Option<u32> {
+    None
+}
+
+/// A non-blocking eventfd.
+#[cfg(target_os = "linux")]
+pub fn eventfd() -> io::Result<OwnedFd> {
+    use rustix::event::{EventfdFlags, eventfd};
+    Ok(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn eventfd() -> io::Result<OwnedFd> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Has the endpoint's thread wait for a socket to be readable.
+pub fn watch(
+    socket: Arc<crate::net::socket::Socket>,
+) -> io::Result<AsyncFd<Arc<crate::net::socket::Socket>>> {
+    // SAFETY: the socket owns one descriptor for its whole life, and the `Arc` keeps it alive.
+    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+}
+
+/// Hands freed memory back to the system, which glibc does not do unasked.
+pub fn release_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: malloc_trim takes no pointer, and locks each arena that it touches.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// A receive buffer whose front can be given away, and used again without being zeroed again.
+pub struct Slot(BytesMut);
+
+impl Slot {
+    /// Holds the largest datagram, or train of datagrams, that a kernel delivers.
+    const SIZE: usize = 65_536;
+
+    pub fn new() -> Self {
+        Self(BytesMut::zeroed(Self::SIZE))
+    }
+
+    /// The whole buffer: the same memory if all that was given away has been dropped.
+    pub fn space(&mut self) -> &mut [u8] {
+        if self.0.len() < Self::SIZE {
+            self.0.clear();
+            if self.0.try_reclaim(Self::SIZE) {
+                // SAFETY: the capacity is there, and it is the allocation that `new` zeroed.
+                unsafe { self.0.set_len(Self::SIZE) };
+            } else {
+                *self = Self::new();
+            }
+        }
+        &mut self.0
+    }
+
+    pub fn copy_front(&self, length: usize) -> BytesMut {
+        BytesMut::from(&self.0[..length])
+    }
+
+    pub fn take_front(&mut self, length: usize) -> BytesMut {
+        self.0.split_to(length)
+    }
+}

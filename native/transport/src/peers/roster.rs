@@ -1,0 +1,122 @@
+//! The links that exist, so that a change of trust can reach them.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use barrel_quic_identity::ca::Certified;
+use barrel_quic_identity::clock::Millis;
+use barrel_quic_identity::handshake::Authenticated;
+use barrel_quic_identity::handshake::proof::{Peer, Side};
+use barrel_quic_identity::{NodeName, Refusal};
+use parking_lot::Mutex;
+use tokio::task::AbortHandle;
+
+use crate::{Record, quic::mailbox::Mailbox};
+
+/// Names a link, and no other for as long as the process lives.
+pub type LinkId = u64;
+
+/// What is known of a link outside the thread that drives it.
+pub struct Member {
+    /// The link's name.
+    pub id: LinkId,
+    /// Who is at each end.
+    pub authenticated: Authenticated,
+    /// This node's end.
+    pub side: Side,
+    /// Where the peer was during the handshake.
+    pub address: SocketAddr,
+    pub(crate) mailbox: Arc<Mailbox>,
+    pub(crate) standing: Mutex<Standing>,
+}
+
+/// What may change about a peer's keys and certificate while its link lives.
+#[derive(Default)]
+pub(crate) struct Standing {
+    /// The last ones that counted, if they are not those of the handshake.
+    pub accepted: Option<Peer>,
+    /// Later ones that do not count so far: this node may yet get their pin, or their CA.
+    pub offered: Option<Peer>,
+    /// The time in the peer's latest renewal. They may arrive in any order.
+    pub heard_at: Option<Millis>,
+    /// The time in this node's latest.
+    pub shown_at: Option<Millis>,
+    pub certified: Option<Certified>,
+    /// The task that reviews the link when `certified` expires.
+    pub expiry: Option<AbortHandle>,
+    /// The task that ends the link, while it is held.
+    pub ending: Option<AbortHandle>,
+    pub is_warned_of: bool,
+}
+
+impl Standing {
+    pub fn peer<'a>(&'a self, member: &'a Member) -> &'a Peer {
+        self.accepted.as_ref().unwrap_or(member.authenticated.peer())
+    }
+}
+
+impl Drop for Standing {
+    fn drop(&mut self) {
+        self.expiry.take().inspect(AbortHandle::abort);
+    }
+}
+
+impl Member {
+    /// The peer as it stands now, and its certificate if it has one that counts.
+    pub fn peer(&self) -> (Peer, Option<Certified>) {
+        let standing = self.standing.lock();
+        (standing.peer(self).clone(), standing.certified.clone())
+    }
+
+    /// Whether the link has lost its admission, so that nothing from the peer is delivered.
+    pub fn is_held(&self) -> bool {
+        self.mailbox.is_held()
+    }
+
+    pub(crate) fn name(&self) -> &NodeName {
+        &self.authenticated.peer().profile().name
+    }
+
+    pub(crate) fn record(&self, refusal: Refusal) -> Record {
+        Record::new(self.side, Some(self.name().clone()), Some(self.address), refusal)
+    }
+}
+
+#[derive(Default)]
+pub struct Roster(Mutex<BTreeMap<LinkId, Arc<Member>>>);
+
+impl Roster {
+    pub fn add(
+        &self,
+        authenticated: Authenticated,
+        side: Side,
+        address: SocketAddr,
+        mailbox: Arc<Mailbox>,
+    ) -> Arc<Member> {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        let member = Arc::new(Member {
+            id: NEXT.fetch_add(1, Relaxed),
+            authenticated,
+            side,
+            address,
+            mailbox,
+            standing: Mutex::default(),
+        });
+        self.0.lock().insert(member.id, member.clone());
+        member
+    }
+
+    pub fn remove(&self, id: LinkId) {
+        self.0.lock().remove(&id);
+    }
+
+    pub fn get(&self, id: LinkId) -> Option<Arc<Member>> {
+        self.0.lock().get(&id).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Member>> {
+        self.0.lock().values().cloned().collect()
+    }
+}

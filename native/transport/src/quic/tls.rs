@@ -1,0 +1,190 @@
+//! TLS 1.3 under a throwaway certificate. Who the peer is gets settled afterwards, by signatures
+//! that are bound to this channel.
+
+use std::sync::Arc;
+
+use barrel_quic_identity::handshake::proof::{Channel, EXPORTER_LABEL};
+use barrel_quic_identity::{Error, ErrorKind, Result};
+use quinn_proto::Connection;
+use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::crypto::{aws_lc_rs, ring::cipher_suite};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::{DigitallySignedStruct, SignatureScheme};
+use sha2::{Digest, Sha256};
+
+/// Never sent, and never checked; rustls wants one.
+pub const SERVER_NAME: &str = "barrel-quic.invalid";
+const PROTOCOL: &str = "barrel_quic";
+
+/// The ALPN value. A cluster secret goes in through a slow hash, as the value is visible on the wire.
+pub fn alpn(cluster_secret: Option<&[u8]>) -> Result<Vec<u8>> {
+    let Some(secret) = cluster_secret else {
+        return Ok(PROTOCOL.into());
+    };
+    let params = argon2::Params::new(19 * 1024, 2, 1, None).map_err(failed)?;
+    let mut tag = [0; 16];
+    argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, params)
+        .hash_password_into(secret, b"barrel_quic cluster v1", &mut tag)
+        .map_err(failed)?;
+    Ok(format!("{PROTOCOL}/{}", hex::encode(tag)).into())
+}
+
+/// A certificate, with the configuration that serves it.
+pub struct Served {
+    pub config: Arc<QuicServerConfig>,
+    pub certificate_hash: [u8; 32],
+}
+
+impl Served {
+    pub fn generate(alpn: &[u8]) -> Result<Self> {
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).map_err(failed)?;
+        let certificate = rcgen::CertificateParams::default().self_signed(&key).map_err(failed)?;
+        let private = PrivatePkcs8KeyDer::from(key.serialize_der());
+        let mut config = rustls::ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .map_err(failed)?
+            .with_no_client_auth()
+            .with_single_cert(vec![certificate.der().clone()], private.into())
+            .map_err(failed)?;
+        config.alpn_protocols = vec![alpn.into()];
+        config.send_tls13_tickets = 0;
+        config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
+        let config = Arc::new(config.try_into().map_err(failed)?);
+        Ok(Self { config, certificate_hash: Sha256::digest(certificate.der()).into() })
+    }
+}
+
+pub fn client(alpn: &[u8]) -> Result<Arc<QuicClientConfig>> {
+    Ok(Arc::new(client_config(alpn)?.try_into().map_err(failed)?))
+}
+
+fn client_config(alpn: &[u8]) -> Result<rustls::ClientConfig> {
+    let provider = provider();
+    let verifier = AnyCertificate(provider.signature_verification_algorithms);
+    let mut config = rustls::ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(failed)?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_no_client_auth();
+    config.alpn_protocols = vec![alpn.into()];
+    config.enable_sni = false;
+    config.resumption = rustls::client::Resumption::disabled();
+    Ok(config)
+}
+
+/// The binding of an established connection: an acceptor gives the hash of what it served, and a
+/// dialler hashes what it saw.
+pub fn channel(connection: &Connection, served: Option<[u8; 32]>) -> Option<Channel> {
+    let seen = || {
+        let chain = connection.crypto_session().peer_identity()?;
+        Some(Sha256::digest(chain.downcast_ref::<Vec<CertificateDer>>()?.first()?).into())
+    };
+    let exporter = export(connection, EXPORTER_LABEL, b"")?;
+    Some(Channel { certificate_hash: served.or_else(seen)?, exporter })
+}
+
+pub fn export(connection: &Connection, label: &[u8], context: &[u8]) -> Option<[u8; 32]> {
+    let mut secret = [0; 32];
+    connection.crypto_session().export_keying_material(&mut secret, label, context).ok()?;
+    Some(secret)
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    // AES-128 comes first because it is the fastest, and as strong as the Ed25519 beside it. The
+    // ciphers are ring's, which use VAES on processors without AVX-512 too.
+    let cipher_suites = vec![
+        cipher_suite::TLS13_AES_128_GCM_SHA256,
+        cipher_suite::TLS13_AES_256_GCM_SHA384,
+        cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+    ];
+    Arc::new(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() })
+}
+
+fn failed(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::System.because(format!("cannot set up TLS: {cause}"))
+}
+
+/// Checks no chain, and always checks that the server holds its certificate's key.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+type Verdict<T> = std::result::Result<T, rustls::Error>;
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Verdict<ServerCertVerified> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Verdict<HandshakeSignatureValid> {
+        Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Verdict<HandshakeSignatureValid> {
+        rustls::crypto::verify_tls13_signature(message, certificate, signature, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::sign::{CertifiedKey, SingleCertAndKey};
+    use rustls::{CertificateError, ClientConnection, ServerConfig, ServerConnection};
+
+    use super::*;
+
+    /// What a dialler makes of a server that shows one key's certificate, and signs with another.
+    fn dial(shown: &rcgen::KeyPair, signer: &rcgen::KeyPair) -> Verdict<()> {
+        let certificate = rcgen::CertificateParams::default().self_signed(shown).unwrap();
+        let private = PrivatePkcs8KeyDer::from(signer.serialize_der()).into();
+        let signer = provider().key_provider.load_private_key(private)?;
+        let served = SingleCertAndKey::from(CertifiedKey::new(vec![certificate.into()], signer));
+        let config = ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(served));
+        let mut server = ServerConnection::new(config.into())?;
+        let config = client_config(PROTOCOL.as_bytes()).unwrap();
+        let mut client = ClientConnection::new(config.into(), SERVER_NAME.try_into().unwrap())?;
+
+        let (mut hello, mut answer) = (Vec::new(), Vec::new());
+        client.write_tls(&mut hello).unwrap();
+        server.read_tls(&mut &hello[..]).unwrap();
+        server.process_new_packets()?;
+        server.write_tls(&mut answer).unwrap();
+        client.read_tls(&mut &answer[..]).unwrap();
+        client.process_new_packets()?;
+        assert!(!client.is_handshaking());
+        Ok(())
+    }
+
+    #[test]
+    fn a_server_must_hold_the_key_of_its_certificate() {
+        let [own, other] =
+            [(); 2].map(|()| rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap());
+        assert_eq!(dial(&own, &own), Ok(()));
+        assert_eq!(dial(&other, &own), Err(CertificateError::BadSignature.into()));
+    }
+}

@@ -1,0 +1,103 @@
+//! QUIC's parameters, and how they follow the path.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use barrel_quic_identity::handshake::proof::Side;
+use quinn_proto::{AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig};
+
+use crate::{Congestion, net::socket, net::sys};
+
+/// The largest UDP payload that is sent or accepted, in one datagram or in one train of them.
+pub const MAX_PAYLOAD: u16 = 65_000;
+/// The largest packet that is sent. Four fill a train. Larger ones carry no more in a second, and
+/// the padding of their MTU probe takes milliseconds to read, while a link is being set up.
+const MAX_PACKET: u16 = MAX_PAYLOAD / 4;
+/// How long a dialler stays silent at most. It is short so that a killed peer is soon found out.
+pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// What a peer may send before it has been admitted.
+const HANDSHAKE_WINDOW: u32 = 16 << 10;
+/// What fits in an Ethernet frame under IPv6.
+const ETHERNET_PAYLOAD: u16 = 1452;
+const MIN_PAYLOAD: u16 = 1200;
+
+/// The options that shape a link.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// `congestion_control`.
+    pub congestion: Congestion,
+    /// `max_window`: the most bytes in flight, each way.
+    pub max_window: u32,
+    /// `portable_io`.
+    pub portable_io: bool,
+}
+
+impl Tuning {
+    /// For a carrier that only scans.
+    pub const MINIMAL: Self =
+        Self { congestion: Congestion::Cubic, max_window: 1 << 16, portable_io: true };
+
+    pub(crate) fn is_portable(&self) -> bool {
+        self.portable_io || !sys::IS_LINUX
+    }
+
+    /// The largest packet worth probing for on the way to `remote`.
+    fn max_payload(&self, remote: SocketAddr) -> u16 {
+        let route = if self.is_portable() { None } else { socket::route_payload(remote) };
+        route.map_or(ETHERNET_PAYLOAD, |size| {
+            size.clamp(MIN_PAYLOAD.into(), MAX_PACKET.into()) as u16
+        })
+    }
+
+    pub(crate) fn transport(&self, side: Side, remote: SocketAddr) -> Arc<TransportConfig> {
+        let max_payload = self.max_payload(remote);
+        let mut discovery = MtuDiscoveryConfig::default();
+        discovery.upper_bound(max_payload).black_hole_cooldown(Duration::from_secs(5));
+        if remote.ip().to_canonical().is_loopback() {
+            // No router lies between, so one probe of the full size replaces the search.
+            discovery.minimum_change((max_payload - MIN_PAYLOAD).max(1));
+        }
+        let mut acks = AckFrequencyConfig::default();
+        // A link decides for itself when an acknowledgement can wait. QUIC's own delay would wake an
+        // idle link a second time for each keep-alive.
+        acks.ack_eliciting_threshold(0u8.into()).max_ack_delay(Some(Duration::from_millis(5)));
+        // The dialler's keep-alive comes first, and makes the acceptor's needless.
+        let keep_alive = if side == Side::Dialler { KEEP_ALIVE } else { KEEP_ALIVE * 21 / 20 };
+
+        let mut config = TransportConfig::default();
+        config
+            .max_concurrent_bidi_streams(0u8.into())
+            .max_concurrent_uni_streams(2u8.into())
+            .datagram_receive_buffer_size(None)
+            // net_ticktime alone decides that a silent peer is dead.
+            .max_idle_timeout(None)
+            .keep_alive_interval(Some(keep_alive))
+            .initial_rtt(Duration::from_millis(100))
+            .receive_window(HANDSHAKE_WINDOW.into())
+            .stream_receive_window(self.max_window.into())
+            .mtu_discovery_config(Some(discovery))
+            .ack_frequency_config(Some(acks))
+            .congestion_controller_factory(Arc::new(self.congestion));
+        config.into()
+    }
+
+    /// What an admitted peer may have in flight. On a short path that all lands in the socket's
+    /// buffer at once, so it must fit there; a long path holds most of it in the wire.
+    pub(crate) fn receive_window(&self, min_rtt: Duration, socket_buffer: usize) -> u32 {
+        /// Two round trips' worth at 5 Gbit/s.
+        const BYTES_PER_MICROSECOND: u128 = 1250;
+        /// Twice this gains a tenth in bulk, and makes the slowest calls beside it several times slower.
+        const MOST_BUFFERED: u128 = 1 << 20;
+        let buffered = (socket_buffer as u128 * 3 / 4).min(MOST_BUFFERED);
+        let in_wire = min_rtt.as_micros() * BYTES_PER_MICROSECOND;
+        buffered.max(in_wire).max(HANDSHAKE_WINDOW.into()).min(self.max_window.into()) as u32
+    }
+
+    /// What QUIC may hold, sent or not. All that follows a lost packet stays until that has got
+    /// through, which may take two more tries. Any further queue is left in ERTS, where fragments
+    /// interleave.
+    pub(crate) fn send_window(&self, congestion_window: u64) -> u64 {
+        (congestion_window.saturating_mul(3) + (128 << 10)).min(self.max_window.into())
+    }
+}
