@@ -64,11 +64,8 @@ rotate_identity() ->
 rotate_identity(Options) ->
     case is_map(Options) andalso maps:to_list(maps:merge(#{keep_old => false}, Options)) of
         [{keep_old, KeepOld}] when is_boolean(KeepOld) ->
-            then(change_own(fun(Scope) -> barrel_quic_nif:rotate_identity(Scope, KeepOld) end), fun(Rotation) ->
-                then(in_scope(fun barrel_quic_nif:identity/1), fun(Identity) ->
-                    {ok, maps:merge(Identity#{name => node()}, Rotation)}
-                end)
-            end);
+            Rotated = change_own(fun(Scope) -> barrel_quic_nif:rotate_identity(Scope, KeepOld) end),
+            then(Rotated, fun identity_after/1);
         _ ->
             barrel_quic_error:new(bad_option, "the one option is keep_old, a boolean; got ~tP", [Options, 10])
     end.
@@ -114,12 +111,10 @@ pins() ->
      "first reads the CA's files again.").
 -spec set_trust_mode(mode()) -> ok | error().
 set_trust_mode(Mode) ->
-    then(barrel_quic_config:check(auth_trust_mode, Mode), fun(Name) ->
-        then(in_scope(fun(Scope) -> barrel_quic_nif:set_mode(Scope, Name) end), fun(ok) ->
-            barrel_quic_config:override(auth_trust_mode, Mode),
-            if Mode =:= ca -> publish(ok); true -> ok end
-        end)
-    end).
+    case barrel_quic_config:check(auth_trust_mode, Mode) of
+        {ok, Name} -> keep_mode(in_scope(fun(Scope) -> barrel_quic_nif:set_mode(Scope, Name) end), Mode);
+        Error -> Error
+    end.
 
 ?DOC("The trust mode in force.").
 -spec trust_mode() -> mode() | error().
@@ -143,21 +138,19 @@ peers() ->
 ?DOC("Prints the identity, the mode, the port, the links and the recent refusals.").
 -spec status() -> ok | error().
 status() ->
-    then(in_scope(fun barrel_quic_nif:policy/1), fun(Policy) ->
-        then(in_scope(fun barrel_quic_nif:authority/1), fun(Authority) ->
-            io:put_chars(barrel_quic_status:screen(maps:merge(Policy, Authority), identity(), peers()))
-        end)
-    end).
+    case {in_scope(fun barrel_quic_nif:policy/1), in_scope(fun barrel_quic_nif:authority/1)} of
+        {{ok, Policy}, {ok, Authority}} ->
+            io:put_chars(barrel_quic_status:screen(maps:merge(Policy, Authority), identity(), peers()));
+        {{ok, _}, Error} -> Error;
+        {Error, _} -> Error
+    end.
 
 ?DOC("Why the last attempt to link with a node failed, whichever side dialled or refused. It is "
      "`undefined` if none has failed since the node was last admitted. When the other side dialled, its "
      "name may be no more than a claim.").
 -spec last_error(node()) -> refusal() | undefined | error().
 last_error(Node) ->
-    then(barrel_quic_input:name(Node), fun(Name) ->
-        ok = barrel_quic_dialler:explain_disallowed(Name),
-        then(barrel_quic_nif:last_error(Name), fun(Refusal) -> Refusal end)
-    end).
+    then(barrel_quic_args:name(Node), fun barrel_quic_dialler:last_error/1).
 
 ?DOC("32 bytes that both ends of the live link to a node can derive, and that are never sent. Each label "
      "gives others, and so does each new link.").
@@ -215,23 +208,23 @@ add_address(Node, Address) ->
 remove_address(Node) ->
     barrel_quic_addresses:remove(Node).
 
-?DOC("As `connect/2`, at the address that LAN discovery has heard for the key.").
+?DOC("As `connect/2`, at the address that LAN discovery has found for the key.").
 -spec connect(key()) -> {ok, node()} | error().
 connect(Key) ->
-    barrel_quic_connect:by_key(Key, discovery).
+    barrel_quic_dial_by_key:connect(Key, discovery).
 
 ?DOC("Links to the node at an address, which must prove this key, or the key with this node ID. The call "
      "is consent to pin it, in `strict` too. It overrides no other pin, no revocation and not `ca` mode, "
      "and the peer decides on this node as it always does.").
 -spec connect(key(), place()) -> {ok, node()} | error().
 connect(Key, Address) ->
-    barrel_quic_connect:by_key(Key, {address, Address}).
+    barrel_quic_dial_by_key:connect(Key, {address, Address}).
 
-?DOC("The nodes that LAN discovery hears now. A `name` is a binary, as it may be a stranger's claim; "
+?DOC("The nodes that LAN discovery finds now. A `name` is a binary, as it may be a stranger's claim; "
      "`trust` says what a dial would make of its key.").
 -spec discovered() -> [discovered()].
 discovered() ->
-    barrel_quic_heard:list().
+    barrel_quic_discovery_cache:list().
 
 ?DOC("Has `{barrel_quic, Event, Info}` sent to the caller while distribution runs. `Info` is a map: for "
      "`link_up` as in `peers/0`, for `link_down` with `node` and `reason`, for `refused` as from "
@@ -249,6 +242,18 @@ unsubscribe() ->
 -spec format_error(term()) -> string().
 format_error(Reason) ->
     barrel_quic_error:format(Reason).
+
+identity_after(Rotation) ->
+    case identity() of
+        #{} = Identity -> {ok, maps:merge(Identity, Rotation)};
+        Error -> Error
+    end.
+
+keep_mode(ok, Mode) ->
+    barrel_quic_config:override(auth_trust_mode, Mode),
+    if Mode =:= ca -> publish(ok); true -> ok end;
+keep_mode(Error, _Mode) ->
+    Error.
 
 change_own(Change) ->
     in_scope(fun(running) -> publish(Change(running)); (Stopped) -> Change(Stopped) end).

@@ -18,7 +18,7 @@ give(Number, Name) ->
 %% The peer has not proved the cookie yet, so its name must not become an atom. A name that has a
 %% cookie of its own is an atom already.
 lookup(Name) ->
-    case barrel_quic_input:existing_node(Name) of
+    case barrel_quic_args:existing_node(Name) of
         undefined -> auth:get_cookie();
         Node -> auth:get_cookie(Node)
     end.

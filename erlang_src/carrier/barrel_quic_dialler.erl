@@ -2,7 +2,7 @@
 %% the one before, so that a dead one costs no more than that delay.
 -module(barrel_quic_dialler).
 
--export([dial/4, probe/2, scan/1, explain_disallowed/1]).
+-export([dial/4, probe/2, scan/1, last_error/1]).
 
 -type step() :: {resolve, barrel_quic_resolve:source()} | {dial, inet:ip_address(), inet:port_number() | unknown}.
 -type refusal() :: #{reason := atom(), atom() => term()}.
@@ -58,16 +58,23 @@ probe(Name, Address) ->
 %% The name at an address, and the keys that it proves. Nobody is admitted by this.
 -spec scan(barrel_quic_nif:address()) -> {ok, binary(), [binary()]} | {refused, refusal()}.
 scan({Ip, _} = Address) ->
-    Patience = net_kernel:connecttime(),
-    _ = barrel_quic_nif:scan(Address, source_for(Ip), Patience),
+    Timeout = net_kernel:connecttime(),
+    _ = barrel_quic_nif:scan(Address, source_for(Ip), Timeout),
     receive
         {barrel_quic_nif, {scanned, Name, Keys}} -> {ok, Name, Keys};
         {barrel_quic_nif, {refused, Refusal}} -> {refused, Refusal}
-    after Patience + 2000 -> {refused, #{reason => closed}}
+    after Timeout + 2000 -> {refused, #{reason => closed}}
     end.
 
-%% `net_kernel' drops a dial to a node that is not on its `allow/1' list before we hear of it.
--spec explain_disallowed(binary()) -> ok.
+-spec last_error(binary()) -> barrel_quic_nif:refusal() | undefined | barrel_quic_nif:error().
+last_error(Name) ->
+    ok = explain_disallowed(Name),
+    case barrel_quic_nif:last_error(Name) of
+        {ok, Refusal} -> Refusal;
+        Error -> Error
+    end.
+
+%% `net_kernel' drops a dial to a node that is not on its `allow/1' list before it reaches the carrier.
 explain_disallowed(Name) ->
     Allowed = [atom_to_binary(Node) || {ok, Nodes} <- [net_kernel:allowed()], Node <- Nodes],
     Known = Allowed ++ [atom_to_binary(Node) || Node <- nodes([this, connected])],
@@ -85,7 +92,7 @@ record(Name, {Address, #{reason := Reason} = Refusal}) ->
 check_names(#{name := Own}, Node, Host, NameDomain) ->
     IsLong = lists:member($., Host),
     IsAddress = length(barrel_quic_resolve:families(Host)) =:= 1,
-    case [Error || Name <- [Own, Node], {error, _} = Error <- [barrel_quic_input:name(Name)]] of
+    case [Error || Name <- [Own, Node], {error, _} = Error <- [barrel_quic_args:name(Name)]] of
         [Error | _] -> Error;
         [] when NameDomain =:= shortnames, IsLong -> wrong_domain(Host, "short (-sname)");
         [] when NameDomain =:= longnames, not IsLong, not IsAddress -> wrong_domain(Host, "long (-name)");
@@ -166,8 +173,8 @@ run({dial, Ip, unknown}, #race{name = Name} = Race) ->
 run({dial, Ip, Port}, #race{own = Own, name = Name, host = Host, deadline = Deadline}) ->
     dial_one(Own, list_to_binary([Name, $@, Host]), {Ip, Port}, max(0, Deadline - now_ms() - ?MARGIN)).
 
-dial_one(Own, Name, {Ip, Port}, Patience) ->
-    try barrel_quic_nif:dial(Own, Name, {Ip, Port}, source_for(Ip), Patience) of
+dial_one(Own, Name, {Ip, Port}, Timeout) ->
+    try barrel_quic_nif:dial(Own, Name, {Ip, Port}, source_for(Ip), Timeout) of
         ok -> await_link({Ip, Port});
         {error, {_, Why}} -> {failed, {{Ip, Port}, #{reason => closed, detail => Why}}}
     catch

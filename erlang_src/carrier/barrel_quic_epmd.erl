@@ -36,7 +36,7 @@ listen_port_please(Name, Host) ->
 -spec address_please(string(), string(), inet | inet6) ->
     {ok, inet:ip_address(), inet:port_number(), pos_integer()} | {error, nxdomain}.
 address_please(Name, Host, Family) ->
-    Given = barrel_quic_addresses:given(list_to_atom(Name ++ "@" ++ Host)),
+    Given = barrel_quic_resolve:given(list_to_atom(Name ++ "@" ++ Host)),
     Places = Given ++ [{Host, Port} || Given =:= [], Port <- [common_port()], Port =/= unknown],
     case [Address || Place <- Places, Address <- barrel_quic_resolve:place(Place, Family)] of
         [{Ip, Port} | _] -> {ok, Ip, Port, ?DIST_VERSION};

@@ -8,12 +8,11 @@
 -spec listen(atom(), string(), barrel_quic_config:options()) ->
     {ok, {barrel_quic_nif:address(), Creation :: integer()}} | {error, term()}.
 listen(Name, Host, Options) ->
-    then(barrel_quic_input:name([atom_to_list(Name), $@, Host]), fun(_) ->
-        case tcp_port() of
-            [] -> listen_and_register(Name, ports(Name, Host, Options), Options);
-            [Port | _] -> then(bind({Port, Port}, Options), fun(Address) -> {ok, {Address, -1}} end)
-        end
-    end).
+    case {barrel_quic_args:name([atom_to_list(Name), $@, Host]), tcp_port()} of
+        {{ok, _}, []} -> then(bind_own(ports(Name, Host, Options), Options), fun(At) -> register_node(Name, At) end);
+        {{ok, _}, [Port | _]} -> then(bind({Port, Port}, Options), fun(At) -> {ok, {At, -1}} end);
+        {Error, _} -> Error
+    end.
 
 -spec accept(pid(), atom(), atom()) -> no_return().
 accept(Kernel, Family, Protocol) ->
@@ -33,16 +32,16 @@ loop(Kernel, Family, Protocol) ->
         end,
     ?MODULE:loop(Kernel, Family, Protocol).
 
-listen_and_register(Name, Ports, Options) ->
-    Bound = case helper() of
-                nodetool -> bind({0, 0}, Options);
-                perhaps -> case bind(Ports, Options) of {error, _} -> bind({0, 0}, Options); Own -> Own end;
-                no -> bind(Ports, Options)
-            end,
-    then(Bound, fun({_, Port} = Address) ->
-        Registered = (net_kernel:epmd_module()):register_node(Name, Port, inet_tcp),
-        then(Registered, fun(Creation) -> {ok, {Address, Creation}} end)
-    end).
+bind_own(Ports, Options) ->
+    case helper() of
+        nodetool -> bind({0, 0}, Options);
+        perhaps -> case bind(Ports, Options) of {error, _} -> bind({0, 0}, Options); Own -> Own end;
+        no -> bind(Ports, Options)
+    end.
+
+register_node(Name, {_, Port} = Address) ->
+    Epmd = net_kernel:epmd_module(),
+    then(Epmd:register_node(Name, Port, inet_tcp), fun(Creation) -> {ok, {Address, Creation}} end).
 
 %% A release's helper has the environment of its node, and must leave the port in it to that node.
 %% relx's is an escript. Others are hidden, but so are some real nodes.

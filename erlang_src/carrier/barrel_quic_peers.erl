@@ -34,7 +34,7 @@ with(Metadata) ->
 
 -spec shared_secret(term(), term()) -> {ok, binary()} | barrel_quic:error().
 shared_secret(Node, Label) ->
-    case barrel_quic_input:bytes(Label) of
+    case barrel_quic_args:bytes(Label) of
         {ok, Bytes} ->
             case then(barrel_quic_port:find(Node), fun(Port) -> barrel_quic_port:shared_secret(Port, Bytes) end) of
                 {ok, Secret} -> {ok, Secret};
@@ -63,5 +63,5 @@ peer(Node, #{key := Key, certificate := Certificate} = Member, Path) ->
         expires_at => Field(expires_at, Certificate, undefined)}.
 
 text(Value) ->
-    {ok, Text} = barrel_quic_input:text(Value),
+    {ok, Text} = barrel_quic_args:text(Value),
     Text.

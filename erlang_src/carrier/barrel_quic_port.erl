@@ -80,11 +80,7 @@ check_options(Options) ->
 
 -spec setopts(port(), list()) -> ok | {error, closed | {badopts, list()}}.
 setopts(Port, Options) ->
-    Set = fun({Name, Value}, Before) ->
-        Request = <<(maps:get(Name, ?OPTIONS)), (maps:get(Value, #{true => 1, false => 0}, Value)):32>>,
-        then(Before, fun(ok) -> then(control(Port, ?SET_OPTION, Request), fun(_) -> ok end) end)
-    end,
-    lists:foldl(Set, check_options(Options), lists:filter(fun is_option/1, Options)).
+    then(check_options(Options), fun(ok) -> set_each(Port, Options) end).
 
 -spec getopts(port(), list()) -> {ok, list()} | {error, {badopts, list()}}.
 getopts(Port, Names) ->
@@ -123,6 +119,12 @@ info(Port) ->
 -spec shared_secret(port(), binary()) -> {ok, binary()} | {error, closed}.
 shared_secret(Port, Label) ->
     control(Port, ?SECRET, Label).
+
+set_each(_Port, []) ->
+    ok;
+set_each(Port, [{Name, Value} | Rest]) ->
+    Request = <<(maps:get(Name, ?OPTIONS)), (maps:get(Value, #{true => 1, false => 0}, Value)):32>>,
+    then(control(Port, ?SET_OPTION, Request), fun(_) -> set_each(Port, Rest) end).
 
 is_ours(Controller) ->
     is_port(Controller) andalso erlang:port_info(Controller, name) =:= {name, ?DRIVER}.

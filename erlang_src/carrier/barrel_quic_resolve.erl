@@ -1,7 +1,7 @@
 %% Finds where a node may be.
 -module(barrel_quic_resolve).
 
--export([families/1, sources/2, addresses/3, place/2, port/2, epmd_with/2]).
+-export([families/1, given/1, sources/2, addresses/3, place/2, port/2, epmd_with/2]).
 
 -export_type([source/0]).
 
@@ -18,12 +18,17 @@ families(Host) ->
         {error, _} -> [inet, inet6]
     end.
 
+%% The places that an application or the `nodes' option has named.
+-spec given(node()) -> [barrel_quic_addresses:place()].
+given(Node) ->
+    barrel_quic_addresses:given(Node).
+
 %% What to ask, in order. Each may take its time, so they are asked one by one.
 -spec sources(node(), string()) -> [source()].
 sources(Node, Host) ->
     Sources = fun(Places) -> [{Place, Family} || {At, _} = Place <- Places, Family <- families(At)] end,
     Sources(barrel_quic_addresses:dialled(Node)) ++
-        case barrel_quic_addresses:given(Node) of
+        case given(Node) of
             [] -> [discovery || barrel_quic_discovery:is_on()] ++ [{epmd, Family} || Family <- epmd_families(Host)];
             Given -> Sources(Given)
         end.
@@ -33,7 +38,8 @@ sources(Node, Host) ->
 -spec addresses(source(), string(), string()) ->
     [{inet:ip_address(), inet:port_number() | unknown} | {doubtful, barrel_quic_nif:address()}].
 addresses(discovery, Name, Host) ->
-    barrel_quic_discovery:await(fun() -> barrel_quic_heard:addresses(list_to_binary([Name, $@, Host])) end);
+    Node = list_to_binary([Name, $@, Host]),
+    barrel_quic_discovery:await(fun() -> barrel_quic_discovery_cache:addresses(Node) end);
 addresses({epmd, Family}, Name, Host) ->
     Epmd = epmd_with(address_please, 3),
     %% A module that was written for inet_tcp may have no clause for inet6.

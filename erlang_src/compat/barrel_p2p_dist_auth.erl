@@ -26,6 +26,6 @@ get_public_key() ->
 -spec is_cookie_only_allowed(node()) -> boolean().
 is_cookie_only_allowed(Node) ->
     Allowed = barrel_quic_node:in_scope(fun(Scope) ->
-        then(barrel_quic_input:name(Node), fun(Name) -> barrel_quic_nif:allows_cookie_only(Scope, Name) end)
+        then(barrel_quic_args:name(Node), fun(Name) -> barrel_quic_nif:allows_cookie_only(Scope, Name) end)
     end),
     Allowed =:= {ok, true}.

@@ -55,7 +55,7 @@ get_trust_mode() ->
 ?DOC("The raw SHA-256 of a key.").
 -spec fingerprint(barrel_quic:key()) -> binary() | barrel_quic:error().
 fingerprint(Key) ->
-    Read = barrel_quic_input:with_source(Key, fun barrel_quic_nif:read_key/1),
+    Read = barrel_quic_args:with_source(Key, fun barrel_quic_nif:read_key/1),
     then(Read, fun(#{fingerprint := Hex}) -> binary:decode_hex(Hex) end).
 
 peer_key(#{node := Node, public_key := Key, fingerprint := Hex, added_at := AddedAt}) ->

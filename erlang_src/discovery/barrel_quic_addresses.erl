@@ -13,15 +13,15 @@
 %% no application has.
 -spec add(term(), term()) -> ok | barrel_quic:error().
 add(Node, Address) ->
-    then(barrel_quic_input:name(Node), fun(Name) ->
-        then(barrel_quic_input:address(Address), fun(Place) ->
-            application:set_env(?MODULE, binary_to_atom(Name), #{added => [Place]})
-        end)
-    end).
+    case {barrel_quic_args:name(Node), barrel_quic_args:address(Address)} of
+        {{ok, Name}, {ok, Place}} -> application:set_env(?MODULE, binary_to_atom(Name), #{added => [Place]});
+        {{ok, _}, Error} -> Error;
+        {Error, _} -> Error
+    end.
 
 -spec remove(term()) -> ok | barrel_quic:error().
 remove(Node) ->
-    then(barrel_quic_input:name(Node), fun(Name) -> application:unset_env(?MODULE, binary_to_atom(Name)) end).
+    then(barrel_quic_args:name(Node), fun(Name) -> application:unset_env(?MODULE, binary_to_atom(Name)) end).
 
 %% An added address hides those in the option.
 -spec given(node()) -> [place()].

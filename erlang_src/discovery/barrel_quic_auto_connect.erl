@@ -1,8 +1,8 @@
-%% Dials the nodes that discovery hears. Each announcement is a chance to, within a back-off.
+%% Dials the nodes that discovery finds. Each announcement is a chance to, within a back-off.
 -module(barrel_quic_auto_connect).
 -behaviour(gen_server).
 
--export([heard/2]).
+-export([notify/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -type id() :: {Name :: binary(), Key :: binary()}.
@@ -16,8 +16,8 @@
 %% Strangers have their own, smaller share, so that they cannot keep a trusted node waiting.
 -define(MOST_DIALS, #{pinned => 32, certified => 32, unknown => 8}).
 
--spec heard(discovered | moved | refreshed, barrel_quic:discovered()) -> ok.
-heard(Change, Info) ->
+-spec notify(discovered | moved | refreshed, barrel_quic:discovered()) -> ok.
+notify(Change, Info) ->
     gen_server:cast(?MODULE, {Change, Info}).
 
 -spec init([]) -> {ok, #state{}}.
@@ -49,7 +49,7 @@ handle_info({'DOWN', Monitor, process, _, Outcome}, #state{dialling = Dialling, 
                #{Id := {_, Before}} -> min(2 * Before, ?LONGEST_WAIT);
                _ -> ?FIRST_WAIT
            end,
-    %% A node that is still heard has been tried again by now, so older records are of nodes that left.
+    %% A node that is still announced has been tried again by now, so older records are of nodes that left.
     Recent = maps:filter(fun(Of, {At, _}) -> Of =/= Id andalso Now - At < 4 * ?LONGEST_WAIT end, Failed),
     {noreply, #state{dialling = Others,
                      failed = if Outcome =:= linked -> Recent; true -> Recent#{Id => {Now, Wait}} end}};
@@ -61,7 +61,7 @@ is_wanted(#{name := Name, hidden := Hidden, trust := Trust}) ->
     Trusts = [pinned, certified | [unknown || barrel_quic_config:running(auto_connect) =:= <<"any">>]],
     lists:member(Trust, Trusts) andalso not Hidden andalso is_alive()
         andalso not maps:get(hidden, barrel_quic_node:own(node(), normal))
-        andalso not lists:member(barrel_quic_input:existing_node(Name), nodes(connected)).
+        andalso not lists:member(barrel_quic_args:existing_node(Name), nodes(connected)).
 
 is_due(Id, #{trust := Trust}, #state{dialling = Dialling, failed = Failed}) ->
     Dials = maps:values(Dialling),
@@ -73,5 +73,5 @@ is_due(Id, #{trust := Trust}, #state{dialling = Dialling, failed = Failed}) ->
                 end.
 
 dial(Id, #{trust := Trust} = Info, #state{dialling = Dialling} = State) ->
-    {_, Monitor} = spawn_monitor(barrel_quic_connect, join, [Info]),
+    {_, Monitor} = spawn_monitor(barrel_quic_dial_by_key, join, [Info]),
     State#state{dialling = Dialling#{Monitor => {Id, Trust}}}.

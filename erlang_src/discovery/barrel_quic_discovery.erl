@@ -17,7 +17,7 @@
 is_on() ->
     barrel_quic_config:running(discovery) =:= <<"lan">>.
 
-%% Looks something up in what has been heard. On a node that has only just started, such as a remote
+%% Looks something up in the cache. On a node that has only just started, such as a remote
 %% shell, it waits for the first announcements.
 -spec await(fun(() -> [Found])) -> [Found].
 await(Look) ->
@@ -35,7 +35,7 @@ await(Look) ->
 init([]) ->
     case barrel_quic_lan:open(barrel_quic_config:running(discovery_port)) of
         {ok, Lan} ->
-            barrel_quic_heard:new(),
+            barrel_quic_discovery_cache:new(),
             self() ! tick,
             {ok, #state{lan = Lan}};
         {error, Reason} ->
@@ -55,12 +55,15 @@ handle_info(tick, #state{lan = Lan, ticks = Ticks} = State) ->
     %% `net_kernel' answers once it has started, and only then is there a name and a port.
     _ = try sys:statistics(net_kernel, get, infinity) catch exit:_ -> stopping end,
     announce(Lan),
-    _ = [barrel_quic_events:publish(peer_lost, Lost) || Lost <- barrel_quic_heard:sweep(now_ms())],
+    _ = [barrel_quic_events:publish(peer_lost, Lost) || Lost <- barrel_quic_discovery_cache:sweep(now_ms())],
     erlang:send_after(?INTERVAL, self(), tick),
     {noreply, State#state{ticks = Ticks + 1}};
 handle_info({udp, _Socket, Source, _Port, Datagram}, State) ->
     #{name := OwnName} = Own = barrel_quic_node:own(node(), normal),
-    _ = [note(Heard) || #{name := Name} = Heard <- [barrel_quic_nif:hear(Own, {Source, Datagram})], Name =/= OwnName],
+    case barrel_quic_nif:hear(Own, {Source, Datagram}) of
+        #{name := Name} = Announcement when Name =/= OwnName -> remember(Announcement);
+        _ -> ok
+    end,
     {noreply, State};
 handle_info({udp_passive, _Socket}, State) ->
     erlang:send_after(?REST, self(), resume),
@@ -79,11 +82,12 @@ announce(Lan) ->
             {Ip, Datagram} <- lists:zip(Ips, Datagrams)],
     ok.
 
-note(Heard) ->
-    case barrel_quic_heard:note(Heard, now_ms(), barrel_quic_config:running(auth_timestamp_window) =/= nil) of
+remember(Announcement) ->
+    HasClock = barrel_quic_config:running(auth_timestamp_window) =/= nil,
+    case barrel_quic_discovery_cache:insert(Announcement, now_ms(), HasClock) of
         {Change, Info} ->
             _ = Change =:= discovered andalso barrel_quic_events:publish(peer_discovered, Info),
-            barrel_quic_auto_connect:heard(Change, Info);
+            barrel_quic_auto_connect:notify(Change, Info);
         ignored ->
             ok
     end.

@@ -36,7 +36,7 @@ schema() ->
 
 -spec read() -> {ok, options()} | barrel_quic_nif:error().
 read() ->
-    barrel_quic_error:then(barrel_quic_misspelt:check([Key || {Key, _, _} <- schema()]), fun(ok) -> gather() end).
+    barrel_quic_error:then(barrel_quic_config_typos:check([Key || {Key, _, _} <- schema()]), fun(ok) -> gather() end).
 
 gather() ->
     try
@@ -85,7 +85,7 @@ override(Key, Value) ->
     persistent_term:put({?MODULE, Key}, {ok, Value}).
 
 value(Key, Type, Configured) ->
-    Variable = barrel_quic_misspelt:variable(Key),
+    Variable = barrel_quic_config_typos:variable(Key),
     case {persistent_term:get({?MODULE, Key}, none), os:getenv(Variable)} of
         {{ok, Value}, _} -> convert(Key, Type, Value);
         {none, false} -> convert(Key, Type, Configured);
@@ -155,7 +155,7 @@ parse_item(_, Item) ->
     Item.
 
 term(Text) ->
-    case barrel_quic_input:term(Text) of
+    case barrel_quic_args:term(Text) of
         {ok, Term} -> Term;
         error -> Text
     end.
@@ -174,18 +174,18 @@ native({integer, Least, Most}, Value) when is_integer(Value), Value >= Least, Va
 native({optional, None, _}, None) -> nil;
 native({optional, _, Type}, Value) -> native(Type, Value);
 native({list, Type}, Values) -> [native(Type, Value) || Value <- Values];
-native(path, Value) -> {ok, Path} = barrel_quic_input:path(Value), Path;
+native(path, Value) -> {ok, Path} = barrel_quic_args:path(Value), Path;
 native(secret, Value) -> text(Value);
 native(role, Value) -> <<_/binary>> = unicode:characters_to_binary(text(Value));
 native(pattern, Value) -> ok = barrel_quic_nif:check_pattern(text(Value)), text(Value);
 native(node_address, {Node, Address}) ->
-    {{ok, Name}, {ok, Checked}} = {barrel_quic_input:name(Node), barrel_quic_input:address(Address)},
+    {{ok, Name}, {ok, Checked}} = {barrel_quic_args:name(Node), barrel_quic_args:address(Address)},
     {Name, Checked};
 native(ip, Value) when is_tuple(Value) -> true = inet:is_ip_address(Value), Value;
 native(ip, Value) -> {ok, Ip} = inet:parse_strict_address(binary_to_list(text(Value))), Ip.
 
 text(Value) ->
-    {ok, <<_, _/binary>> = Text} = barrel_quic_input:text(Value),
+    {ok, <<_, _/binary>> = Text} = barrel_quic_args:text(Value),
     Text.
 
 describe(boolean) -> "true or false";

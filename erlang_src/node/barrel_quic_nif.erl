@@ -14,7 +14,7 @@
 -export([authority/1, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          renew/2, sign/2, verify/3, announce/3, hear/2]).
 
--export_type([address/0, error/0, heard/0, key/0, link_id/0, member/0, own/0, refusal/0, refused/0,
+-export_type([address/0, announcement/0, error/0, key/0, link_id/0, member/0, own/0, refusal/0, refused/0,
               scope/0, source/0]).
 
 -type address() :: {inet:ip_address(), inet:port_number()}.
@@ -31,8 +31,8 @@
 -type member() :: #{id := link_id(), name := binary(), hidden := boolean(),
                     key := key() | undefined, method := key | cookie, version := pos_integer(),
                     direction := incoming | outgoing, address := address(), atom() => term()}.
--type heard() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
-                   address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
+-type announcement() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
+                          address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
 -type refusal() :: #{reason := atom(), refused_by := local | peer, detail := binary(),
                     advice := binary(), name := binary() | undefined, time := integer(),
                     address := address() | undefined, direction := incoming | outgoing}.
@@ -95,7 +95,7 @@ plant_panic(Place) -> ?NIF([Place]).
 accept(Own) -> ?NIF([Own]).
 
 -spec dial(own(), binary(), address(), inet:ip_address() | nil, non_neg_integer()) -> done().
-dial(Own, Peer, To, From, Patience) -> ?NIF([Own, Peer, To, From, Patience]).
+dial(Own, Peer, To, From, Timeout) -> ?NIF([Own, Peer, To, From, Timeout]).
 
 -spec give_cookie(integer(), binary() | nil) -> ok.
 give_cookie(Number, Cookie) -> ?NIF([Number, Cookie]).
@@ -173,7 +173,7 @@ delete_identity(Scope) -> ?NIF([Scope]).
 find_key(Wanted, Keys) -> ?NIF([Wanted, Keys]).
 
 -spec scan(address(), inet:ip_address() | nil, non_neg_integer()) -> done().
-scan(To, From, Patience) -> ?NIF([To, From, Patience]).
+scan(To, From, Timeout) -> ?NIF([To, From, Timeout]).
 
 -spec expect(binary(), binary(), boolean()) -> value(integer()).
 expect(Name, Key, Consent) -> ?NIF([Name, Key, Consent]).
@@ -214,7 +214,7 @@ verify(Scope, Signed, MaxAge) -> ?NIF([Scope, Signed, MaxAge]).
 -spec announce(own(), [inet:ip4_address()], inet:port_number()) -> value([binary()]).
 announce(Own, Ips, Port) -> ?NIF([Own, Ips, Port]).
 
--spec hear(own(), {inet:ip4_address(), binary()}) -> heard() | undefined.
+-spec hear(own(), {inet:ip4_address(), binary()}) -> announcement() | undefined.
 hear(Own, Received) -> ?NIF([Own, Received]).
 
 load_and_call(Function, Arguments) ->

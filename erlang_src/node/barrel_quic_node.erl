@@ -21,11 +21,10 @@ start_link() ->
 %% stops the start as the stock carrier's do.
 -spec start_carrier() -> {ok, barrel_quic_config:options()} | barrel_quic_nif:error().
 start_carrier() ->
-    then(barrel_quic_nif:load(), fun(ok) ->
-        then(barrel_quic_nif:load_driver(), fun(ok) ->
-            then(barrel_quic_config:read(), fun start_carrier/1)
-        end)
-    end).
+    case load_library() of
+        ok -> then(barrel_quic_config:read(), fun start_carrier/1);
+        Error -> Error
+    end.
 
 %% What the node says of itself in HELLO. To its peer, a node that asks for a hidden link is hidden;
 %% relx's helper nodes do that.
@@ -36,12 +35,7 @@ own(Node, LinkType) ->
 %% Runs an operator's call on the running carrier, or else on the configured key folder.
 -spec in_scope(fun((barrel_quic_nif:scope()) -> Result)) -> Result | barrel_quic_nif:error().
 in_scope(Call) ->
-    then(barrel_quic_nif:load(), fun(ok) ->
-        case barrel_quic_nif:is_running() of
-            true -> Call(running);
-            false -> then(barrel_quic_config:read(), Call)
-        end
-    end).
+    then(scope(), Call).
 
 %% Calls a process that is there only while distribution runs.
 -spec call(atom(), term()) -> term() | barrel_quic_nif:error().
@@ -95,13 +89,32 @@ terminate(_Reason, _State) ->
     _ = then(barrel_quic_nif:load(), fun(ok) -> barrel_quic_nif:stop() end),
     ok.
 
+load_library() ->
+    then(barrel_quic_nif:load(), fun(ok) -> barrel_quic_nif:load_driver() end).
+
+scope() ->
+    case barrel_quic_nif:load() of
+        ok -> scope(barrel_quic_nif:is_running());
+        Error -> Error
+    end.
+
+scope(true) -> {ok, running};
+scope(false) -> barrel_quic_config:read().
+
 start_carrier(Options) ->
-    then(barrel_quic_nif:start(Options, whereis(?MODULE)), fun(Warnings) ->
-        Keyless = [<<"auth_enabled is false: links are encrypted, but only the cookie says who gets in">>
-                   || not maps:get(auth_enabled, Options)],
-        lists:foreach(fun barrel_quic_log:warning/1, Keyless ++ Warnings),
-        check_certificate(),
-        Public = maps:remove(cluster_secret, Options),
-        barrel_quic_config:remember(Public),
-        then(barrel_quic_sup:start_services(Public), fun(ok) -> {ok, Public} end)
-    end).
+    case barrel_quic_nif:start(Options, whereis(?MODULE)) of
+        {ok, Warnings} ->
+            warn(Warnings, Options),
+            start_services(maps:remove(cluster_secret, Options));
+        Error ->
+            Error
+    end.
+
+warn(Warnings, #{auth_enabled := IsEnabled}) ->
+    Keyless = [<<"auth_enabled is false: links are encrypted, but only the cookie says who gets in">> || not IsEnabled],
+    lists:foreach(fun barrel_quic_log:warning/1, Keyless ++ Warnings),
+    check_certificate().
+
+start_services(Options) ->
+    barrel_quic_config:remember(Options),
+    then(barrel_quic_sup:start_services(Options), fun(ok) -> {ok, Options} end).

@@ -87,7 +87,7 @@ connect(Domain, Name, Options) ->
                         Parts -> Parts
                     end,
     _ = [fail(2, "~ts", [barrel_quic:format_error(Why)])
-         || {error, Why} <- [barrel_quic_input:name([Alive, $@, Host])]],
+         || {error, Why} <- [barrel_quic_args:name([Alive, $@, Host])]],
     Node = list_to_atom(Alive ++ "@" ++ Host),
     _ = [fail(1, "~ts", [barrel_quic:format_error(Why)])
          || {error, {Kind, _} = Why} <- [barrel_quic:identity()], Kind =/= no_identity],

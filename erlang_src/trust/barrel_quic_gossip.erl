@@ -11,12 +11,12 @@
 -type kind() :: revocation | endorsement.
 
 %% A frozen peer must not hold up `barrel_quic:reload/0', or keep a process waiting for long.
--define(PATIENCE, 2000).
+-define(REPLY_TIMEOUT, 2000).
 
 %% Takes an operator's statement. Without distribution it is only stored.
 -spec accept(term(), kind()) -> ok | barrel_quic:error().
 accept(Statement, Kind) ->
-    barrel_quic_input:with_source(Statement, fun(Source) ->
+    barrel_quic_args:with_source(Statement, fun(Source) ->
         barrel_quic_node:in_scope(fun
             (running) -> barrel_quic_node:call(?MODULE, {accept, Source, Kind});
             (Stopped) -> then(take(Stopped, Source, Kind), fun({_Fresh, Saved}) -> Saved end)
@@ -93,12 +93,12 @@ greeting(Node) ->
 statements() ->
     [{statements, self(), Bytes} || {ok, <<_, _/binary>> = Bytes} <- [barrel_quic_nif:statements()]].
 
-%% No answer would be heard on a link that is held.
+%% No answer would be delivered on a link that is held.
 greet_and_wait(Node, #{renewal := Renewal, digest := Digest, is_held := IsHeld}) ->
     post(Node, {greet, self(), Renewal, Digest}),
     receive
         {greeted, Theirs} -> [post(Node, Message) || Theirs =/= Digest, Message <- statements()]
-    after if IsHeld -> 0; true -> ?PATIENCE end -> []
+    after if IsHeld -> 0; true -> ?REPLY_TIMEOUT end -> []
     end.
 
 %% Never dials, and never waits: for a busy link, a process of its own does the waiting.

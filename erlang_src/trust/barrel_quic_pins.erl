@@ -7,7 +7,7 @@
 
 -spec store(term(), term(), keep | overwrite) -> ok | barrel_quic:error().
 store(Node, Key, OtherPin) ->
-    barrel_quic_input:with_source(Key, fun(Source) ->
+    barrel_quic_args:with_source(Key, fun(Source) ->
         on_name(Node, fun(Scope, Name) -> barrel_quic_nif:pin(Scope, Name, Source, OtherPin =:= overwrite) end)
     end).
 
@@ -28,5 +28,5 @@ list() ->
 
 on_name(Node, Call) ->
     barrel_quic_node:in_scope(fun(Scope) ->
-        then(barrel_quic_input:name(Node), fun(Name) -> Call(Scope, Name) end)
+        then(barrel_quic_args:name(Node), fun(Name) -> Call(Scope, Name) end)
     end).

@@ -13,11 +13,15 @@ sign(Payload) ->
 
 -spec verify(term(), term()) -> {ok, node(), term()} | barrel_quic:error().
 verify(Signed, Options) when is_binary(Signed) ->
-    then(max_age(Options), fun(MaxAge) ->
-        then(barrel_quic_node:in_scope(fun(Scope) -> barrel_quic_nif:verify(Scope, Signed, MaxAge) end), fun decode/1)
-    end);
+    case max_age(Options) of
+        {ok, MaxAge} -> then(open(Signed, MaxAge), fun decode/1);
+        Error -> Error
+    end;
 verify(_Other, _Options) ->
     barrel_quic_error:new(malformed_message, "a signed payload is a binary", []).
+
+open(Signed, MaxAge) ->
+    barrel_quic_node:in_scope(fun(Scope) -> barrel_quic_nif:verify(Scope, Signed, MaxAge) end).
 
 max_age(Options) ->
     case is_map(Options) andalso maps:to_list(maps:merge(#{max_age => ?MAX_AGE}, Options)) of

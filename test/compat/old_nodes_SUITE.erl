@@ -70,7 +70,7 @@ a_renewal_reaches_both(_) ->
 %% Each node keeps its key folder, so the old release also opens what the new one has had.
 a_cluster_is_upgraded_and_taken_back_one_node_at_a_time(_) ->
     [begin
-         {Cluster, Nodes} = start([old, old, old], #{trust => Mode, connect => true, mesh => true}),
+         {Cluster, Nodes} = start([old, old, old], #{trust => Mode, connect => true}),
          [replace(Cluster, Node, Age, Nodes -- [Node]) || Age <- [new, old], Node <- Nodes],
          barrel_quic_cluster:stop(Cluster)
      end || Mode <- ?MODES].

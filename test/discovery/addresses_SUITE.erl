@@ -87,10 +87,12 @@ listed_nodes_need_no_epmd(Config) ->
                  harness:erl(["-name", "b@127.0.0.1", "-dist_listen", "false"], "io:write(net_adm:ping('a@127.0.0.1'))",
                              [{cd, harness:scratch(Config)}, {env, [{"BARREL_QUIC_NODES", Nodes}]}])).
 
+%% Without `connect_all', which would choose who dials the third link.
 one_flag_serves_both_families(Config) ->
     with_address(?IPV6_LOOPBACK, fun() ->
         Env = hosts(Config, [{"both.test", {127, 0, 0, 1}}]),
-        {_, [Four, Six, Both]} = cluster([#{}, #{host => "::1"}, #{host => "both.test"}], #{env => Env}),
+        {_, [Four, Six, Both]} = cluster([#{}, #{host => "::1"}, #{host => "both.test"}],
+                                         #{env => Env, connect_all => false}),
         Port = harness:port(Both),
         ok = on(Six, barrel_quic, add_address, [Both, {?IPV6_LOOPBACK, Port}]),
         dials(Four, Both, {{127, 0, 0, 1}, Port}),
@@ -134,8 +136,7 @@ a_host_answers_from_the_address_that_was_dialled(Config) ->
                   ok = on(A, barrel_quic, add_address, [B, Address]),
                   dials(A, B, Address),
                   ?assertEqual(1 bsl 20, on(A, fun() -> byte_size(erpc:call(B, binary, copy, [<<1>>, 1 bsl 20])) end)),
-                  true = on(A, erlang, disconnect_node, [B]),
-                  harness:eventually(fun() -> not harness:linked(B, A) end)
+                  harness:part(A, B)
               end || Last <- [2, 3]]
          end || Portable <- [false, true]]
     end).

@@ -5,7 +5,7 @@
 -include_lib("stdlib/include/assert.hrl").
 
 -import(harness, [eventually/1, linked/2, on/4, pin_file/2, pin_files/1]).
--import(test_peer, [authenticate/1, closed/2, connect/2, connect/3, dist/3, frame/2, hear/1, hello/2, refused/2,
+-import(test_peer, [authenticate/1, closed/2, connect/2, connect/3, dist/3, frame/2, recv/1, hello/2, refused/2,
                     say/2, withhold/2]).
 
 -define(ROLES, [dialler, acceptor]).
@@ -93,10 +93,10 @@ a_relay_with_its_own_key_gets_no_link(_) ->
     {ToA, ToB} = relay(A, B),
     ok = say(ToA, withhold(ToA, response)),
     withhold(ToB, cookie),
-    <<3, _/binary>> = hear(ToA),
+    <<3, _/binary>> = recv(ToA),
     Cookie = forward(cookie, ToA, ToB),
     %% The acceptor gives no COOKIE of its own away, which leaves only the dialler's to send back.
-    ?assertMatch(#{heard := [1, 2, 3, 6]}, test_peer:outcome(ToB)),
+    ?assertMatch(#{received := [1, 2, 3, 6]}, test_peer:outcome(ToB)),
     ok = say(ToA, Cookie),
     refused(ToA, bad_cookie),
     refused(ToB, bad_cookie),
@@ -195,16 +195,16 @@ start(Count, Options) ->
 relay(A, B) ->
     {connect(acceptor, A, #{name => B, cookie => "unknown"}), connect(dialler, B, #{name => A, cookie => "unknown"})}.
 
-%% Both RESPONSEs are heard before either is passed on, so that each node gets to judge one.
+%% Both RESPONSEs are received before either is passed on, so that each node gets to judge one.
 forward_up_to_response(ToA, ToB) ->
     [forward(Message, From, To) || {From, To} <- [{ToA, ToB}, {ToB, ToA}], Message <- [hello, challenge]],
-    [FromA, FromB] = [hear(ToA), hear(ToB)],
+    [FromA, FromB] = [recv(ToA), recv(ToB)],
     ok = say(ToB, FromA),
     ok = say(ToA, FromB),
     [FromA, FromB].
 
 forward(Message, From, To) ->
-    Bytes = hear(From),
+    Bytes = recv(From),
     ?assertEqual(test_peer:type(Message), binary:first(Bytes)),
     ok = say(To, Bytes),
     Bytes.

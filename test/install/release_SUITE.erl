@@ -84,7 +84,7 @@ iex_is_a_remote_shell(_) ->
     {0, Elixir} = harness:run("elixir", ["-e", "IO.write(Path.expand(\"..\", :code.lib_dir(:elixir)))"], [{env, Env}]),
     Spec = #{name => app, args => ["-epmd_module", "erl_epmd", "-setcookie", "demo"],
              env => [{"ERL_LIBS", binary_to_list(Elixir)} | Env]},
-    {_, [Node]} = harness:cluster([Spec], #{trust => strict, mesh => true}),
+    {_, [Node]} = harness:cluster([Spec], #{trust => strict}),
     Shell = program:in_terminal("iex", ["--erl", "-pa " ++ harness:ebin() ++ " -proto_dist barrel_quic", "--hidden",
                                         "--name", "me@127.0.0.1", "--cookie", "demo", "--remsh", atom_to_list(Node)],
                                 [{env, [{"BARREL_QUIC_AUTH_KEY_DIR", harness:key_dir(Node)} | Env]}]),

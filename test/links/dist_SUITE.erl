@@ -22,7 +22,7 @@ init_per_group(Group, Config) -> [{portable, Group =:= portable} | Config].
 end_per_group(_, _) -> ok.
 
 cluster(Nodes, Config) ->
-    element(2, harness:cluster(Nodes, #{connect => true, mesh => true,
+    element(2, harness:cluster(Nodes, #{connect => true,
                                         options => #{portable_io => proplists:get_value(portable, Config)}})).
 
 a_port_is_the_controller(Config) ->
@@ -67,7 +67,7 @@ global_and_pg_span_the_cluster(Config) ->
     eventually(fun() -> [A] = on(B, fun() -> [node(Pid) || Pid <- pg:get_members(scope, workers)] end) end).
 
 hidden_nodes_stay_hidden(_) ->
-    {_, [A, B, Hidden]} = harness:cluster([#{}, #{}, #{args => ["-hidden"]}], #{mesh => true}),
+    {_, [A, B, Hidden]} = harness:cluster([#{}, #{}, #{args => ["-hidden"]}]),
     ?assertEqual({pong, pong}, {ping(A, B), ping(A, Hidden)}),
     ok = on(A, global, sync, []),
     ?assertEqual({[B], [Hidden]}, on(A, fun() -> {nodes(), nodes(hidden)} end)),
@@ -135,9 +135,7 @@ simultaneous_connects_give_one_link(Config) ->
     [A, B] = cluster(2, Config),
     Parent = self(),
     [begin
-         Watcher = harness:watch(B, A),
-         on(A, erlang, disconnect_node, [B]),
-         harness:await_down(B, Watcher),
+         harness:part(A, B),
          At = os:system_time(microsecond) + 20000,
          Connect = fun(To) -> spin_until(At), {net_kernel:connect_node(To), net_adm:ping(To)} end,
          [spawn_link(fun() -> Parent ! {linked, on(From, fun() -> Connect(To) end)} end)

@@ -41,7 +41,7 @@ delivers(Config, End) ->
          {_, Port} = Run(fun() -> {ok, _} = net_kernel:start(Sender, #{}), barrel_quic_nif:listen_address() end),
          harness:point(Receiver, Sender, Port),
          ok = peer:call(Peer, barrel_quic, add_address, [Receiver, {{127, 0, 0, 1}, harness:port(Receiver)}]),
-         pong = if SenderDials -> Run(fun() -> net_adm:ping(Receiver) end); true -> ping(Receiver, Sender) end,
+         pong = if SenderDials -> Run(fun() -> harness:ping(Receiver) end); true -> ping(Receiver, Sender) end,
          on(Receiver, fun() -> register(sink, spawn(traffic, receiver, [])) end),
          {Watcher, OsPid} = {watch(Receiver, Sender), on(Receiver, os, getpid, [])},
          signal("STOP", OsPid),
@@ -118,7 +118,7 @@ a_peer_that_is_back_on_its_port_resets_the_old_link(_) ->
 %% The node that dialled the victim notices first, and those that it dialled up to two seconds later.
 a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
     [begin
-         {Cluster, [First, Second, Third, Victim] = Nodes} = harness:cluster(4, #{mesh => true}),
+         {Cluster, [First, Second, Third, Victim] = Nodes} = harness:cluster(4),
          Survivors = Nodes -- [Victim],
          [?assertEqual(pong, ping(From, To)) || {From, To} <- [{Victim, Second}, {Victim, Third}, {First, Victim}]],
          ok = barrel_quic_cluster:heal(Cluster),
@@ -137,7 +137,7 @@ a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
      end || {Noticed, Dials} <- [{false, victim}, {true, victim}, {true, survivor}]].
 
 a_frozen_node_does_not_keep_another_from_rejoining(_) ->
-    {Cluster, [Survivor, Frozen, Victim]} = harness:cluster(3, #{mesh => true}),
+    {Cluster, [Survivor, Frozen, Victim]} = harness:cluster(3),
     ok = barrel_quic_cluster:heal(Cluster),
     OsPid = on(Frozen, os, getpid, []),
     barrel_quic_cluster:kill_node(Cluster, Victim),
@@ -166,6 +166,6 @@ visit(Config, Node, Expression) ->
     Name = lists:concat([visitor, erlang:unique_integer([positive]), "@127.0.0.1"]),
     harness:erl(["-name", Name, "-pa", filename:dirname(code:which(?MODULE)), "-barrel_quic", "listen_port", "0"],
                 lists:flatten(io_lib:format("N = ~w, barrel_quic:add_address(N, {{127,0,0,1}, ~b}), "
-                                            "pong = net_adm:ping(N), ~s",
+                                            "pong = harness:ping(N), ~s",
                                             [Node, harness:port(Node), Expression])),
                 [{cd, harness:scratch(Config)}]).

@@ -34,7 +34,7 @@ distribution_restarts_without_growing(Config) ->
     ok = Run(fun() -> barrel_quic:add_address(Node, Address) end),
     Round = fun(Number) ->
         {ok, _} = Run(fun() -> net_kernel:start(Name, #{}) end),
-        ?assertEqual(pong, if Number rem 2 =:= 0 -> ping(Node, Name); true -> Run(fun() -> net_adm:ping(Node) end) end),
+        ?assertEqual(pong, if Number rem 2 =:= 0 -> ping(Node, Name); true -> Run(fun() -> harness:ping(Node) end) end),
         Watcher = harness:watch(Node, Name),
         ok = Run(fun net_kernel:stop/0),
         harness:await_down(Node, Watcher)

@@ -2,44 +2,40 @@
 -module(harness).
 
 -export([cluster/1, cluster/2, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1,
-         point/3, ping/2, linked/2, refused/4, refused_both/4, watch/2, await_down/2, logged/2, logs/1,
-         eventually/1, eventually/2, signal/2, rss/1, scratch/1, root/0, ebin/0, tool/1, run/3, erl/3]).
--export([free_port/0, write/2, unnamed/2, peer/2, stays_up/3, stay_up/2, with_mounts/1, says/3, command/1]).
--export([capture_logs/0, log/2, quiet_rex/0]).
+         point/3, ping/1, ping/2, linked/2, refused/4, refused/5, refused_both/4,
+         watch/2, await_down/2, logged/2, logs/1, eventually/1, eventually/2, signal/2, rss/1, scratch/1,
+         root/0, ebin/0, tool/1, run/3, erl/3]).
+-export([settle/1, part/2, free_port/0, write/2, unnamed/2, peer/2, stays_up/3, stay_up/2, with_mounts/1, says/3, command/1]).
+-export([capture_logs/0, log/2]).
 
 -include_lib("stdlib/include/assert.hrl").
 
 -define(PATIENCE, 20000).
 
-%% Starts nodes that are not joined yet. They stop when the test case ends. They dial only when the
-%% test does, unless it asks for `mesh': a dial of OTP's own would replace the record of a refusal, or
-%% bring back a link that was cut.
+%% Starts nodes that are not joined yet. They stop when the test case ends. As a user's nodes do, they
+%% run with `connect_all'. A case that cannot says why, and sets it to false here.
 cluster(Nodes) ->
     cluster(Nodes, #{}).
 
 cluster(Nodes, Options) ->
-    #{mesh := Mesh, args := Own} = Full = maps:merge(#{connect => false, mesh => false, args => []}, Options),
-    Args = ["-kernel", "logger_level", "info", "-s", "harness", "capture_logs"]
-        ++ if Mesh -> Own; true -> no_mesh() ++ Own end,
-    {ok, Cluster} = barrel_quic_cluster:start(maps:remove(mesh, Full#{nodes => Nodes, args => Args})),
+    #{connect_all := ConnectAll, connect := Connect, args := Own} = Full =
+        maps:merge(#{connect => false, connect_all => true, args => []}, Options),
+    Args = ["-kernel", "logger_level", "info", "-s", "harness", "capture_logs" | Own]
+        ++ if ConnectAll -> []; true -> ["-connect_all", "false"] end,
+    {ok, Cluster} = barrel_quic_cluster:start(maps:remove(connect_all, Full#{nodes => Nodes, args => Args})),
     Names = barrel_quic_cluster:nodes(Cluster),
     [persistent_term:put({?MODULE, Node}, Cluster) || Node <- Names],
+    [on(Node, ?MODULE, settle, [Other]) || Connect, Node <- Names, Other <- Names -- [Node]],
     {Cluster, Names}.
 
-%% Arguments that keep `global' from joining nodes, and OTP from dialling again a link that is cut while
-%% it still settles.
-no_mesh() -> ["-connect_all", "false", "-s", "harness", "quiet_rex"].
-
-%% `rpc' has a process that asks each new node for its features, and both question and answer dial.
-quiet_rex() ->
-    Caller = self(),
-    spawn(fun() ->
-        [erlang:suspend_process(ets:info(Table, owner))
-         || Table <- ets:all(), ets:info(Table, name) =:= rex_nodes_observer],
-        Caller ! quiet,
-        receive after infinity -> ok end
+%% Waits until `global' and `rpc' have finished introducing this node to another. Their messages would
+%% dial again a link that is cut before that.
+settle(Node) ->
+    Observed = [Table || Table <- ets:all(), ets:info(Table, name) =:= rex_nodes_observer],
+    eventually(fun() ->
+        not lists:member(Node, nodes()) orelse lists:all(fun(Table) -> ets:member(Table, Node) end, Observed)
     end),
-    receive quiet -> ok end.
+    lists:member(Node, nodes()) andalso init:get_argument(connect_all) =:= error andalso global:sync([Node]).
 
 add(Cluster, Options) ->
     Node = barrel_quic_cluster:add_node(Cluster, Options),
@@ -50,7 +46,7 @@ add(Cluster, Options) ->
 %% peer, and a fun that runs a fun on it.
 unnamed(Config, Args) ->
     Usual = ["-proto_dist", "barrel_quic", "-epmd_module", "barrel_quic_epmd", "-setcookie", "test",
-             "-pa", ebin(), filename:dirname(code:which(?MODULE)) | no_mesh()],
+             "-pa", ebin(), filename:dirname(code:which(?MODULE))],
     {ok, Peer, _} = peer:start(#{connection => standard_io, args => Usual ++ Args,
                                  env => [{"BARREL_QUIC_AUTH_KEY_DIR", scratch(Config)}]}),
     Case = self(),
@@ -83,7 +79,20 @@ pin_files(At) -> filelib:wildcard("*", filename:join(key_dir(At), "trusted")).
 point(Node, Name, Port) ->
     ok = on(Node, barrel_quic, add_address, [Name, {{127, 0, 0, 1}, Port}]).
 
-ping(From, To) -> on(From, net_adm, ping, [To]).
+%% After a `pong', both nodes have settled. The second is asked over the link, as it may not be the harness's.
+ping(From, To) -> on(From, ?MODULE, ping, [To]).
+
+ping(Node) ->
+    Answer = net_adm:ping(Node),
+    Answer =:= pong andalso begin settle(Node), catch erpc:call(Node, ?MODULE, settle, [node()]) end,
+    Answer.
+
+%% Cuts a link, and waits until the other end knows.
+part(A, B) ->
+    Watcher = watch(B, A),
+    true = on(A, erlang, disconnect_node, [B]),
+    await_down(B, Watcher).
+
 linked(From, To) -> lists:member(To, on(From, erlang, nodes, [connected])).
 
 peer(At, Node) ->
@@ -102,21 +111,30 @@ stay_up(Nodes, Meanwhile) ->
     [?assertEqual(pong, ping(A, B)) || {A, B} <- Pairs],
     ?assertEqual(Before, Links()).
 
-%% Waits until a node has recorded and logged this refusal, made by `local' or by the `peer'.
+%% Waits until a node has logged this refusal, made by `local' or by the `peer', and gives its record.
+%% Not by last_error/1, which a later dial can change.
 refused(Node, Name, Reason, By) ->
-    Record = eventually(fun() ->
-        #{reason := Reason, refused_by := By} = on(Node, barrel_quic, last_error, [Name])
-    end),
-    {ok, Text} = barrel_quic_input:text(Name),
-    logged(Node, #{what => refused, name => Text, reason => Reason, refused_by => By}),
-    Record.
+    refused(Node, Name, Reason, By, 0).
+
+%% Only a record from this time on counts. The log may leave it out if it has had many of its kind.
+refused(Node, Name, Reason, By, Since) ->
+    {ok, Text} = barrel_quic_args:text(Name),
+    Fields = #{name => Text, reason => Reason, refused_by => By},
+    logged(Node, Fields#{what => refused}),
+    eventually(fun() ->
+        Records = on(Node, barrel_quic_nif, recent_refusals, [])
+            ++ lists:reverse([Report || {#{what := refused} = Report, _} <- logs(Node)]),
+        hd([Record || #{time := Time} = Record <- Records,
+                      Time >= Since, maps:with(maps:keys(Fields), Record) =:= Fields])
+    end).
 
 %% The dial fails, and both ends know who refused, and why.
 refused_both(Dialler, Acceptor, Refuser, Reason) ->
+    Since = os:system_time(millisecond),
     ?assertEqual(pang, ping(Dialler, Acceptor)),
     [Other] = [Dialler, Acceptor] -- [Refuser],
-    refused(Other, Refuser, Reason, peer),
-    refused(Refuser, Other, Reason, local).
+    refused(Other, Refuser, Reason, peer, Since),
+    refused(Refuser, Other, Reason, local, Since).
 
 %% Starts to watch for a nodedown, which `await_down' then gives as {Milliseconds, Reason}.
 watch(Node, Peer) ->

@@ -3,7 +3,7 @@
 -module(test_peer).
 
 -export([connect/2, connect/3, start/3, connect/1, stop/1]).
--export([withhold/2, say/2, hear/1, end_auth/1, data/2, hello/2, authenticate/1, dist/3, link/1, outcome/1]).
+-export([withhold/2, say/2, recv/1, end_auth/1, data/2, hello/2, authenticate/1, dist/3, link/1, outcome/1]).
 -export([refused/2, closed/2, recorded/3, code/1, type/1, frame/2]).
 -export([hold/3, hold/4, knock/3, stall/2, await_ready/1, states/1, junk/0]).
 
@@ -53,13 +53,13 @@ withhold(Peer, Message) ->
     <<_/binary>> = ask(Peer, [withhold, type(Message)]).
 
 say(Peer, Bytes) -> ask(Peer, [say, hex(Bytes)]).
-hear(Peer) -> <<_/binary>> = ask(Peer, [hear]).
+recv(Peer) -> <<_/binary>> = ask(Peer, [recv]).
 end_auth(Peer) -> ask(Peer, ['end']).
 data(Peer, Bytes) -> ask(Peer, [data, hex(Bytes)]).
 authenticate(Peer) -> ask(Peer, [authenticate]).
 dist(Peer, Name, MoreFlags) -> ask(Peer, [dist, Name, MoreFlags]).
 
-%% Waits for the node to close. Gives the codes of its `close' and its `fail', the types `heard' on
+%% Waits for the node to close. Gives the codes of its `close' and its `fail', the types `received' on
 %% the auth stream, and the number of unread bytes of `data'.
 outcome(Peer) -> #{} = ask(Peer, [outcome]).
 
@@ -88,7 +88,7 @@ refused(Peer, Reason) ->
 
 %% The node closes with this code, and has a record of it. Past its OK, it sends no FAIL.
 closed(Peer, Reason) ->
-    #{close := Close, fail := Fail, heard := Heard} = Outcome = outcome(Peer),
+    #{close := Close, fail := Fail, received := Heard} = Outcome = outcome(Peer),
     ?assertEqual({Reason, code(Reason)}, {Reason, Close}, Outcome),
     ?assert(Fail =:= none orelse (Fail =:= Close andalso not lists:member(type(ok), Heard)), Outcome),
     recorded(Peer, Reason, local),

@@ -37,7 +37,7 @@ start(Config, Options) ->
     Env = private_epmd:start() ++ proplists:get_value(env, Config),
     Usual = #{name => app, host => "localhost", options => #{listen_address => "127.0.0.1"}, env => Env,
               args => ["-epmd_module", "erl_epmd", "-setcookie", "test"]},
-    {_, [Node]} = harness:cluster([maps:merge(Usual, Options)], #{trust => strict, mesh => true}),
+    {_, [Node]} = harness:cluster([maps:merge(Usual, Options)], #{trust => strict}),
     [{cd, proplists:get_value(home, Config)},
      {env, [{"BARREL_QUIC_AUTH_KEY_DIR", harness:key_dir(Node)}, {"BARREL_QUIC_AUTH_TRUST_MODE", "strict"},
             {"BARREL_QUIC_LISTEN_ADDRESS", "127.0.0.1"} | Env]}].

@@ -5,7 +5,7 @@
 -include_lib("stdlib/include/assert.hrl").
 
 -import(harness, [on/2, on/4, key/1, key_dir/1, ping/2, linked/2, peer/2, pin_files/1, refused/4, refused_both/4,
-                  watch/2, await_down/2, eventually/1, stays_up/3]).
+                  watch/2, await_down/2, eventually/1, stays_up/3, part/2]).
 
 suite() -> [{timetrap, {minutes, 3}}].
 
@@ -60,11 +60,6 @@ revoke(Ca, At, Node) -> ok = on(At, barrel_quic, revoke, [revocation(Ca, Node)])
 
 revoked_keys(Node) -> [Key || #{public_key := Key} <- on(Node, barrel_quic, revocations, [])].
 current_ca(Node) -> maps:get(ca, element(2, on(Node, barrel_quic_nif, authority, [running]))).
-
-part(A, B) ->
-    Watcher = watch(B, A),
-    true = on(A, erlang, disconnect_node, [B]),
-    await_down(B, Watcher).
 
 certified_nodes_link_and_leave_no_pins(_) ->
     {_, _, [A, B, C] = Nodes} = cluster([#{metadata => #{zone => "zürich"}}, #{}, #{}], #{connect => true}),
@@ -163,7 +158,7 @@ roles_select_and_limit(_) ->
     refused_both(Web, Hub, Hub, no_certificate).
 
 a_live_cluster_moves_from_pins_to_a_ca(Config) ->
-    {Cluster, [A, B, C] = Nodes} = harness:cluster(3, #{trust => strict, connect => true, mesh => true}),
+    {Cluster, [A, B, C] = Nodes} = harness:cluster(3, #{trust => strict, connect => true}),
     Ca = new_ca(Config),
     harness:stay_up(Nodes, fun() ->
         trust(Ca, A),
@@ -193,9 +188,11 @@ a_differing_pin_beats_a_certificate_until_ca_mode(_) ->
     ok = on(A, barrel_quic, set_trust_mode, [ca]),
     ?assertEqual(pong, ping(B, A)).
 
-%% A - Hidden - B - Victim - C, and A - Victim. Only the victim leads to C.
+%% A - Hidden - B - Victim - C, and A - Victim. Only the victim leads to C, and `connect_all' would
+%% open other ways.
 a_revocation_crosses_hidden_links_and_partial_meshes(Config) ->
-    {_, Ca, [A, Hidden, B, Victim, C]} = cluster([#{}, #{args => ["-hidden"]}, #{}, #{}, #{}]),
+    {_, Ca, [A, Hidden, B, Victim, C]} =
+        cluster([#{}, #{args => ["-hidden"]}, #{}, #{}, #{}], #{connect_all => false}),
     [pong = ping(From, To) || {From, To} <- [{A, Hidden}, {Hidden, B}, {B, Victim}, {Victim, C}, {A, Victim}]],
     File = harness:write(filename:join(harness:scratch(Config), "revocation.pem"), revocation(Ca, Victim)),
     Watchers = [{Node, watch(Node, Victim)} || Node <- [A, B, C]],
@@ -207,7 +204,7 @@ a_revocation_crosses_hidden_links_and_partial_meshes(Config) ->
 
 %% A node that loses a link has `global' tell its other peers to drop that node too.
 the_rest_of_a_mesh_outlives_those_that_are_shut_out(_) ->
-    {_, Ca, [A, B, C, Revoked, Expired]} = cluster(5, #{connect => true, mesh => true}),
+    {_, Ca, [A, B, C, Revoked, Expired]} = cluster(5, #{connect => true}),
     Rest = [A, B, C],
     harness:stay_up(Rest, fun() ->
         [begin

@@ -13,7 +13,7 @@ suite() -> [{timetrap, {minutes, 2}}].
 all() ->
     [identity_is_public_and_pastes_into_pin, pins_change_only_on_purpose, bad_input_gets_a_sentence,
      the_shell_works_without_distribution, unpinning_and_reloading_close_links,
-     a_peer_that_is_shut_out_is_not_heard_again, nothing_is_lost_when_trust_returns_at_once,
+     nothing_more_arrives_from_a_peer_that_is_shut_out, nothing_is_lost_when_trust_returns_at_once,
      peers_and_status_show_links,
      every_pang_is_explained, a_changed_key_is_logged_with_its_cure, a_new_certificate_leaves_links_alone,
      a_plain_rotation_needs_new_pins, kept_keys_let_peers_move_one_by_one, only_a_follower_moves_its_pin,
@@ -91,8 +91,9 @@ the_shell_works_without_distribution(Config) ->
     ?assertNotEqual(nomatch, string:find(Screen, "distribution is not running")),
     ?assertEqual(["backup", "trusted"], filelib:wildcard("*", filename:join(Folder, "data/keys"))).
 
+%% Without `connect_all', as `global' answers the loss of one link in a mesh by closing others.
 unpinning_and_reloading_close_links(_) ->
-    {_, [A, B, C]} = cluster(3, #{trust => strict, connect => true}),
+    {_, [A, B, C]} = cluster(3, #{trust => strict, connect => true, connect_all => false}),
     [WatchB, WatchC] = [watch(Node, A) || Node <- [B, C]],
     ok = on(A, barrel_quic, unpin, [B]),
     await_down(B, WatchB),
@@ -112,7 +113,7 @@ inbox(Node) ->
     true = on(Node, fun() -> register(inbox, spawn(timer, sleep, [infinity])) end),
     fun() -> on(Node, fun() -> element(2, process_info(whereis(inbox), messages)) end) end.
 
-a_peer_that_is_shut_out_is_not_heard_again(_) ->
+nothing_more_arrives_from_a_peer_that_is_shut_out(_) ->
     {_, [A, B]} = cluster(2, #{trust => strict, connect => true}),
     {Inbox, Watcher} = {inbox(A), watch(B, A)},
     on(B, fun() ->
@@ -199,8 +200,7 @@ a_new_certificate_leaves_links_alone(_) ->
     end).
 
 reconnect(From, To) ->
-    on(From, erlang, disconnect_node, [To]),
-    harness:eventually(fun() -> not harness:linked(To, From) end),
+    harness:part(From, To),
     ping(From, To).
 
 a_plain_rotation_needs_new_pins(_) ->
@@ -211,8 +211,9 @@ a_plain_rotation_needs_new_pins(_) ->
     ?assertEqual(pang, reconnect(A, B)),
     refused(B, A, key_mismatch, local).
 
+%% Without `connect_all', as `global' answers the loss of one link in a mesh by closing others.
 kept_keys_let_peers_move_one_by_one(_) ->
-    {Cluster, [A, Moved, Stale]} = cluster(3, #{trust => strict}),
+    {Cluster, [A, Moved, Stale]} = cluster(3, #{trust => strict, connect_all => false}),
     Old = key(A),
     {ok, #{public_key := New}} = on(A, barrel_quic, rotate_identity, [#{keep_old => true}]),
     barrel_quic_cluster:restart_node(Cluster, A),
@@ -240,7 +241,7 @@ only_a_follower_moves_its_pin(_) ->
 a_rotation_drops_no_link_of_a_mesh(_) ->
     {_, [A, B, Follower] = Nodes} =
         cluster([#{}, #{}, #{options => #{follow_key_rotation => true}}],
-                #{trust => strict, connect => true, mesh => true}),
+                #{trust => strict, connect => true}),
     Keys = fun(At) -> maps:get(keys, harness:peer(At, A)) end,
     Old = key(A),
     harness:stay_up(Nodes, fun() ->
@@ -253,8 +254,9 @@ a_rotation_drops_no_link_of_a_mesh(_) ->
         harness:eventually(fun() -> ?assertEqual([[New], [New]], [Keys(B), Keys(Follower)]) end)
     end).
 
+%% Without `connect_all', as `global' answers the loss of one link in a mesh by closing others.
 a_new_pin_shuts_out_the_holder_of_the_old_key(_) ->
-    {_, [A, Knows, Thief]} = cluster(3, #{trust => strict}),
+    {_, [A, Knows, Thief]} = cluster(3, #{trust => strict, connect_all => false}),
     ok = on(Knows, barrel_quic, repin, [Thief, key(A)]),
     [{ok, _} = file:copy(filename:join(harness:key_dir(A), File), filename:join(harness:key_dir(Thief), File))
      || File <- ["node.key", "node.pub"]],

@@ -47,9 +47,7 @@ every_cell(Dialler, Acceptor, Judge, Peer) ->
              admitted ->
                  ?assertEqual(pong, ping(Dialler, Acceptor)),
                  ?assertEqual({ok, Key}, file:read_file(File)),
-                 Watcher = harness:watch(Acceptor, Dialler),
-                 true = on(Dialler, erlang, disconnect_node, [Acceptor]),
-                 harness:await_down(Acceptor, Watcher);
+                 harness:part(Dialler, Acceptor);
              Reason ->
                  refused_both(Dialler, Acceptor, Judge, Reason),
                  ?assertEqual(Before, file:read_file(File))
@@ -117,10 +115,12 @@ of_two_keys_racing_for_a_name_one_wins(Config) ->
     ?assertMatch(#{reason := key_mismatch}, Error),
     ?assertEqual({ok, Winner}, file:read_file(pin_file(hd(Judges), Twin))).
 
+%% Without `connect_all', as two of the three must not link, and `global' would then close the others' links.
 listed_nodes_get_in_by_cookie_alone(_) ->
     {_, [Strict, Keyless, Unlisted]} =
         cluster([#{options => #{auth_trust_mode => strict, cookie_only_nodes => ["probe*@127.0.0.1"]}},
-                 #{name => probe1, options => #{auth_enabled => false}}, #{options => #{auth_enabled => false}}]),
+                 #{name => probe1, options => #{auth_enabled => false}}, #{options => #{auth_enabled => false}}],
+                #{connect_all => false}),
     ?assertEqual(pong, ping(Keyless, Strict)),
     ?assertMatch([#{method := cookie, key := undefined}], on(Strict, barrel_quic, peers, [])),
     ?assertEqual([], pin_files(Strict)),

@@ -6,7 +6,7 @@
 //! | `connect` | completes TLS. It comes first |
 //! | `withhold TYPE` | behaves well until that message is due, and gives it unsent |
 //! | `authenticate` | behaves well for the rest of the handshake |
-//! | `say BYTES`, `hear`, `end` | writes to, reads a message from, or ends the auth stream |
+//! | `say BYTES`, `recv`, `end` | writes to, reads a message from, or ends the auth stream |
 //! | `data BYTES` | writes to the data stream |
 //! | `dist NAME FLAGS` | runs the dist handshake, with these flags beside the usual ones |
 //! | `outcome` | waits for the node to close, and tells what it sent |
@@ -74,7 +74,7 @@ async fn obey(session: &mut Session, line: &str) -> Result<String> {
         ["withhold", kind] => {
             return Ok(binary(&session.withhold(Kind::from_byte(kind.parse()?)?).await?));
         }
-        ["hear"] => return Ok(binary(&session.hear().await?)),
+        ["recv"] => return Ok(binary(&session.recv().await?)),
         ["outcome"] => return Ok(outcome(session).await),
         ["authenticate"] => session.authenticate().await?,
         ["say", bytes] => session.say(&hex::decode(bytes)?).await?,
@@ -88,18 +88,18 @@ async fn obey(session: &mut Session, line: &str) -> Result<String> {
     Ok("ok".into())
 }
 
-/// The close's code, the FAIL's code, the types of all messages heard, and the unread data bytes.
+/// The close's code, the FAIL's code, the types of all messages received, and the unread data bytes.
 async fn outcome(session: &mut Session) -> String {
     let close = quic::ending(&session.connection.closed().await);
-    while session.hear().await.is_ok() {}
+    while session.recv().await.is_ok() {}
     let mut data = 0;
     while let Some(length) = session.skip_data().await {
         data += length;
     }
     let transcript = &session.transcript;
     let fail = transcript.refusal().map_or("none".into(), |code| code.to_string());
-    let heard = transcript.types(transcript.side.other());
-    format!("#{{close => {close}, fail => {fail}, heard => {heard:?}, data => {data}}}")
+    let received = transcript.types(transcript.side.other());
+    format!("#{{close => {close}, fail => {fail}, received => {received:?}, data => {data}}}")
 }
 
 fn binary(bytes: &[u8]) -> String {

@@ -11,35 +11,35 @@ use crate::transcript::{Channel, Persona, Side, Transcript};
 #[derive(Clone, Copy)]
 enum Step {
     Say(Kind),
-    Hear(Kind),
+    Recv(Kind),
 }
 
-use Step::{Hear, Say};
+use Step::{Recv, Say};
 
 const DIALLER: &[Step] = &[
     Say(Kind::Hello),
     Say(Kind::Challenge),
-    Hear(Kind::Hello),
-    Hear(Kind::Challenge),
+    Recv(Kind::Hello),
+    Recv(Kind::Challenge),
     Say(Kind::Response),
-    Hear(Kind::Response),
+    Recv(Kind::Response),
     Say(Kind::Cookie),
-    Hear(Kind::Cookie),
+    Recv(Kind::Cookie),
     Say(Kind::Ok),
-    Hear(Kind::Ok),
+    Recv(Kind::Ok),
 ];
 
 const ACCEPTOR: &[Step] = &[
-    Hear(Kind::Hello),
+    Recv(Kind::Hello),
     Say(Kind::Hello),
     Say(Kind::Challenge),
-    Hear(Kind::Challenge),
+    Recv(Kind::Challenge),
     Say(Kind::Response),
-    Hear(Kind::Response),
-    Hear(Kind::Cookie),
+    Recv(Kind::Response),
+    Recv(Kind::Cookie),
     Say(Kind::Cookie),
     Say(Kind::Ok),
-    Hear(Kind::Ok),
+    Recv(Kind::Ok),
 ];
 
 #[derive(Clone, Copy)]
@@ -87,12 +87,12 @@ impl Session {
             match step {
                 Say(kind) if Some(kind) == stop => return self.transcript.compose(kind).map(Some),
                 Say(kind) => self.say(&self.transcript.compose(kind)?).await?,
-                Hear(kind) => {
-                    let heard = Kind::from_byte(self.hear().await?[0])?;
+                Recv(kind) => {
+                    let received = Kind::from_byte(self.recv().await?[0])?;
                     if let Some(code) = self.transcript.refusal() {
                         bail!("refused with code {code}");
                     }
-                    ensure!(heard == kind, "{heard:?} came in place of {kind:?}");
+                    ensure!(received == kind, "{received:?} came in place of {kind:?}");
                     self.transcript.verify(kind)?;
                 }
             }
@@ -107,7 +107,7 @@ impl Session {
     }
 
     /// The next message on the auth stream, unchecked, with its type and length.
-    pub async fn hear(&mut self) -> Result<Vec<u8>> {
+    pub async fn recv(&mut self) -> Result<Vec<u8>> {
         let mut message = self.read(Stream::Auth, HEADER).await?;
         let length = u16::from_be_bytes([message[1], message[2]]);
         message.extend(self.read(Stream::Auth, length.into()).await?);

@@ -1,26 +1,30 @@
 %% Links to a node whose name has come from the network. That name becomes an atom only once its
 %% node has been admitted, and has proved the cookie.
--module(barrel_quic_connect).
+-module(barrel_quic_dial_by_key).
 
--export([by_key/2, join/1]).
+-export([connect/2, join/1]).
 
 -import(barrel_quic_error, [then/2]).
 
 %% Finds out which name the key goes by, and then dials that name and demands the key of it.
--spec by_key(term(), {address, term()} | discovery) -> {ok, node()} | barrel_quic:error().
-by_key(Key, Where) ->
-    %% The demand must be withdrawn even if the caller is killed, and no stray message may reach it.
-    Attempt = fun(Wanted) ->
-        then(candidates(Wanted, Where), fun(Addresses) ->
-            then(scan_all(Wanted, Addresses), fun(Found) -> demand(Found, Where) end)
-        end)
-    end,
-    barrel_quic_input:with_source(Key, fun(Wanted) ->
-        barrel_quic_node:in_scope(fun
-            (running) -> then(barrel_quic_nif:find_key(Wanted, []), fun(_) -> apart(Attempt, Wanted) end);
-            (_Stopped) -> barrel_quic_node:not_running()
-        end)
+-spec connect(term(), {address, term()} | discovery) -> {ok, node()} | barrel_quic:error().
+connect(Key, Where) ->
+    barrel_quic_args:with_source(Key, fun(Wanted) ->
+        barrel_quic_node:in_scope(fun(Scope) -> connect(Scope, Wanted, Where) end)
     end).
+
+connect(running, Wanted, Where) ->
+    case barrel_quic_nif:find_key(Wanted, []) of
+        %% The demand must be withdrawn even if the caller is killed, and no stray message may reach it.
+        {ok, _} -> in_own_process(fun() -> find_and_link(Wanted, Where) end);
+        NotAKey -> NotAKey
+    end;
+connect(_Stopped, _Wanted, _Where) ->
+    barrel_quic_node:not_running().
+
+find_and_link(Wanted, Where) ->
+    Found = then(candidates(Wanted, Where), fun(Addresses) -> scan_all(Wanted, Addresses) end),
+    then(Found, fun({Name, Key, Address}) -> demand(Name, Key, Address, Where) end).
 
 %% The body of a process, which exits with the outcome.
 %% A stranger's key is not demanded, or it could keep the real node out.
@@ -31,7 +35,7 @@ join(#{name := Name, address := Address, public_key := Key, trust := Trust}) ->
     exit(if Outcome =:= true -> linked; true -> failed end).
 
 candidates(_Wanted, {address, Address}) ->
-    then(barrel_quic_input:address(Address), fun({Host, _} = Place) ->
+    then(barrel_quic_args:address(Address), fun({Host, _} = Place) ->
         case [Found || Family <- barrel_quic_resolve:families(Host),
                        Found <- barrel_quic_resolve:place(Place, Family)] of
             [] -> barrel_quic_error:new(unknown_host, "~tp has no address", [Host]);
@@ -40,8 +44,8 @@ candidates(_Wanted, {address, Address}) ->
     end);
 candidates(Wanted, discovery) ->
     IsWanted = fun(Keys) -> barrel_quic_nif:find_key(Wanted, Keys) =/= {ok, undefined} end,
-    case barrel_quic_discovery:await(fun() -> barrel_quic_heard:with_key(IsWanted) end) of
-        [] -> barrel_quic_error:new(not_discovered, "LAN discovery is off, or has not heard that key", []);
+    case barrel_quic_discovery:await(fun() -> barrel_quic_discovery_cache:with_key(IsWanted) end) of
+        [] -> barrel_quic_error:new(not_discovered, "LAN discovery is off, or has not found that key", []);
         Addresses -> {ok, Addresses}
     end.
 
@@ -70,19 +74,22 @@ scan(Wanted, Address) ->
             refused(Refusal)
     end.
 
-demand({Name, Key, Address}, Where) ->
-    Linked = barrel_quic_peers:member(barrel_quic_input:existing_node(Name)),
-    case Name =:= atom_to_binary(node()) of
-        true ->
-            barrel_quic_error:new(name_mismatch, "~ts is this node's own name", [Name]);
-        false ->
-            %% A link that is up under that name is not to be ended by the demand.
-            then(if Linked =:= undefined -> ok; true -> holds(Linked, Key) end, fun(_) ->
-                expecting(Name, Key, consent, fun() ->
-                    then(admitted_node(Name, Address), fun(Node) -> link_to(Node, Key, Address, Where) end)
-                end)
-            end)
+demand(Name, Key, Address, Where) ->
+    case may_demand(Name, Key) of
+        ok -> expecting(Name, Key, consent, fun() -> admit_and_link(Name, Key, Address, Where) end);
+        Error -> Error
     end.
+
+%% A link that is up under that name is not to be ended by the demand.
+may_demand(Name, Key) ->
+    case Name =:= atom_to_binary(node()) orelse barrel_quic_peers:member(barrel_quic_args:existing_node(Name)) of
+        true -> barrel_quic_error:new(name_mismatch, "~ts is this node's own name", [Name]);
+        undefined -> ok;
+        Member -> holds(Member, Key)
+    end.
+
+admit_and_link(Name, Key, Address, Where) ->
+    then(admitted_node(Name, Address), fun(Node) -> link_to(Node, Key, Address, Where) end).
 
 expecting(Name, Key, Consent, Dial) ->
     then(barrel_quic_nif:expect(Name, Key, Consent =:= consent), fun(Number) ->
@@ -106,13 +113,13 @@ settle(Node, #{id := Id}) ->
     end.
 
 no_link(Node) ->
-    case barrel_quic:last_error(Node) of
+    case barrel_quic_dialler:last_error(atom_to_binary(Node)) of
         #{} = Refusal -> refused(Refusal);
         _ -> barrel_quic_error:new(closed, "there is no barrel_quic link to ~ts", [Node])
     end.
 
 admitted_node(Name, Address) ->
-    case barrel_quic_input:existing_node(Name) =/= undefined orelse barrel_quic_dialler:probe(Name, Address) of
+    case barrel_quic_args:existing_node(Name) =/= undefined orelse barrel_quic_dialler:probe(Name, Address) of
         {refused, Refusal} -> refused(Refusal);
         _KnownOrAdmitted -> {ok, binary_to_atom(Name)}
     end.
@@ -130,9 +137,9 @@ refused(#{reason := Reason} = Refusal) ->
     Detail = [[Text, ". "] || #{detail := <<_, _/binary>> = Text} <- [Refusal]],
     barrel_quic_error:new(Reason, "~ts~ts", [Detail, barrel_quic_error:format(Reason)]).
 
-apart(Fun, Argument) ->
+in_own_process(Fun) ->
     Tag = make_ref(),
-    {_, Monitor} = spawn_monitor(fun() -> erlang:apply(erlang, exit, [{Tag, Fun(Argument)}]) end),
+    {_, Monitor} = spawn_monitor(fun() -> erlang:apply(erlang, exit, [{Tag, Fun()}]) end),
     receive
         {'DOWN', Monitor, process, _, {Tag, Result}} -> Result;
         {'DOWN', Monitor, process, _, Crash} -> exit(Crash)

@@ -1,5 +1,5 @@
 %% Turns what an operator passes into what the native library takes, or into an error.
--module(barrel_quic_input).
+-module(barrel_quic_args).
 
 -export([text/1, bytes/1, term/1, name/1, existing_node/1, path/1, with_source/2, address/1]).
 

@@ -1,5 +1,5 @@
 %% LAN discovery, among network namespaces. No node is told any address.
--module(discovery_SUITE).
+-module(lan_SUITE).
 -compile([export_all, nowarn_export_all]).
 
 -include_lib("stdlib/include/assert.hrl").
@@ -41,28 +41,28 @@ await_mesh(Nodes) ->
     [eventually(fun() -> ?assertEqual(lists:sort(Nodes) -- [Node], lists:sort(on(Node, erlang, nodes, []))) end)
      || Node <- Nodes].
 
-heard(Node) -> on(Node, barrel_quic, discovered, []).
+discovered(Node) -> on(Node, barrel_quic, discovered, []).
 
-heard(Node, Of) ->
+discovered(Node, Of) ->
     Key = key(Of),
-    eventually(fun() -> hd([Info || #{public_key := Heard} = Info <- heard(Node), Heard =:= Key]) end).
+    eventually(fun() -> hd([Info || #{public_key := Found} = Info <- discovered(Node), Found =:= Key]) end).
 
 three_hosts_form_a_cluster(Config) ->
     {_, Hosts} = netns:lan(3),
     Start = now_ms(),
     {_, [A, B, C] = Nodes} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts],
-                                     #{trust => ca, mesh => true}, Config),
+                                     #{trust => ca}, Config),
     await_mesh(Nodes),
     ct:log("booted and joined after ~b ms", [now_ms() - Start]),
     {Name, Address} = {atom_to_binary(B), {{10, 77, 0, 2}, harness:port(B)}},
-    ?assertMatch(#{name := Name, address := Address, trust := certified}, heard(A, B)),
-    %% C may have dialled A before A has heard it.
-    ?assertEqual([heard(A, B), heard(A, C)], heard(A)).
+    ?assertMatch(#{name := Name, address := Address, trust := certified}, discovered(A, B)),
+    %% C may have dialled A before A has found it.
+    ?assertEqual([discovered(A, B), discovered(A, C)], discovered(A)).
 
 nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
     {Switch, [_, {Moving, _}] = Hosts} = netns:lan(2),
     {Cluster, [A, B] = Nodes} = cluster([spec(Host, #{auto_connect => any}) || Host <- Hosts],
-                                        #{mesh => true, args => ["-kernel", "net_ticktime", "4"]}, Config),
+                                        #{args => ["-kernel", "net_ticktime", "4"]}, Config),
     await_mesh(Nodes),
     ok = barrel_quic_cluster:kill_node(Cluster, B),
     ok = barrel_quic_cluster:restart_node(Cluster, B),
@@ -78,13 +78,13 @@ nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
 only_trusted_keys_are_dialled(Config) ->
     {_, Hosts} = netns:lan(3),
     {_, [A, B, C]} = cluster([spec(Host, #{auto_connect => true}) || Host <- Hosts], #{}, Config),
-    [?assertMatch(#{trust := unknown}, heard(From, To)) || From <- [A, B, C], To <- [A, B, C] -- [From]],
+    [?assertMatch(#{trust := unknown}, discovered(From, To)) || From <- [A, B, C], To <- [A, B, C] -- [From]],
     ok = on(A, barrel_quic, pin, [B, key(B)]),
     await_mesh([A, B]),
     ?assertEqual({[], []}, {on(C, erlang, nodes, []), harness:pin_files(C)}),
     ok = on(C, barrel_quic, set_trust_mode, [strict]),
-    eventually(fun() -> #{trust := refused} = heard(C, A) end),
-    ?assertEqual({ok, A}, on(C, barrel_quic, connect, [maps:get(node_id, heard(C, A))])),
+    eventually(fun() -> #{trust := refused} = discovered(C, A) end),
+    ?assertEqual({ok, A}, on(C, barrel_quic, connect, [maps:get(node_id, discovered(C, A))])),
     ?assertMatch({error, {not_discovered, _}}, on(C, barrel_quic, connect, [<<200:256>>])).
 
 clusters_share_a_host_and_a_lan(Config) ->
@@ -95,7 +95,8 @@ clusters_share_a_host_and_a_lan(Config) ->
     {Blue, Red} = lists:split(3, Nodes),
     [await_mesh(Colour) || Colour <- [Blue, Red]],
     [eventually(fun() ->
-         ?assertEqual([atom_to_binary(Other) || Other <- Colour -- [Node]], [Name || #{name := Name} <- heard(Node)])
+         ?assertEqual([atom_to_binary(Other) || Other <- Colour -- [Node]],
+                      [Name || #{name := Name} <- discovered(Node)])
      end) || Colour <- [Blue, Red], Node <- Colour].
 
 subscribers_hear_who_comes_and_goes(Config) ->
@@ -107,13 +108,13 @@ subscribers_hear_who_comes_and_goes(Config) ->
         receive ok -> ok end
     end),
     B = harness:add(Cluster, spec(There, #{})),
-    Info = heard(A, B),
+    Info = discovered(A, B),
     ok = barrel_quic_cluster:kill_node(Cluster, B),
     eventually(fun() ->
         ?assertEqual({messages, [{barrel_quic, peer_discovered, Info}, {barrel_quic, peer_lost, Info}]},
                      on(A, fun() -> process_info(whereis(events), messages) end))
     end),
-    ?assertEqual([], heard(A)).
+    ?assertEqual([], discovered(A)).
 
 a_tool_finds_its_node(Config) ->
     {_, [Here, {There, _}]} = netns:lan(2),
@@ -158,7 +159,7 @@ with_intruder(Options, Config) ->
         Address = {{10, 77, 0, 3}, 1 + erlang:unique_integer([positive, monotonic]) rem 9999},
         eventually(fun() ->
             Send([announcement(Marker, <<"marker@lan.invalid">>, Address, now_ms())]),
-            lists:member(Address, on(A, barrel_quic_heard, addresses, [<<"marker@lan.invalid">>]))
+            lists:member(Address, on(A, barrel_quic_discovery_cache, addresses, [<<"marker@lan.invalid">>]))
         end)
     end,
     {A, B, Loud, Shout}.
@@ -167,7 +168,7 @@ now_ms() -> os:system_time(millisecond).
 
 forgeries_and_replays_displace_nothing(Config) ->
     {A, B, Loud, Shout} = with_intruder(#{}, Config),
-    {#{address := Real}, Name, Own} = {heard(A, B), atom_to_binary(B), {{10, 77, 0, 3}, harness:port(Loud)}},
+    {#{address := Real}, Name, Own} = {discovered(A, B), atom_to_binary(B), {{10, 77, 0, 3}, harness:port(Loud)}},
     {ok, Seed} = file:read_file(filename:join(harness:key_dir(B), "node.key")),
     Stranger = fun() -> announcement(<<7:256>>, Name, Own, now_ms()) end,
     <<Head:30/binary, Byte, Tail/binary>> = announcement(Seed, Name, Own, now_ms() + 1000),
@@ -175,17 +176,17 @@ forgeries_and_replays_displace_nothing(Config) ->
            %% As B might have said them: a moment ago, long ago, and from another address.
            announcement(Seed, Name, Own, now_ms() - 10000), announcement(Seed, <<"old@host">>, Own, now_ms() - 60000),
            announcement(Seed, Name, {{10, 77, 0, 9}, 9}, now_ms() + 1000) | test_peer:junk()]),
-    ?assertMatch([#{name := <<"marker@", _/binary>>}, #{addresses := [Real]}], heard(A)),
+    ?assertMatch([#{name := <<"marker@", _/binary>>}, #{addresses := [Real]}], discovered(A)),
 
-    %% Before there is a pin, strangers' addresses are tried too, after the one that was heard first.
+    %% Before there is a pin, strangers' addresses are tried too, after the one that was found first.
     Shout([announcement(<<N:256>>, Name, {{10, 77, 0, 3}, N}, now_ms()) || N <- lists:seq(200, 240)]),
-    ?assertMatch([{doubtful, Real}, _, _, _], on(A, barrel_quic_heard, addresses, [Name])),
+    ?assertMatch([{doubtful, Real}, _, _, _], on(A, barrel_quic_discovery_cache, addresses, [Name])),
     ?assertEqual(pong, ping(A, B)),
-    eventually(fun() -> #{trust := pinned} = heard(A, B) end),
+    eventually(fun() -> #{trust := pinned} = discovered(A, B) end),
     Shout([Stranger()]),
-    ?assertEqual([Real], on(A, barrel_quic_heard, addresses, [Name])).
+    ?assertEqual([Real], on(A, barrel_quic_discovery_cache, addresses, [Name])).
 
-%% The stranger is heard first, and its own node refuses. The real one is found by its name's host.
+%% The stranger is found first, and its own node refuses. The real one is found by its name's host.
 a_refusal_at_a_strangers_address_is_not_the_last_word(Config) ->
     Port = 4433,
     {A, _, Loud, Shout} = with_intruder(#{listen_port => Port}, Config),
@@ -205,19 +206,19 @@ on_host_of(Node) ->
 a_flood_fills_a_bounded_table_and_makes_no_atom(Config) ->
     {A, B, Loud, Shout} = with_intruder(#{auto_connect => any}, Config),
     await_mesh([A, B]),
-    eventually(fun() -> #{trust := pinned} = heard(A, B) end),
+    eventually(fun() -> #{trust := pinned} = discovered(A, B) end),
     Names = [<<"flood", (integer_to_binary(N))/binary, "@lan.invalid">> || N <- lists:seq(1, 1000)],
     Own = {{10, 77, 0, 3}, harness:port(Loud)},
     %% On a slow machine, the first of a flood may be lost again by the time that the last is read.
     Strangers = eventually(fun() ->
         Shout([announcement(crypto:hash(sha256, Name), Name, Own, now_ms()) || Name <- Names]),
-        Count = length([Name || #{trust := unknown, name := Name} <- heard(A)]),
+        Count = length([Name || #{trust := unknown, name := Name} <- discovered(A)]),
         Count >= 256 andalso Count
     end),
     ?assertEqual(256, Strangers),
     %% Some of them have been dialled.
     harness:logged(A, #{what => refused, reason => name_mismatch}),
-    ?assertEqual([undefined], on(A, fun() -> lists:usort(lists:map(fun barrel_quic_input:existing_node/1, Names)) end)),
+    ?assertEqual([undefined], on(A, fun() -> lists:usort(lists:map(fun barrel_quic_args:existing_node/1, Names)) end)),
     Watcher = harness:watch(B, A),
     true = on(A, erlang, disconnect_node, [B]),
     harness:await_down(B, Watcher),
@@ -230,5 +231,5 @@ a_trusted_key_fills_only_its_names_share(Config) ->
     ok = on(A, barrel_quic, pin, [binary_to_atom(Name), public(Pinned)]),
     eventually(fun() ->
         Shout([announcement([<<N:256>>, Pinned], Name, {{10, 77, 0, 3}, N}, now_ms()) || N <- lists:seq(201, 220)]),
-        ?assertEqual(lists:duplicate(8, pinned), [Trust || #{name := Of, trust := Trust} <- heard(A), Of =:= Name])
+        ?assertEqual(lists:duplicate(8, pinned), [Trust || #{name := Of, trust := Trust} <- discovered(A), Of =:= Name])
     end).

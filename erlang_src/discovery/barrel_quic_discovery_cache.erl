@@ -1,12 +1,12 @@
-%% The bounded table of what discovery has heard. An entry is for one name with one key, so a forger
+%% The bounded table of the announcements that discovery has received. An entry is for one name with one key, so a forger
 %% can add entries and change none. Only the process that made the table writes to it.
--module(barrel_quic_heard).
+-module(barrel_quic_discovery_cache).
 
--export([new/0, note/3, sweep/1, list/0, addresses/1, with_key/1]).
+-export([new/0, insert/3, sweep/1, list/0, addresses/1, with_key/1]).
 
 -record(entry, {id :: {Name :: binary(), Key :: binary()},
-                heard :: barrel_quic_nif:heard(),
-                %% Each with when it was last heard, newest first.
+                announcement :: barrel_quic_nif:announcement(),
+                %% Each with when it was last announced, newest first.
                 addresses :: [{barrel_quic_nif:address(), integer()}],
                 since :: integer(),
                 trusted :: boolean(),
@@ -26,18 +26,19 @@ new() ->
 
 %% Takes an announcement that has been verified. Without a clock to go by, a node that was lost may
 %% come back with an earlier time.
--spec note(barrel_quic_nif:heard(), integer(), HasClock :: boolean()) ->
+-spec insert(barrel_quic_nif:announcement(), integer(), HasClock :: boolean()) ->
     {discovered | moved | refreshed, barrel_quic:discovered()} | ignored.
-note(#{name := Name, key := #{public_key := Key}, address := Address, time := Time} = Heard, Now, HasClock) ->
-    Trusted = lists:member(maps:get(trust, Heard), [pinned, certified]),
-    New = #entry{id = {Name, Key}, heard = Heard, addresses = [{Address, Now}], trusted = Trusted,
+insert(Announcement, Now, HasClock) ->
+    #{name := Name, key := #{public_key := Key}, address := Address, time := Time} = Announcement,
+    Trusted = lists:member(maps:get(trust, Announcement), [pinned, certified]),
+    New = #entry{id = {Name, Key}, announcement = Announcement, addresses = [{Address, Now}], trusted = Trusted,
                  since = erlang:unique_integer([monotonic])},
     case ets:lookup(?MODULE, {Name, Key}) of
         [] ->
             store(has_room(Name, Trusted), discovered, New);
-        [#entry{lost = true, heard = #{time := Last}}] ->
+        [#entry{lost = true, announcement = #{time := Last}}] ->
             store(Time > Last orelse not HasClock, discovered, New);
-        [#entry{heard = #{time := Last}, addresses = Known, since = Since}] ->
+        [#entry{announcement = #{time := Last}, addresses = Known, since = Since}] ->
             IsKnown = lists:keymember(Address, 1, Known),
             Addresses = lists:sublist([{Address, Now} | lists:keydelete(Address, 1, Known)], ?MOST_ADDRESSES),
             store(Time > Last orelse (Time =:= Last andalso not IsKnown),
@@ -60,15 +61,15 @@ sweep(Now) ->
 list() ->
     lists:map(fun info/1, live()).
 
-%% Where a name may be. Only a trusted key that is still heard is beyond doubt. Of strangers, the
-%% first to be heard count, and too few to use up a dial's time.
+%% Where a name may be. Only a trusted key that is still announced is beyond doubt. Of strangers, the
+%% first to arrive count, and too few to use up a dial's time.
 -spec addresses(binary()) -> [barrel_quic_nif:address() | {doubtful, barrel_quic_nif:address()}].
 addresses(Name) ->
     Entries = lists:keysort(#entry.since, named(Name)),
     case [Entry || #entry{trusted = true, lost = false} = Entry <- Entries] of
         [] ->
             Lost = [Entry || #entry{trusted = true} = Entry <- Entries],
-            Strangers = [Entry || #entry{heard = #{trust := unknown}} = Entry <- Entries],
+            Strangers = [Entry || #entry{announcement = #{trust := unknown}} = Entry <- Entries],
             Few = fun(Of) -> lists:sublist(addresses_of(Of), ?MOST_DOUBTFUL) end,
             [{doubtful, Address} || Address <- lists:uniq(Few(Lost) ++ Few(Strangers))];
         Live ->
@@ -78,7 +79,7 @@ addresses(Name) ->
 %% The addresses that a key has signed for.
 -spec with_key(fun(([binary()]) -> boolean())) -> [barrel_quic_nif:address()].
 with_key(IsWanted) ->
-    addresses_of([Entry || #entry{heard = #{keys := Keys}} = Entry <- select([]), IsWanted(Keys)]).
+    addresses_of([Entry || #entry{announcement = #{keys := Keys}} = Entry <- select([]), IsWanted(Keys)]).
 
 store(true, Change, Entry) -> ets:insert(?MODULE, Entry), {Change, info(Entry)};
 store(false, _Change, _Entry) -> ignored.
@@ -95,8 +96,9 @@ has_room(_Name, false) ->
 is_full() -> ets:info(?MODULE, size) >= ?MOST.
 count(Fields) -> ets:select_count(?MODULE, [{pattern(Fields), [], [true]}]).
 
-info(#entry{heard = #{key := Key} = Heard, addresses = [{Address, _} | _]} = Entry) ->
-    (maps:merge(Key, maps:with([name, hidden, trust], Heard)))#{address => Address, addresses => addresses_of([Entry])}.
+info(#entry{announcement = #{key := Key} = Announcement, addresses = [{Address, _} | _]} = Entry) ->
+    Info = maps:merge(Key, maps:with([name, hidden, trust], Announcement)),
+    Info#{address => Address, addresses => addresses_of([Entry])}.
 
 addresses_of(Entries) ->
     lists:uniq([Address || #entry{addresses = Addresses} <- Entries, {Address, _} <- Addresses]).

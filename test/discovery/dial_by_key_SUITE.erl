@@ -1,5 +1,5 @@
 %% Addresses that are given, dialling by key, and events.
--module(connect_SUITE).
+-module(dial_by_key_SUITE).
 -compile([export_all, nowarn_export_all]).
 
 -include_lib("stdlib/include/assert.hrl").
@@ -16,7 +16,7 @@ all() ->
      auto_connect_demands_the_key_that_it_trusted, subscribers_hear_of_links_and_refusals,
      keyscan_and_doctor_reach_a_node].
 
-%% Nodes that share a cookie, and have never heard each other's names.
+%% Nodes that share a cookie, and have never seen each other's names.
 strangers(Specs) ->
     [hd(element(2, harness:cluster(1, maps:merge(#{args => ["-setcookie", "test"]}, Spec)))) || Spec <- Specs].
 
@@ -71,6 +71,7 @@ a_key_is_all_that_a_dial_needs(_) ->
     [begin
          ?assertEqual({ok, Node}, connect(Strict, maps:get(Form, Identity), Node)),
          ?assertEqual({ok, key(Node)}, file:read_file(harness:pin_file(Strict, Node))),
+         pong = ping(Strict, Node),
          Watcher = harness:watch(Node, Strict),
          ok = on(Strict, barrel_quic, unpin, [Node]),
          harness:await_down(Node, Watcher),
@@ -83,7 +84,7 @@ another_key_gets_no_link_no_pin_and_no_atom(_) ->
     [Dialler, Other, NoCookie] = strangers([#{}, #{}, #{args => ["-setcookie", "other"]}]),
     ?assertMatch({error, {key_mismatch, _}}, connect(Dialler, key(NoCookie), Other)),
     ?assertMatch({error, {bad_cookie, _}}, connect(Dialler, key(NoCookie), NoCookie)),
-    [?assertEqual(undefined, on(Dialler, barrel_quic_input, existing_node, [atom_to_binary(Node)]))
+    [?assertEqual(undefined, on(Dialler, barrel_quic_args, existing_node, [atom_to_binary(Node)]))
      || Node <- [Other, NoCookie]],
     ?assertEqual([[], [], []], [pin_files(Node) || Node <- [Dialler, Other, NoCookie]]),
     %% The key that answers the dial itself need not be the one that answered the scan.
@@ -124,8 +125,8 @@ a_live_link_is_held_to_the_key(_) ->
 auto_connect_demands_the_key_that_it_trusted(_) ->
     {_, [A, B]} = harness:cluster(2),
     Join = fun(Key) ->
-        Heard = #{name => atom_to_binary(B), address => address(B), public_key => Key, trust => certified},
-        on(A, fun() -> try barrel_quic_connect:join(Heard) catch exit:Outcome -> Outcome end end)
+        Found = #{name => atom_to_binary(B), address => address(B), public_key => Key, trust => certified},
+        on(A, fun() -> try barrel_quic_dial_by_key:join(Found) catch exit:Outcome -> Outcome end end)
     end,
     ?assertEqual(failed, Join(element(1, crypto:generate_key(eddsa, ed25519)))),
     harness:refused(A, B, key_mismatch, local),
@@ -138,7 +139,7 @@ subscribers_hear_of_links_and_refusals(_) ->
     on(A, fun() ->
         Next = fun() -> receive {barrel_quic, Event, Info} -> {Event, Info} end end,
         [ok, ok] = [barrel_quic:subscribe() || _ <- [once, twice]],
-        pong = net_adm:ping(B),
+        pong = harness:ping(B),
         ?assertMatch({link_up, #{node := B, key := Key}}, Next()),
         true = disconnect_node(B),
         ?assertEqual({link_down, #{node => B, reason => disconnect}}, Next()),

@@ -1,6 +1,6 @@
 %% Finds the settings that were meant for barrel_quic, and that it would never see. Without this, a
 %% slip in `auth_trust_mode' would leave a node in `tofu' without a word.
--module(barrel_quic_misspelt).
+-module(barrel_quic_config_typos).
 
 -export([check/1, variable/1]).
 
@@ -31,7 +31,7 @@ in_pairs([Key], Options) ->
     [["-barrel_quic ", shown(Key, Options), " has no value; write the option, a space and its value"]];
 in_pairs([Key, Value | Rest], Options) ->
     [["the value of -barrel_quic ", shown(Key, Options), " is not an Erlang term; quote text as '\"text\"'"]
-     || barrel_quic_input:term(Value) =:= error] ++ in_pairs(Rest, Options).
+     || barrel_quic_args:term(Value) =:= error] ++ in_pairs(Rest, Options).
 
 %% Any other word may be a secret.
 shown(Word, Options) ->
