@@ -11,7 +11,7 @@ BENCH ?= loopback
 
 run_test_code = erl -noshell -pa $(addprefix $(REBAR_BASE_DIR)/test/lib/barrel_quic/,ebin test)
 
-.PHONY: build demo test test-rust test-erlang test-slow test-all testkit lint bench soak fuzz package clean
+.PHONY: build demo test test-one test-rust test-erlang test-slow test-all testkit lint bench soak fuzz package clean
 .NOTPARALLEL:
 
 build:
@@ -21,12 +21,20 @@ build:
 demo: build
 	@escript scripts/demo.escript $(REBAR_BASE_DIR)/default/lib/barrel_quic/ebin
 
-test: test-erlang test-rust
+# The suites mostly wait, so the Rust tests run beside them.
+test: testkit
+	@$(MAKE) --no-print-directory test-rust >$(REBAR_BASE_DIR)/rust.log 2>&1 & \
+	sh scripts/run-suites.sh $(SUITES); suites=$$?; wait $$!; rust=$$?; \
+	grep -v '\.\.\. ok$$' $(REBAR_BASE_DIR)/rust.log; [ $$suites$$rust = 00 ]
 
 test-all: test test-slow
 
 test-rust:
-	cargo test --locked --workspace
+	nice cargo test --locked --workspace
+
+# One suite, or one case of it: make test-one SUITE=ca CASE=roles_select_and_limit
+test-one: testkit
+	@sh scripts/run-suites.sh $(SUITE)_SUITE
 
 testkit:
 	@sh scripts/install-tools.sh test
@@ -39,7 +47,7 @@ test-erlang: testkit
 test-slow: testkit
 	@sh scripts/install-tools.sh all
 	sh scripts/build-released.sh
-	@sh scripts/run-suites.sh $(SLOW_SUITES)
+	@JOBS=2 sh scripts/run-suites.sh $(SLOW_SUITES)
 
 lint:
 	@sh scripts/install-tools.sh lint

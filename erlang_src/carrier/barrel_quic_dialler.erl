@@ -24,7 +24,7 @@
 
 %% A failure has been recorded for `barrel_quic:last_error/1' by the time that this returns.
 -spec dial(barrel_quic_nif:own(), node(), longnames | shortnames, non_neg_integer()) ->
-    {ok, barrel_quic_nif:member()} | error.
+    {ok, barrel_quic_nif:link_info()} | error.
 dial(Own, Node, NameDomain, SetupTime) ->
     {node, Name, Host} = dist_util:split_node(Node),
     Outcome = case check_names(Own, Node, Host, NameDomain) of
@@ -37,8 +37,8 @@ dial(Own, Node, NameDomain, SetupTime) ->
                       {failed, {nil, #{reason => bad_name, detail => Why}}}
               end,
     case Outcome of
-        {link, Member} ->
-            {ok, Member};
+        {link, Link} ->
+            {ok, Link};
         {failed, Failure} ->
             record(atom_to_binary(Node), Failure),
             error
@@ -132,8 +132,8 @@ on_outcome({failed, {Address, _} = Failure}, Race) ->
         true -> finish({failed, Failure}, Race);
         false -> start_next(Race#race{failure = worse(Race#race.failure, Failure)})
     end;
-on_outcome({link, _} = Link, Race) ->
-    finish(Link, Race).
+on_outcome({link, _} = Linked, Race) ->
+    finish(Linked, Race).
 
 finish(Outcome, #race{running = Running}) ->
     lists:foreach(fun cancel/1, Running),
@@ -188,8 +188,8 @@ await_link(Address) ->
             await_link(Address);
         {barrel_quic_nif, {refused, Refusal}} ->
             {failed, {Address, Refusal}};
-        {barrel_quic_nif, {link, Member}} ->
-            {link, Member}
+        {barrel_quic_nif, {link, Link}} ->
+            {link, Link}
     end.
 
 why_no_port() ->

@@ -34,9 +34,9 @@ accept(barrel_quic) ->
     #net_address{family = Family, protocol = Protocol} = net_address(undefined),
     spawn_opt(barrel_quic_listener, accept, [self(), Family, Protocol], [link, {priority, max}]).
 
--spec accept_connection(pid(), barrel_quic_nif:member(), node(), [node()], non_neg_integer()) -> pid().
-accept_connection(_Acceptor, Member, Own, Allowed, SetupTime) ->
-    spawn_handshake(accept, [self(), Own, Member, Allowed, SetupTime]).
+-spec accept_connection(pid(), barrel_quic_nif:link_info(), node(), [node()], non_neg_integer()) -> pid().
+accept_connection(_Acceptor, Link, Own, Allowed, SetupTime) ->
+    spawn_handshake(accept, [self(), Own, Link, Allowed, SetupTime]).
 
 %% Any name is taken, so that `net_kernel' never waits for DNS and each failure gets its reason.
 -spec select(node()) -> boolean().

@@ -11,78 +11,78 @@
 -spec dial(pid(), node(), node(), normal | hidden, longnames | shortnames, non_neg_integer()) -> no_return().
 dial(Kernel, Own, Node, Type, NameDomain, SetupTime) ->
     case barrel_quic_dialler:dial(barrel_quic_node:own(Own, Type), Node, NameDomain, SetupTime) of
-        {ok, Member} ->
-            Data = hs_data(Kernel, Own, Member, SetupTime),
-            ok = barrel_quic_rejoin:prepare(Member, SetupTime),
+        {ok, Link} ->
+            Data = hs_data(Kernel, Own, Link, SetupTime),
+            ok = barrel_quic_rejoin:prepare(Link, SetupTime),
             dist_util:handshake_we_started(Data#hs_data{other_node = Node, other_version = 6, request_type = Type});
         error ->
             ?shutdown(Node)
     end.
 
--spec accept(pid(), node(), barrel_quic_nif:member(), [node()], non_neg_integer()) -> no_return().
-accept(Kernel, Own, #{address := {Ip, _}} = Member, Allowed, SetupTime) ->
-    Data = hs_data(Kernel, Own, Member, SetupTime),
+-spec accept(pid(), node(), barrel_quic_nif:link_info(), [node()], non_neg_integer()) -> no_return().
+accept(Kernel, Own, #{address := {Ip, _}} = Link, Allowed, SetupTime) ->
+    Data = hs_data(Kernel, Own, Link, SetupTime),
     case application:get_env(kernel, check_ip, false) =/= true orelse is_on_our_network(Ip) of
         true ->
-            ok = barrel_quic_rejoin:prepare(Member, SetupTime),
+            ok = barrel_quic_rejoin:prepare(Link, SetupTime),
             dist_util:handshake_other_started(Data#hs_data{allowed = Allowed});
         false ->
-            refuse(Member, not_allowed, <<"check_ip is set, and the peer is on another network">>)
+            refuse(Link, not_allowed, <<"check_ip is set, and the peer is on another network">>)
     end.
 
-hs_data(Kernel, Own, Member, SetupTime) ->
+hs_data(Kernel, Own, Link, SetupTime) ->
     #hs_data{kernel_pid = Kernel,
              this_node = Own,
-             socket = open(Member),
+             socket = open(Link),
              timer = dist_util:start_timer(SetupTime),
              this_flags = 0,
-             f_send = fun(Port, Packet) -> send(Member, Port, iolist_to_binary(Packet)) end,
+             f_send = fun(Port, Packet) -> send(Link, Port, iolist_to_binary(Packet)) end,
              %% Just ahead of the timer, which kills without a word.
-             f_recv = fun(Port, _, _) -> recv(Member, Port, SetupTime * 19 div 20) end,
-             f_setopts_pre_nodeup = fun(_) -> settle(Member, outgoing) end,
+             f_recv = fun(Port, _, _) -> recv(Link, Port, SetupTime * 19 div 20) end,
+             f_setopts_pre_nodeup = fun(_) -> settle(Link, outgoing) end,
              f_setopts_post_nodeup = fun barrel_quic_port:activate/1,
              f_getll = fun(Port) -> {ok, Port} end,
-             f_address = fun(_, Node) -> net_address(Member, Node) end,
+             f_address = fun(_, Node) -> net_address(Link, Node) end,
              mf_tick = fun barrel_quic_port:tick/1,
              mf_getstat = fun barrel_quic_port:getstat/1,
              mf_setopts = fun barrel_quic_port:setopts/2,
              mf_getopts = fun barrel_quic_port:getopts/2}.
 
-open(#{id := Id, direction := Direction} = Member) ->
+open(#{id := Id, direction := Direction} = Link) ->
     Key = maps:get(Direction, #{incoming => inet_dist_listen_options, outgoing => inet_dist_connect_options}),
     case barrel_quic_port:open(Id, application:get_env(kernel, Key, [])) of
         {ok, Port} -> Port;
-        {error, system_limit} -> refuse(Member, system_limit, <<"the VM has no room for another port">>);
+        {error, system_limit} -> refuse(Link, system_limit, <<"the VM has no room for another port">>);
         {error, closed} -> ?shutdown(no_node)
     end.
 
-send(Member, _Port, <<"snot_allowed">>) ->
-    refuse(Member, not_allowed, <<>>);
-send(Member, Port, <<$a, _/binary>> = ChallengeAck) ->
+send(Link, _Port, <<"snot_allowed">>) ->
+    refuse(Link, not_allowed, <<>>);
+send(Link, Port, <<$a, _/binary>> = ChallengeAck) ->
     %% The acceptor's last word, which makes the dialler report nodeup. The pin comes first.
-    case settle(Member, incoming) of
+    case settle(Link, incoming) of
         ok -> barrel_quic_port:send(Port, ChallengeAck);
         {error, Reason} -> ?shutdown2(no_node, Reason)
     end;
-send(_Member, Port, Packet) ->
+send(_Link, Port, Packet) ->
     barrel_quic_port:send(Port, Packet).
 
-recv(#{direction := Direction} = Member, Port, Timeout) ->
+recv(#{direction := Direction} = Link, Port, Timeout) ->
     case barrel_quic_port:recv(Port, Timeout) of
         {ok, Packet} ->
-            is_as_proved(Member, Packet)
-                orelse refuse(Member, name_mismatch, <<"its name or visibility differs from its HELLO">>),
+            is_as_proved(Link, Packet)
+                orelse refuse(Link, name_mismatch, <<"its name or visibility differs from its HELLO">>),
             {ok, binary_to_list(Packet)};
-        {error, closed} when Direction =:= outgoing -> refuse(Member, closed, <<>>);
-        {error, timeout} when Direction =:= outgoing -> refuse(Member, handshake_timeout, <<>>);
+        {error, closed} when Direction =:= outgoing -> refuse(Link, closed, <<>>);
+        {error, timeout} when Direction =:= outgoing -> refuse(Link, handshake_timeout, <<>>);
         Error -> Error
     end.
 
-is_as_proved(#{direction := incoming} = Member, <<$N, Flags:64, _:32, Size:16, Name:Size/binary, _/binary>>) ->
-    is_as_proved(Member, Flags, Name);
-is_as_proved(#{direction := outgoing} = Member, <<$N, Flags:64, _:64, Size:16, Name:Size/binary, _/binary>>) ->
-    is_as_proved(Member, Flags band bnot ?DFLAG_NAME_ME, Name);
-is_as_proved(_Member, <<Tag, _/binary>>) ->
+is_as_proved(#{direction := incoming} = Link, <<$N, Flags:64, _:32, Size:16, Name:Size/binary, _/binary>>) ->
+    is_as_proved(Link, Flags, Name);
+is_as_proved(#{direction := outgoing} = Link, <<$N, Flags:64, _:64, Size:16, Name:Size/binary, _/binary>>) ->
+    is_as_proved(Link, Flags band bnot ?DFLAG_NAME_ME, Name);
+is_as_proved(_Link, <<Tag, _/binary>>) ->
     %% No other packet carries a name, but for the form that OTP 22 sent.
     Tag =/= $N andalso Tag =/= $n.
 
@@ -94,9 +94,9 @@ is_as_proved(#{name := Proved}, Flags, Name) ->
     Flags band ?DFLAG_NAME_ME =:= 0 andalso Name =:= Proved.
 
 settle(#{id := Id, direction := Direction}, Direction) -> barrel_quic_nif:settle(Id);
-settle(_Member, _OtherDirection) -> ok.
+settle(_Link, _OtherDirection) -> ok.
 
--spec refuse(barrel_quic_nif:member(), atom(), binary()) -> no_return().
+-spec refuse(barrel_quic_nif:link_info(), atom(), binary()) -> no_return().
 refuse(#{id := Id}, Reason, Detail) ->
     Refused = #{reason => atom_to_binary(Reason), by_peer => Reason =:= closed, detail => Detail},
     _ = barrel_quic_nif:refuse(Id, Refused),

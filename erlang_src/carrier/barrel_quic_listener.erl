@@ -23,7 +23,7 @@ accept(Kernel, Family, Protocol) ->
 loop(Kernel, Family, Protocol) ->
     _ = receive
             {barrel_quic_nif, {need_cookie, Number, Name}} -> barrel_quic_cookie:give(Number, Name);
-            {barrel_quic_nif, {link, Member}} -> Kernel ! {accept, self(), Member, Family, Protocol};
+            {barrel_quic_nif, {link, Link}} -> Kernel ! {accept, self(), Link, Family, Protocol};
             %% The handshake's process takes the link by its number, so there is nothing to hand over.
             _KernelsAnswer -> ok
         after 0 ->

@@ -1,7 +1,7 @@
 %% What is known of the live links.
 -module(barrel_quic_peers).
 
--export([list/0, find/1, member/1, with/1, shared_secret/2]).
+-export([list/0, find/1, link_info/1, with/1, shared_secret/2]).
 
 -import(barrel_quic_error, [then/2]).
 
@@ -14,10 +14,10 @@ list() ->
 find(Node) ->
     then(barrel_quic_port:find(Node), fun(Port) -> describe(Node, Port) end).
 
--spec member(node()) -> barrel_quic_nif:member() | undefined.
-member(Node) ->
+-spec link_info(node()) -> barrel_quic_nif:link_info() | undefined.
+link_info(Node) ->
     case then(barrel_quic_port:find(Node), fun barrel_quic_port:info/1) of
-        {ok, {Id, _Path}} -> barrel_quic_nif:member(Id);
+        {ok, {Id, _Path}} -> barrel_quic_nif:link_info(Id);
         {error, closed} -> undefined
     end.
 
@@ -46,15 +46,15 @@ shared_secret(Node, Label) ->
 
 describe(Node, Port) ->
     then(barrel_quic_port:info(Port), fun({Id, Path}) ->
-        case barrel_quic_nif:member(Id) of
-            #{} = Member -> {ok, peer(Node, Member, Path)};
+        case barrel_quic_nif:link_info(Id) of
+            #{} = Link -> {ok, peer(Node, Link, Path)};
             undefined -> {error, closed}
         end
     end).
 
-peer(Node, #{key := Key, certificate := Certificate} = Member, Path) ->
+peer(Node, #{key := Key, certificate := Certificate} = Link, Path) ->
     Field = fun(_, undefined, None) -> None; (Name, Map, _) -> maps:get(Name, Map) end,
-    (maps:merge(maps:with([method, version, direction, keys], Member), Path))#{
+    (maps:merge(maps:with([method, version, direction, keys], Link), Path))#{
         node => Node,
         key => Field(public_key, Key, undefined),
         fingerprint => Field(fingerprint, Key, undefined),

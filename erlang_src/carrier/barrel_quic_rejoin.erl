@@ -13,13 +13,13 @@
 
 %% Called ahead of the dist handshake. It gives up in time for that: a node that does not answer must
 %% not keep another out.
--spec prepare(barrel_quic_nif:member(), non_neg_integer()) -> ok.
+-spec prepare(barrel_quic_nif:link_info(), non_neg_integer()) -> ok.
 prepare(#{hidden := true}, _SetupTime) ->
     ok;
 prepare(#{name := Name}, SetupTime) ->
     try binary_to_existing_atom(Name) of
         Node ->
-            IsInDoubt = lists:member(Node, nodes()) orelse has_vanished(Node),
+            IsInDoubt = lists:member(Node, nodes()) orelse was_lost(Node),
             case IsInDoubt andalso nodes() -- [Node] =/= [] of
                 true -> within(min(?PROBE_TIME, SetupTime * 2 div 3), fun() -> probe_everywhere(Node) end);
                 false -> ok
@@ -38,8 +38,8 @@ probe(Node) ->
 
 %% The loser of a simultaneous connect finds a link too, but one that answers.
 probe_everywhere(Node) ->
-    ok = probe(Node, ?SIGN_TIME, fun() -> has_vanished(Node) end),
-    has_vanished(Node) andalso erpc:multicall([node() | nodes() -- [Node]], ?MODULE, probe, [Node], ?PROBE_TIME).
+    ok = probe(Node, ?SIGN_TIME, fun() -> was_lost(Node) end),
+    was_lost(Node) andalso erpc:multicall([node() | nodes() -- [Node]], ?MODULE, probe, [Node], ?PROBE_TIME).
 
 probe(Node, Time, IsEnough) ->
     _ = net_kernel:monitor_nodes(true),
@@ -62,8 +62,8 @@ await(Node, IsOver, Deadline) ->
         end
     end.
 
-has_vanished(Node) ->
-    barrel_quic_nif:has_vanished(atom_to_binary(Node)) =:= {ok, true}.
+was_lost(Node) ->
+    barrel_quic_nif:was_lost(atom_to_binary(Node)) =:= {ok, true}.
 
 %% In a process of its own, as a busy link suspends a sender beyond any timeout.
 within(Time, Fun) ->

@@ -82,10 +82,10 @@ demand(Name, Key, Address, Where) ->
 
 %% A link that is up under that name is not to be ended by the demand.
 may_demand(Name, Key) ->
-    case Name =:= atom_to_binary(node()) orelse barrel_quic_peers:member(barrel_quic_args:existing_node(Name)) of
+    case Name =:= atom_to_binary(node()) orelse barrel_quic_peers:link_info(barrel_quic_args:existing_node(Name)) of
         true -> barrel_quic_error:new(name_mismatch, "~ts is this node's own name", [Name]);
         undefined -> ok;
-        Member -> holds(Member, Key)
+        Link -> holds(Link, Key)
     end.
 
 admit_and_link(Name, Key, Address, Where) ->
@@ -98,8 +98,8 @@ expecting(Name, Key, Consent, Dial) ->
 
 link_to(Node, Key, Address, Where) ->
     barrel_quic_addresses:set_dialled(Node, [Address]),
-    Outcome = case net_kernel:connect_node(Node) andalso barrel_quic_peers:member(Node) of
-                  #{} = Member -> then(holds(Member, Key), fun(ok) -> settle(Node, Member) end);
+    Outcome = case net_kernel:connect_node(Node) andalso barrel_quic_peers:link_info(Node) of
+                  #{} = Link -> then(holds(Link, Key), fun(ok) -> settle(Node, Link) end);
                   _ -> no_link(Node)
               end,
     _ = (Outcome =/= {ok, Node} orelse Where =:= discovery) andalso barrel_quic_addresses:set_dialled(Node, []),

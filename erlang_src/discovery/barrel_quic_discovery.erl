@@ -60,7 +60,7 @@ handle_info(tick, #state{lan = Lan, ticks = Ticks} = State) ->
     {noreply, State#state{ticks = Ticks + 1}};
 handle_info({udp, _Socket, Source, _Port, Datagram}, State) ->
     #{name := OwnName} = Own = barrel_quic_node:own(node(), normal),
-    case barrel_quic_nif:hear(Own, {Source, Datagram}) of
+    case barrel_quic_nif:read_announcement(Own, {Source, Datagram}) of
         #{name := Name} = Announcement when Name =/= OwnName -> remember(Announcement);
         _ -> ok
     end,

@@ -7,14 +7,14 @@
 -export([load/0, load_driver/0, folder/0]).
 -export([check_pattern/1, check_name/1, start/2, stop/0, is_running/0, listen/3, rotate_cert/0,
          reload/0, plant_panic/1, accept/1, dial/5, give_cookie/2, discard/1, settle/1, refuse/2,
-         dial_failed/3, member/1, has_vanished/1, last_error/1, recent_refusals/0, listen_address/0,
+         dial_failed/3, link_info/1, was_lost/1, last_error/1, recent_refusals/0, listen_address/0,
          socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
          allows_cookie_only/2, pin/4, unpin/2, lookup_pin/2, pins/1, rotate_identity/2,
          retire_old_keys/1, delete_identity/1, find_key/2, scan/3, expect/3, forget/1]).
 -export([authority/1, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
-         renew/2, sign/2, verify/3, announce/3, hear/2]).
+         renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
 
--export_type([address/0, announcement/0, error/0, key/0, link_id/0, member/0, own/0, refusal/0, refused/0,
+-export_type([address/0, announcement/0, error/0, key/0, link_id/0, link_info/0, own/0, refusal/0, refused/0,
               scope/0, source/0]).
 
 -type address() :: {inet:ip_address(), inet:port_number()}.
@@ -28,7 +28,7 @@
 -type refused() :: #{reason := binary(), by_peer := boolean(), detail := binary()}.
 -type key() :: #{public_key := binary(), fingerprint := binary(), node_id := binary(),
                  text := binary()}.
--type member() :: #{id := link_id(), name := binary(), hidden := boolean(),
+-type link_info() :: #{id := link_id(), name := binary(), hidden := boolean(),
                     key := key() | undefined, method := key | cookie, version := pos_integer(),
                     direction := incoming | outgoing, address := address(), atom() => term()}.
 -type announcement() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
@@ -112,11 +112,11 @@ refuse(Link, Refused) -> ?NIF([Link, Refused]).
 -spec dial_failed(binary(), address() | nil, refused()) -> done().
 dial_failed(Peer, To, Refused) -> ?NIF([Peer, To, Refused]).
 
--spec member(link_id()) -> member() | undefined.
-member(Link) -> ?NIF([Link]).
+-spec link_info(link_id()) -> link_info() | undefined.
+link_info(Link) -> ?NIF([Link]).
 
--spec has_vanished(binary()) -> value(boolean()).
-has_vanished(Name) -> ?NIF([Name]).
+-spec was_lost(binary()) -> value(boolean()).
+was_lost(Name) -> ?NIF([Name]).
 
 -spec last_error(binary()) -> value(refusal() | undefined).
 last_error(Name) -> ?NIF([Name]).
@@ -214,8 +214,8 @@ verify(Scope, Signed, MaxAge) -> ?NIF([Scope, Signed, MaxAge]).
 -spec announce(own(), [inet:ip4_address()], inet:port_number()) -> value([binary()]).
 announce(Own, Ips, Port) -> ?NIF([Own, Ips, Port]).
 
--spec hear(own(), {inet:ip4_address(), binary()}) -> announcement() | undefined.
-hear(Own, Received) -> ?NIF([Own, Received]).
+-spec read_announcement(own(), {inet:ip4_address(), binary()}) -> announcement() | undefined.
+read_announcement(Own, Received) -> ?NIF([Own, Received]).
 
 load_and_call(Function, Arguments) ->
     %% Coming here twice in one call means that the library lacks the function.

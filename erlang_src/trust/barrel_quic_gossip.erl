@@ -53,7 +53,7 @@ handle_info({nodeup, Node, _}, State) ->
     {noreply, State};
 handle_info({greet, From, Renewal, Digest}, State) when is_pid(From), is_binary(Renewal) ->
     Node = node(From),
-    _ = [barrel_quic_nif:renew(Id, Renewal) || #{id := Id} <- [barrel_quic_peers:member(Node)]],
+    _ = [barrel_quic_nif:renew(Id, Renewal) || #{id := Id} <- [barrel_quic_peers:link_info(Node)]],
     _ = [begin
              _ = [post(Node, Message) || Own =/= Digest, Message <- statements()],
              post(From, {greeted, Own})
@@ -87,7 +87,7 @@ spread({error, _} = Error, _Origin) ->
     Error.
 
 greeting(Node) ->
-    [Greeting || #{id := Id} <- [barrel_quic_peers:member(Node)],
+    [Greeting || #{id := Id} <- [barrel_quic_peers:link_info(Node)],
                  {ok, #{} = Greeting} <- [barrel_quic_nif:greeting(Id)]].
 
 statements() ->

@@ -285,7 +285,7 @@ a_link_follows_a_rotation_that_is_undone(_) ->
         ?assertMatch(#{keys := [Old]}, harness:peer(B, A))
     end).
 
-link_id(Node) -> maps:get(id, barrel_quic_peers:member(Node)).
+link_id(Node) -> maps:get(id, barrel_quic_peers:link_info(Node)).
 
 both_ends_derive_one_secret(_) ->
     {_, [A, B]} = cluster(2, #{connect => true}),

@@ -78,7 +78,7 @@ the_allow_list_holds(_) ->
     {_, [A, B, C]} = cluster(3),
     ok = on(B, net_kernel, allow, [[C]]),
     ?assertEqual(pang, ping(B, A)),
-    refused(B, A, not_allowed, local),
+    ?assertMatch(#{reason := not_allowed, refused_by := local}, on(B, barrel_quic, last_error, [A])),
     refused_both(A, B, B, not_allowed),
     ?assertEqual({[], []}, {pin_files(A), pin_files(B)}),
     ?assertEqual(pong, ping(C, B)).

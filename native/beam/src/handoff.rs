@@ -9,16 +9,16 @@ use barrel_quic_transport::{CookieReply, Link};
 use parking_lot::Mutex;
 
 /// Links that wait for their port.
-pub static LINKS: Shelf<Link> = Shelf::new();
+pub static LINKS: Handoff<Link> = Handoff::new();
 /// Handshakes that wait for a cookie.
-pub static COOKIES: Shelf<CookieReply> = Shelf::new();
+pub static COOKIES: Handoff<CookieReply> = Handoff::new();
 
 /// The process that was told may die before it collects.
 const KEPT_FOR: Duration = Duration::from_secs(10);
 
-pub struct Shelf<T>(Mutex<BTreeMap<u64, T>>);
+pub struct Handoff<T>(Mutex<BTreeMap<u64, T>>);
 
-impl<T: Send> Shelf<T> {
+impl<T: Send> Handoff<T> {
     const fn new() -> Self {
         Self(Mutex::new(BTreeMap::new()))
     }

@@ -10,28 +10,28 @@ use barrel_quic_identity::{ErrorKind, KeyName, PublicKey, Result, disk, keyfile}
 
 use crate::args::{Act, CaCommand};
 use crate::report::{self, Report};
-use crate::{keys, office::Office};
+use crate::{ca_folder::CaFolder, keys};
 
 pub fn run(command: CaCommand) -> Result<Report> {
     match command {
         CaCommand::Init { ca_dir } => {
-            let mut report = Report::facts(report::key(&Office::create(&ca_dir)?.key.public()));
+            let mut report = Report::facts(report::key(&CaFolder::create(&ca_dir)?.key.public()));
             report.add("public_file", ca_dir.join("ca.pub").to_string_lossy().into());
             Ok(report)
         }
-        CaCommand::Sign { key, name, expires, meta, act } => perform(&act, |mut office| {
+        CaCommand::Sign { key, name, expires, meta, act } => perform(&act, |mut ca| {
             let terms =
                 Certificate { expires: after(expires), names: name, metadata: unique(meta)? };
-            let (key, now) = (subject(&office, &key)?, office.ledger.next_time());
-            let certificate = Document::certify(&office.key, key, now, terms)?;
-            let authority = office.authority()?;
-            office.record("sign", &certificate)?;
+            let (key, now) = (subject(&ca, &key)?, ca.log.next_time());
+            let certificate = Document::certify(&ca.key, key, now, terms)?;
+            let authority = ca.authority()?;
+            ca.record("sign", &certificate)?;
             // With these, nodes that know any of the CA's keys can check it.
             Ok([certificate].into_iter().chain(authority.endorsements().iter().cloned()).collect())
         }),
-        CaCommand::Revoke { key: key_text, act } => perform(&act, |mut office| {
-            let (key, now) = (subject(&office, &key_text)?, office.ledger.next_time());
-            if !office.ledger.keys().any(|known| known == key) {
+        CaCommand::Revoke { key: key_text, act } => perform(&act, |mut ca| {
+            let (key, now) = (subject(&ca, &key_text)?, ca.log.next_time());
+            if !ca.log.keys().any(|known| known == key) {
                 if key_text.trim().bytes().all(|c| c.is_ascii_hexdigit())
                     && !keys::names_a_file(&key_text)
                 {
@@ -41,20 +41,20 @@ pub fn run(command: CaCommand) -> Result<Report> {
                 }
                 eprintln!("barrel-quic: note: this CA has never signed that key");
             }
-            let revocation = Document::revoke(&office.key, key, now)?;
-            office.record("revoke", &revocation)?;
+            let revocation = Document::revoke(&ca.key, key, now)?;
+            ca.record("revoke", &revocation)?;
             Ok(vec![revocation])
         }),
-        CaCommand::Rotate { grace, act } => perform(&act, |office| {
-            let now = office.ledger.next_time();
-            Ok(vec![office.rotate(now, after(grace))?])
+        CaCommand::Rotate { grace, act } => perform(&act, |ca| {
+            let now = ca.log.next_time();
+            Ok(vec![ca.rotate(now, after(grace))?])
         }),
     }
 }
 
-fn perform(act: &Act, sign: impl FnOnce(Office) -> Result<Vec<Document>>) -> Result<Report> {
+fn perform(act: &Act, sign: impl FnOnce(CaFolder) -> Result<Vec<Document>>) -> Result<Report> {
     act.out.as_deref().map(check_replaceable).transpose()?;
-    let documents = sign(Office::open(&act.ca_dir)?)?;
+    let documents = sign(CaFolder::open(&act.ca_dir)?)?;
     let (mut report, text) = (report::document(&documents[0]), armour::wrap(&documents));
     report.json["document"] = text.as_str().into();
     let Some(out) = &act.out else {
@@ -83,13 +83,13 @@ fn read(path: &Path) -> Result<Vec<Document>> {
     Document::decode_all(&store::read_documents(path)?)
 }
 
-fn subject(office: &Office, argument: &str) -> Result<PublicKey> {
+fn subject(ca: &CaFolder, argument: &str) -> Result<PublicKey> {
     if keys::names_a_file(argument) {
         return read(Path::new(argument))
             .map_or_else(|_| keys::read(argument), |d| Ok(d[0].subject()));
     }
     let name = keyfile::parse_name(argument.as_bytes()).ok();
-    match (name.and_then(|name| name.find(office.ledger.keys())), name) {
+    match (name.and_then(|name| name.find(ca.log.keys())), name) {
         (Some(key), _) => Ok(key),
         (None, Some(KeyName::NodeId(id))) => Err(ErrorKind::BadKey
             .because(format!("the node ID {} is not in ca.log; give the key", hex::encode(id)))),

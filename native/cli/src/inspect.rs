@@ -6,7 +6,7 @@ use barrel_quic_identity::ca::{Authority, Document, Kind};
 use barrel_quic_identity::store::{self, Store};
 use barrel_quic_identity::{Error, ErrorKind, KeyFolder, Result, clock, disk, keyfile};
 
-use crate::ledger::Ledger;
+use crate::ca_log::CaLog;
 use crate::report::{self, Report};
 
 pub fn run(folder: &KeyFolder, file: &Path, ca_dir: Option<&Path>) -> Result<Report> {
@@ -24,8 +24,8 @@ pub fn run(folder: &KeyFolder, file: &Path, ca_dir: Option<&Path>) -> Result<Rep
     };
     let report = match key(file) {
         Ok(report) => report,
-        Err(_) if file.is_file() && Ledger::read(file)?.count() > 0 => {
-            Report::facts([("kind", "CA log".into()), ("acts", Ledger::read(file)?.count().into())])
+        Err(_) if file.is_file() && CaLog::read(file)?.count() > 0 => {
+            Report::facts([("kind", "CA log".into()), ("acts", CaLog::read(file)?.count().into())])
         }
         Err(not_a_key) => return Err(if is_named_as_key(file) { not_a_key } else { error }),
     };

@@ -3,11 +3,11 @@
 
 mod args;
 mod ca;
+mod ca_folder;
+mod ca_log;
 mod doctor;
 mod inspect;
 mod keys;
-mod ledger;
-mod office;
 mod report;
 mod scan;
 

@@ -5,8 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::sync::mpsc;
 
-use barrel_quic_identity::admission::Policy;
-use barrel_quic_identity::handshake::proof::Peer;
+use barrel_quic_identity::admission::{Peer, Policy};
 use barrel_quic_identity::{ErrorKind, KeyFolder, Reason, Refusal, Result, Trust};
 use barrel_quic_transport::{Carrier, Settings, Tuning};
 

@@ -170,7 +170,7 @@ fn a_signature_for_one_purpose_passes_for_no_other() {
     let lookalike = signed::sign(&node.trust, node.profile.name.clone(), &payload, NOW).unwrap();
     assert_eq!(lookalike[..sealed.len() - 64], sealed[..sealed.len() - 64]);
     let hear =
-        |bytes: &[u8]| announcement::hear(&node.trust, false, &cluster, ip.into(), bytes, NOW);
+        |bytes: &[u8]| announcement::read(&node.trust, false, &cluster, ip.into(), bytes, NOW);
     assert!(hear(&datagram).is_some() && hear(&[prefix, &lookalike].concat()).is_none());
 }
 

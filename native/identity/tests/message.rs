@@ -1,8 +1,7 @@
 //! Properties of the message codec.
 
-use barrel_quic_identity::handshake::message::{
-    Challenge, Hello, MAX_BODY, Message, Method, Offer, Profile,
-};
+use barrel_quic_identity::admission::{Method, Offer, Profile};
+use barrel_quic_identity::handshake::message::{Challenge, Hello, MAX_BODY, Message};
 use barrel_quic_identity::{NodeName, PublicKey, Reason};
 use proptest::collection::vec;
 use proptest::prelude::*;

@@ -1,7 +1,8 @@
 //! QUIC for barrel_quic: an endpoint that dials, accepts and authenticates on one thread, and
 //! links that their owner then drives from any other.
 //!
-//! Nothing here knows of the BEAM.
+//! Nothing here knows of the BEAM. Each folder uses only those after it: `endpoint`, `link`, `peers`,
+//! `quic`, `net`.
 #![deny(unsafe_code)]
 
 mod endpoint;
@@ -10,13 +11,15 @@ mod link;
 mod net;
 mod peers;
 mod quic;
+#[cfg(test)]
+mod sim;
 
-pub use endpoint::{CookieReply, Dial, Listener, Owner, later};
-pub use link::framing;
-pub use link::{Descriptor, Link, Stats};
+pub use endpoint::{CookieReply, Dial, Listener, Owner};
+pub use link::{Controller, Descriptor, Host, Link, Phase, Stats, framing};
+pub use net::runtime::later;
 pub use net::socket::{Buffer, WANTED_BUFFER, granted_buffer};
 pub use peers::carrier::{Carrier, Notice, Settings};
 pub use peers::history::Record;
-pub use peers::roster::{LinkId, Member};
+pub use peers::table::{LinkId, PeerEntry};
 pub use quic::congestion::Congestion;
 pub use quic::tuning::Tuning;

@@ -2,13 +2,14 @@
 //! same numbers. ERTS leaves 64 bytes for a reply.
 
 use std::net::IpAddr;
-use std::time::Instant;
 
-use barrel_quic_transport::Buffer;
+use barrel_quic_transport::{Buffer, Phase};
 
-use super::ffi::Erts;
-use super::port::{Controller, Phase, Port};
+use super::erts::Erts;
+use super::port::Port;
 use crate::handoff::LINKS;
+
+type Controller = barrel_quic_transport::Controller<Erts>;
 
 const ATTACH: u32 = 1;
 const RECEIVE: u32 = 2;
@@ -35,14 +36,10 @@ pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Opti
     }
     let this = port.0.as_mut()?;
     match command {
-        RECEIVE => enter(this, erts, Phase::Asked)?,
-        ACTIVATE => enter(this, erts, Phase::Active)?,
-        TICK => this.send(erts, 0, std::iter::empty()),
-        PROBE => {
-            let start = Instant::now();
-            this.link.probe(start);
-            this.conclude(erts, start);
-        }
+        RECEIVE => this.enter(erts, Phase::Asked)?,
+        ACTIVATE => this.enter(erts, Phase::Active)?,
+        TICK => this.send(erts, 0, |_| {}),
+        PROBE => this.probe(erts),
         ANSWERED => return Some(vec![this.link.has_answered().into()]),
         COUNTS => {
             return Some(numbers(&[
@@ -62,16 +59,6 @@ pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Opti
         _ => return None,
     }
     Some(Vec::new())
-}
-
-fn enter(this: &mut Controller, erts: &Erts, phase: Phase) -> Option<()> {
-    (this.phase == Phase::Idle).then(|| {
-        let start = Instant::now();
-        this.phase = phase;
-        this.deliver(erts, start);
-        this.link.flush_after_input(start);
-        this.conclude(erts, start);
-    })
 }
 
 fn numbers(values: &[u64]) -> Vec<u8> {

@@ -32,11 +32,11 @@ fn authority<'a>(env: Env<'a>, scope: Scope) -> Reply<Term<'a>> {
 fn greeting(env: Env, id: LinkId) -> Reply<Maybe<Term>> {
     value(|| {
         let carrier = carrier()?;
-        let Some(member) = carrier.member(id) else { return Ok(Maybe(None)) };
+        let Some(entry) = carrier.entry(id) else { return Ok(Maybe(None)) };
         let digest = carrier.trust().authority()?.digest();
-        Ok(Maybe(carrier.renewal(&member)?.map(|renewal| {
+        Ok(Maybe(carrier.renewal(&entry)?.map(|renewal| {
             let (renewal, digest) = (terms::binary(env, &renewal), terms::binary(env, &digest));
-            map!(env, { renewal: renewal, digest: digest, is_held: member.is_held() })
+            map!(env, { renewal: renewal, digest: digest, is_held: entry.is_held() })
         })))
     })
 }

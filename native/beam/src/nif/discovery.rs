@@ -5,7 +5,7 @@ use std::net::SocketAddrV4;
 use barrel_quic_identity::{clock, envelope::announcement};
 use rustler::{Binary, Env, Term};
 
-use super::connect::Own;
+use super::links::Own;
 use super::node::carrier;
 use super::terms::{self, Maybe, Name, Reply, map, value};
 
@@ -27,21 +27,21 @@ fn announce<'a>(env: Env<'a>, own: Own, ips: Vec<Ipv4>, port: u16) -> Reply<Vec<
 }
 
 #[rustler::nif(schedule = "DirtyIo")]
-fn hear<'a>(env: Env<'a>, own: Own, received: (Ipv4, Binary)) -> Maybe<Term<'a>> {
+fn read_announcement<'a>(env: Env<'a>, own: Own, received: (Ipv4, Binary)) -> Maybe<Term<'a>> {
     let (source, datagram) = received;
-    let heard = carrier().ok().and_then(|carrier| {
+    let found = carrier().ok().and_then(|carrier| {
         let (source, cluster) = (<[u8; 4]>::from(source).into(), carrier.cluster_tag());
-        announcement::hear(carrier.trust(), own.hidden, &cluster, source, &datagram, clock::now())
+        announcement::read(carrier.trust(), own.hidden, &cluster, source, &datagram, clock::now())
     });
-    Maybe(heard.map(|heard| {
+    Maybe(found.map(|found| {
         map!(env, {
-            name: heard.name.as_str(),
-            hidden: heard.hidden,
-            key: terms::key(env, &heard.keys[0]),
-            keys: terms::keys(env, &heard.keys),
-            address: terms::address(heard.address.into()),
-            time: heard.time,
-            trust: Name(heard.standing.name()),
+            name: found.name.as_str(),
+            hidden: found.hidden,
+            key: terms::key(env, &found.keys[0]),
+            keys: terms::keys(env, &found.keys),
+            address: terms::address(found.address.into()),
+            time: found.time,
+            trust: Name(found.standing.name()),
         })
     }))
 }

@@ -2,9 +2,9 @@
 //! file, or may wait, run on dirty schedulers.
 
 mod ca;
-mod connect;
 mod discovery;
 mod keys;
+mod links;
 mod node;
 mod observe;
 mod options;

@@ -9,14 +9,14 @@ use super::terms::{self, Ip, Maybe, Reply, map, value};
 
 /// It may wait for a decision on the link, which reads files.
 #[rustler::nif(schedule = "DirtyIo")]
-fn member(env: Env, id: LinkId) -> Maybe<Term> {
-    let member = carrier().ok().and_then(|carrier| carrier.member(id));
-    Maybe(member.map(|member| terms::member(env, &member)))
+fn link_info(env: Env, id: LinkId) -> Maybe<Term> {
+    let entry = carrier().ok().and_then(|carrier| carrier.entry(id));
+    Maybe(entry.map(|entry| terms::link_info(env, &entry)))
 }
 
 #[rustler::nif]
-fn has_vanished(name: Binary) -> Reply<bool> {
-    value(|| Ok(carrier()?.has_vanished(&terms::name(name)?)))
+fn was_lost(name: Binary) -> Reply<bool> {
+    value(|| Ok(carrier()?.was_lost(&terms::name(name)?)))
 }
 
 #[rustler::nif]

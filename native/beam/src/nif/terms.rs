@@ -9,7 +9,7 @@ use std::path::Path;
 use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{Error, ErrorKind, NodeName, Party, PublicKey, Refusal, Result};
-use barrel_quic_transport::{Member, Record};
+use barrel_quic_transport::{PeerEntry, Record};
 use rustler::{Atom, Binary, Encoder, Env, LocalPid, NewBinary, NifUntaggedEnum, OwnedEnv, Term};
 
 /// A map with atom keys.
@@ -156,21 +156,21 @@ pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
     merge(refusal(env, &record.refusal), circumstances)
 }
 
-pub fn member<'a>(env: Env<'a>, member: &Member) -> Term<'a> {
-    let (peer, certified) = member.peer();
+pub fn link_info<'a>(env: Env<'a>, entry: &PeerEntry) -> Term<'a> {
+    let (peer, certified) = entry.peer();
     // The certified key is the one to revoke, whatever else the peer proves.
     let main = certified.as_ref().map(|certified| &certified.key).or(peer.keys().first());
     map!(env, {
-        id: member.id,
+        id: entry.id,
         name: peer.profile().name.as_str(),
         hidden: peer.profile().hidden,
         key: Maybe(main.map(|main| key(env, main))),
         keys: keys(env, peer.keys()),
         certificate: Maybe(certified.as_ref().map(|certified| certificate(env, certified))),
         method: Name(peer.method().name()),
-        version: member.authenticated.version(),
-        direction: direction(member.side),
-        address: address(member.address),
+        version: entry.authenticated.version(),
+        direction: direction(entry.side),
+        address: address(entry.address),
     })
 }
 

@@ -2,9 +2,8 @@
 
 use std::path::Path;
 
+use crate::admission::{Method, Offer, Peer};
 use crate::ca::{Authority, Certified, Vetting};
-use crate::handshake::message::{Method, Offer};
-use crate::handshake::proof::Peer;
 use crate::{Identity, NodeName, Pattern, PublicKey, Reason, Refusal, Result, clock::Millis};
 
 /// What a peer needs to get in.

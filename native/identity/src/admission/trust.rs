@@ -6,10 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::admission::{self, Admission, Expected, Facts, Ground, Mode, Policy};
+use crate::admission::{self, Admission, Expected, Facts, Ground, Mode, Offer, Peer, Policy};
 use crate::ca::{Authority, Kind};
-use crate::handshake::message::Offer;
-use crate::handshake::proof::Peer;
 use crate::store::{Intake, Store};
 use crate::{
     ErrorKind, Identity, KeyFolder, Keyring, NodeName, PublicKey, Reason, Refusal, Result,

@@ -5,9 +5,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use bytes::BufMut;
 
 use super::format::{Envelope, Purpose};
-use crate::admission::Ground;
+use crate::admission::{Ground, Profile};
 use crate::clock::Millis;
-use crate::handshake::message::Profile;
 use crate::{NodeName, PublicKey, Result, Trust, base::reader::Reader};
 
 const MAGIC: &[u8] = b"BQLD";
@@ -42,7 +41,7 @@ impl Standing {
 
 /// An announcement whose signatures hold.
 #[derive(Debug)]
-pub struct Heard {
+pub struct Announcement {
     /// The name that it claims.
     pub name: NodeName,
     /// Whether it is a hidden node.
@@ -75,14 +74,14 @@ pub fn announce(
 
 /// Reads a datagram. It counts only from the address that it names, and within the clock window, so
 /// a replay can say nothing that its signer has not just said. `is_hidden` is about this node.
-pub fn hear(
+pub fn read(
     trust: &Trust,
     is_hidden: bool,
     cluster: &ClusterTag,
     source: Ipv4Addr,
     datagram: &[u8],
     now: Millis,
-) -> Option<Heard> {
+) -> Option<Announcement> {
     let sealed = datagram.strip_prefix(MAGIC)?.strip_prefix(cluster)?;
     let (Envelope { time, name, payload, .. }, sender) =
         Envelope::open(Purpose::Announcement, sealed).ok()?;
@@ -99,5 +98,5 @@ pub fn hear(
         Ok(_) => Standing::Unknown,
         Err(_) => Standing::Refused,
     };
-    Some(Heard { name, hidden, keys: sender.keys, address, time, standing })
+    Some(Announcement { name, hidden, keys: sender.keys, address, time, standing })
 }

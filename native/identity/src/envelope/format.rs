@@ -2,8 +2,7 @@
 
 use bytes::BufMut;
 
-use crate::handshake::message::Profile;
-use crate::handshake::proof::Peer;
+use crate::admission::{Peer, Profile};
 use crate::{Keyring, NodeName, PublicKey, Reason, Refusal, base::reader::Reader, clock::Millis};
 
 const VERSION: u8 = 1;

@@ -2,5 +2,5 @@
 
 pub mod announcement;
 mod format;
-pub(crate) mod renewal;
+mod renewal;
 pub mod signed;

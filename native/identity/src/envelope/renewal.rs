@@ -1,21 +1,11 @@
 //! What a node shows over a live link once its keys or its certificate have changed.
 
 use super::format::{Envelope, Purpose};
+use crate::Keyring;
+use crate::admission::{Method, Peer};
 use crate::clock::Millis;
-use crate::handshake::Authenticated;
-use crate::handshake::message::Method;
-use crate::handshake::proof::{Peer, Side};
-use crate::{Keyring, PublicKey};
-
-/// One end of one link. A renewal that it signs verifies at the other end, and nowhere else.
-#[derive(Clone, Debug)]
-pub(crate) struct End {
-    pub side: Side,
-    /// The hash of the handshake's binding.
-    pub link: [u8; 32],
-    /// The keys that this end had in its HELLO.
-    pub keys: Vec<PublicKey>,
-}
+use crate::handshake::proof::Side;
+use crate::handshake::{Authenticated, End};
 
 impl End {
     fn mark(&self, signer: Side) -> Vec<u8> {

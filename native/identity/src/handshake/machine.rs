@@ -7,11 +7,10 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use crate::admission::Admission;
+use crate::admission::{Admission, Method, Offer, Peer, Profile};
 use crate::clock::Millis;
-use crate::envelope::renewal::End;
-use crate::handshake::message::{Challenge, Hello, Message, Method, Offer, Profile, VERSIONS};
-use crate::handshake::proof::{Binding, Channel, Peer, Side};
+use crate::handshake::message::{Challenge, Hello, Message, VERSIONS};
+use crate::handshake::proof::{Binding, Channel, Side};
 use crate::{Identity, Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
 
 /// A cookie, as UTF-8.
@@ -62,6 +61,16 @@ pub struct Authenticated {
     peer: Peer,
     version: u16,
     end: End,
+}
+
+/// One end of one link. A renewal that it signs verifies at the other end, and nowhere else.
+#[derive(Clone, Debug)]
+pub(crate) struct End {
+    pub side: Side,
+    /// The hash of the handshake's binding.
+    pub link: [u8; 32],
+    /// The keys that this end had in its HELLO.
+    pub keys: Vec<PublicKey>,
 }
 
 impl Authenticated {

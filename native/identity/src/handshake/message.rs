@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use bytes::BufMut;
 
+use crate::admission::{Method, Offer, Profile};
 use crate::{Keyring, NodeName, PublicKey, Reason, Refusal, base::reader::Reader, clock::Millis};
 
 /// The protocol versions that this release speaks.
@@ -11,56 +12,6 @@ pub const VERSIONS: RangeInclusive<u16> = 1..=1;
 /// The longest body of a message.
 pub const MAX_BODY: usize = 4096;
 const HEADER: usize = 3;
-
-/// How a peer shows who it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Method {
-    /// Signatures, and then the cookie proof.
-    Key = 1,
-    /// The cookie proof alone.
-    Cookie = 2,
-}
-
-impl Method {
-    /// The method's name, which is its Erlang atom.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Key => "key",
-            Self::Cookie => "cookie",
-        }
-    }
-}
-
-/// The methods that one side allows for the other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Offer {
-    /// [`Method::Key`].
-    pub key: bool,
-    /// [`Method::Cookie`].
-    pub cookie: bool,
-}
-
-impl Offer {
-    /// The method that two offers lead to.
-    pub fn agree(self, other: Self) -> Option<Method> {
-        if self.cookie && other.cookie {
-            Some(Method::Cookie)
-        } else {
-            (self.key && other.key).then_some(Method::Key)
-        }
-    }
-}
-
-/// What a node says of itself.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Profile {
-    /// The name that it uses in the dist handshake.
-    pub name: NodeName,
-    /// It is a hidden node.
-    pub hidden: bool,
-    /// It accepts no connections.
-    pub dial_only: bool,
-}
 
 /// The first message.
 #[derive(Clone, Debug, PartialEq, Eq)]

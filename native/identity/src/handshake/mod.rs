@@ -4,4 +4,5 @@ mod machine;
 pub mod message;
 pub mod proof;
 
+pub(crate) use machine::End;
 pub use machine::{Authenticated, Cookie, Handshake, Progress, Role, Setup};

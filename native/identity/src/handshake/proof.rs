@@ -4,7 +4,8 @@ use hmac::{Hmac, Mac};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::handshake::message::{Challenge, Hello, Method, Profile};
+use crate::admission::{Method, Peer};
+use crate::handshake::message::{Challenge, Hello};
 use crate::{Identity, PublicKey, Reason, Refusal, keys::key};
 
 /// The label under which both sides export [`Channel::exporter`] from TLS.
@@ -96,35 +97,5 @@ impl Binding {
         let key = Sha256::new().chain_update(COOKIE_LABEL).chain_update(cookie).finalize();
         let key = Zeroizing::new(<[u8; 32]>::from(key));
         key::hmac(&*key, &[COOKIE_LABEL, &[prover as u8], &self.0].concat())
-    }
-}
-
-/// A peer whose signatures have been verified.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Peer {
-    pub(crate) profile: Profile,
-    pub(crate) keys: Vec<PublicKey>,
-    pub(crate) certificate: Vec<u8>,
-}
-
-impl Peer {
-    /// What it says of itself.
-    pub fn profile(&self) -> &Profile {
-        &self.profile
-    }
-
-    /// The keys that it proved, newest first. There are none under the cookie method.
-    pub fn keys(&self) -> &[PublicKey] {
-        &self.keys
-    }
-
-    /// The certificate that it presented, unchecked. It is empty if there was none.
-    pub fn certificate(&self) -> &[u8] {
-        &self.certificate
-    }
-
-    /// How it showed who it is.
-    pub fn method(&self) -> Method {
-        if self.keys.is_empty() { Method::Cookie } else { Method::Key }
     }
 }

@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use barrel_quic_identity::admission::{Mode, Policy};
-use barrel_quic_identity::handshake::message::{Challenge, Profile};
+use barrel_quic_identity::admission::{Mode, Policy, Profile};
+use barrel_quic_identity::handshake::message::Challenge;
 use barrel_quic_identity::handshake::proof::Channel;
 use barrel_quic_identity::handshake::{Authenticated, Handshake, Progress, Role, Setup};
 use barrel_quic_identity::{KeyFolder, NodeName, Refusal, Trust};

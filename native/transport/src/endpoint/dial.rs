@@ -5,17 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use barrel_quic_identity::admission::{Peer, Profile};
 use barrel_quic_identity::handshake::Role;
-use barrel_quic_identity::handshake::message::Profile;
-use barrel_quic_identity::handshake::proof::{Peer, Side};
-use barrel_quic_identity::{NodeName, Reason, Refusal, random};
-use quinn_proto::ClientConfig;
+use barrel_quic_identity::{NodeName, Reason, Refusal};
 
-use super::{Owner, session::Session};
-use crate::{
-    Carrier, net::socket::Socket, quic::mailbox::Mailbox, quic::routing::Issuer, quic::tls,
-    quic::wire::Wire,
-};
+use super::{connecting::Start, owner::Owner, task::Task};
+use crate::net::{runtime, socket::Socket};
+use crate::peers::carrier::Carrier;
+use crate::quic::mailbox::Mailbox;
 
 /// One attempt to reach a node.
 pub struct Dial {
@@ -28,7 +25,7 @@ pub struct Dial {
     /// The source address, if the system is not to choose.
     pub from: Option<IpAddr>,
     /// How long the caller can wait. `auth_handshake_timeout` may be shorter.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 impl Carrier {
@@ -41,9 +38,9 @@ impl Carrier {
         refused: impl FnOnce(Refusal) + Send + 'static,
     ) {
         let carrier = self.clone();
-        super::spawn(async move {
-            match carrier.session(dial, Some(owner)) {
-                Ok(session) => drop(session.run(|record| refused(record.refusal)).await),
+        runtime::spawn(async move {
+            match carrier.task(dial, Some(owner)) {
+                Ok(task) => drop(task.run(|record| refused(record.refusal)).await),
                 Err(refusal) => refused(refusal),
             }
         });
@@ -54,51 +51,29 @@ impl Carrier {
         self: &Arc<Self>,
         address: SocketAddr,
         from: Option<IpAddr>,
-        patience: Duration,
+        timeout: Duration,
         done: impl FnOnce(Result<Peer, Refusal>) + Send + 'static,
     ) {
         let name = NodeName::parse(b"undefined@keyscan").expect("it is a node name");
         let own = Profile { name, hidden: true, dial_only: true };
         let (carrier, dial) =
-            (self.clone(), Dial { own, role: Role::Scan, address, from, patience });
-        super::spawn(async move {
+            (self.clone(), Dial { own, role: Role::Scan, address, from, timeout });
+        runtime::spawn(async move {
             let scan = async {
                 let mut refusal = Reason::InternalError.into();
-                let session = carrier.session(dial, None)?;
-                session.run(|record| refusal = record.refusal).await.ok_or(refusal)
+                let task = carrier.task(dial, None)?;
+                task.run(|record| refusal = record.refusal).await.ok_or(refusal)
             };
             done(scan.await);
         });
     }
 
-    fn session(
-        self: Arc<Self>,
-        dial: Dial,
-        owner: Option<Arc<dyn Owner>>,
-    ) -> Result<Session, Refusal> {
-        Ok(Session {
-            wire: Box::new(self.connect(&dial)?),
-            deadline: Instant::now() + dial.patience.min(self.handshake_timeout),
-            carrier: self,
-            owner,
-            own: dial.own,
-            role: dial.role,
-            mailbox: Mailbox::new(),
-            registration: None,
-            served: None,
-        })
-    }
-
-    fn connect(&self, dial: &Dial) -> Result<Wire, Refusal> {
-        let socket =
-            Socket::dial(dial.address, dial.from, self.tuning.is_portable()).map_err(no_socket)?;
-        let mut config = ClientConfig::new(self.client_tls.clone());
-        config.transport_config(self.tuning.transport(Side::Dialler, dial.address));
-        let (mut endpoint, _) = Issuer::new(&random()).endpoint(None);
-        let connection = endpoint
-            .connect(Instant::now(), config, dial.address, tls::SERVER_NAME)
-            .map_err(|error| Reason::Unreachable.because(error.to_string()))?;
-        Ok(Wire::new(endpoint, connection, socket.into()))
+    fn task(self: Arc<Self>, dial: Dial, owner: Option<Arc<dyn Owner>>) -> Result<Task, Refusal> {
+        let portable = self.tuning.is_portable();
+        let socket = Socket::dial(dial.address, dial.from, portable).map_err(no_socket)?.into();
+        let (mailbox, now) = (Mailbox::new(), Instant::now());
+        let start = Start { carrier: self, own: dial.own, socket, mailbox, now };
+        Ok(Task::new(start.dial(dial.role, dial.address, dial.timeout)?, owner, None))
     }
 }
 

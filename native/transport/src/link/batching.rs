@@ -7,7 +7,7 @@ const BATCH: usize = 256 << 10;
 /// A write after this much quiet starts a new exchange, and goes out at once.
 const QUIET: Duration = Duration::from_micros(500);
 /// How long an acknowledgement of little data waits for a reply to travel with.
-const ACK_PATIENCE: Duration = Duration::from_millis(1);
+const ACK_DELAY: Duration = Duration::from_millis(1);
 const LITTLE_DATA: usize = 4096;
 
 pub struct Batching {
@@ -34,13 +34,13 @@ impl Batching {
         }
     }
 
-    /// Counts a write, and says whether to flush now.
-    pub fn wrote(&mut self, bytes: usize) -> bool {
+    /// Counts a write, and says whether to flush now. Most writes need not read the clock.
+    pub fn wrote(&mut self, bytes: usize, now: impl FnOnce() -> Instant) -> bool {
         let is_first = self.gathered == 0;
         let is_reply = std::mem::take(&mut self.expects_reply);
         self.gathered += bytes;
         self.gathered >= BATCH
-            || (is_first && self.nodelay && (is_reply || self.last_write_flush.elapsed() >= QUIET))
+            || (is_first && self.nodelay && (is_reply || now() - self.last_write_flush >= QUIET))
     }
 
     pub fn delivered(&mut self, bytes: usize) {
@@ -51,7 +51,7 @@ impl Batching {
     /// After input: whether the flush can wait for the reply that the input is likely to cause.
     pub fn defer_ack(&mut self, now: Instant) -> bool {
         (1..LITTLE_DATA).contains(&self.delivered)
-            && *self.ack_due.get_or_insert(now + ACK_PATIENCE) > now
+            && *self.ack_due.get_or_insert(now + ACK_DELAY) > now
     }
 
     pub fn ack_due(&self) -> Option<Instant> {

@@ -21,25 +21,25 @@ pub enum Verdict {
 
 pub struct Liveness {
     side: Side,
-    heard: Instant,
-    doubt: Option<Doubt>,
-    /// Since it was last heard, the peer seems to have been restarted.
+    last_received: Instant,
+    probing: Option<Probing>,
+    /// Since its last packet, the peer seems to have been restarted.
     has_successor: bool,
     closing_since: Option<Instant>,
 }
 
-struct Doubt {
+struct Probing {
     next_probe: Instant,
     until: Instant,
 }
 
 impl Liveness {
     pub fn new(side: Side, now: Instant) -> Self {
-        Self { side, heard: now, doubt: None, has_successor: false, closing_since: None }
+        Self { side, last_received: now, probing: None, has_successor: false, closing_since: None }
     }
 
-    pub fn heard(&mut self, now: Instant) {
-        (self.heard, self.doubt, self.has_successor) = (now, None, false);
+    pub fn received(&mut self, now: Instant) {
+        (self.last_received, self.probing, self.has_successor) = (now, None, false);
     }
 
     /// ICMP can be forged, so it only starts the probes.
@@ -47,16 +47,16 @@ impl Liveness {
         let mut until = now + grace(rtt);
         // A NAT may have moved the dialler, whose next keep-alive then comes from its new address.
         if self.side == Side::Acceptor && !self.has_successor {
-            until = until.max(self.heard + KEEP_ALIVE + LEAST_GRACE + rtt);
+            until = until.max(self.last_received + KEEP_ALIVE + LEAST_GRACE + rtt);
         }
-        self.doubt.get_or_insert(Doubt { next_probe: now, until });
+        self.probing.get_or_insert(Probing { next_probe: now, until });
     }
 
     /// A restart explains ICMP, so a dialler that may have moved is not waited for.
     pub fn succeeded(&mut self, now: Instant, rtt: Duration) {
         self.has_successor = true;
-        if let Some(doubt) = &mut self.doubt {
-            doubt.until = doubt.until.min(now + grace(rtt));
+        if let Some(probing) = &mut self.probing {
+            probing.until = probing.until.min(now + grace(rtt));
         }
     }
 
@@ -73,16 +73,16 @@ impl Liveness {
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.end().into_iter().chain(self.doubt.as_ref().map(|doubt| doubt.next_probe)).min()
+        self.end().into_iter().chain(self.probing.as_ref().map(|probing| probing.next_probe)).min()
     }
 
-    pub fn judge(&mut self, now: Instant) -> Verdict {
+    pub fn poll(&mut self, now: Instant) -> Verdict {
         if self.end().is_some_and(|end| end <= now) {
             return Verdict::Gone;
         }
-        match &mut self.doubt {
-            Some(doubt) if doubt.next_probe <= now => {
-                doubt.next_probe = now + PROBE_INTERVAL;
+        match &mut self.probing {
+            Some(probing) if probing.next_probe <= now => {
+                probing.next_probe = now + PROBE_INTERVAL;
                 Verdict::Probe
             }
             _ => Verdict::Wait,
@@ -90,8 +90,12 @@ impl Liveness {
     }
 
     fn end(&self) -> Option<Instant> {
-        let linger = |since| Instant::min(self.heard + LINGER_SILENCE, since + LINGER_MOST);
-        self.closing_since.map(linger).into_iter().chain(self.doubt.as_ref().map(|d| d.until)).min()
+        let linger = |since| Instant::min(self.last_received + LINGER_SILENCE, since + LINGER_MOST);
+        self.closing_since
+            .map(linger)
+            .into_iter()
+            .chain(self.probing.as_ref().map(|d| d.until))
+            .min()
     }
 }
 
@@ -110,12 +114,12 @@ mod tests {
         let start = Instant::now();
         let mut liveness = Liveness::new(Side::Dialler, start);
         liveness.port_closed(start, RTT);
-        assert_eq!(liveness.judge(start), Verdict::Probe);
-        liveness.heard(start + RTT);
+        assert_eq!(liveness.poll(start), Verdict::Probe);
+        liveness.received(start + RTT);
         let later = start + Duration::from_secs(3600);
-        assert_eq!(liveness.judge(later), Verdict::Wait);
+        assert_eq!(liveness.poll(later), Verdict::Wait);
         liveness.port_closed(later, RTT);
-        assert_eq!(liveness.judge(later + LEAST_GRACE), Verdict::Gone);
+        assert_eq!(liveness.poll(later + LEAST_GRACE), Verdict::Gone);
     }
 
     #[test]
@@ -123,8 +127,8 @@ mod tests {
         let start = Instant::now();
         let mut liveness = Liveness::new(Side::Acceptor, start);
         liveness.port_closed(start, RTT);
-        assert_eq!(liveness.judge(start + KEEP_ALIVE + PROBE_INTERVAL), Verdict::Probe);
-        assert_eq!(liveness.judge(start + Duration::from_secs(3)), Verdict::Gone);
+        assert_eq!(liveness.poll(start + KEEP_ALIVE + PROBE_INTERVAL), Verdict::Probe);
+        assert_eq!(liveness.poll(start + Duration::from_secs(3)), Verdict::Gone);
     }
 
     #[test]
@@ -138,9 +142,9 @@ mod tests {
         after.succeeded(start, RTT);
         alive.succeeded(start, RTT);
         assert_eq!(alive.next_timeout(), None);
-        alive.heard(start);
+        alive.received(start);
         alive.port_closed(start, RTT);
-        let verdicts = [before, after, alive].map(|mut each| each.judge(start + LEAST_GRACE));
+        let verdicts = [before, after, alive].map(|mut each| each.poll(start + LEAST_GRACE));
         assert_eq!(verdicts, [Verdict::Gone, Verdict::Gone, Verdict::Probe]);
     }
 
@@ -150,8 +154,8 @@ mod tests {
         let mut liveness = Liveness::new(Side::Dialler, start);
         liveness.closing(start);
         assert_eq!(liveness.next_timeout(), Some(start + LINGER_SILENCE));
-        liveness.heard(start + LINGER_MOST - RTT);
-        assert_eq!(liveness.judge(start + LINGER_MOST - RTT), Verdict::Wait);
-        assert_eq!(liveness.judge(start + LINGER_MOST), Verdict::Gone);
+        liveness.received(start + LINGER_MOST - RTT);
+        assert_eq!(liveness.poll(start + LINGER_MOST - RTT), Verdict::Wait);
+        assert_eq!(liveness.poll(start + LINGER_MOST), Verdict::Gone);
     }
 }

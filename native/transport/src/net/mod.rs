@@ -1,5 +1,6 @@
-//! Sockets and system calls. Nothing here knows of QUIC's state or of peers.
+//! Sockets, system calls and the endpoint's thread. Nothing here knows of connections or peers.
 
-pub mod doorbell;
+pub mod runtime;
 pub mod socket;
 pub mod sys;
+pub mod waker;

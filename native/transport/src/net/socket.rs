@@ -3,25 +3,25 @@
 use std::cell::RefCell;
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use bytes::BytesMut;
 use quinn_proto::{EcnCodepoint, Transmit};
 use quinn_udp::{RecvMeta, UdpSocketState};
 use socket2::{Domain, Protocol, Type};
 
-use crate::net::sys::{self, Slot};
+use crate::net::sys::{self, RecvBuffer};
 
 /// What each socket asks for, each way. The kernel may grant less.
 pub const WANTED_BUFFER: usize = 4 << 20;
 /// How many reads one system call makes.
 const BATCH: usize = 8;
-/// A read up to this size is copied out, so that it cannot hold on to a whole slot.
+/// A read up to this size is copied out, so that it cannot hold on to a whole buffer.
 const SMALL_READ: usize = 8192;
 
 thread_local! {
     /// Shared by all links on a thread, so that an idle link holds no buffer.
-    static SLOTS: RefCell<[Slot; BATCH]> = RefCell::new(std::array::from_fn(|_| Slot::new()));
+    static BUFFERS: RefCell<[RecvBuffer; BATCH]> = RefCell::new(std::array::from_fn(|_| RecvBuffer::new()));
 }
 
 /// One of a socket's kernel buffers.
@@ -61,6 +61,29 @@ pub enum Memory {
     InPlace,
 }
 
+/// What a connection needs of its socket. The simulated link has queues in place of one.
+pub trait Udp: Sized {
+    /// A socket on this listener's port, at the address that was dialled, for one peer alone.
+    fn for_peer(&self, local: Option<IpAddr>, remote: SocketAddr) -> io::Result<Self>;
+    /// Follows a peer to its new address.
+    fn reconnect(&self, remote: SocketAddr) -> io::Result<()>;
+    /// Whether it serves one link alone.
+    fn is_connected(&self) -> bool;
+    /// How many datagrams one send can carry.
+    fn max_segments(&self) -> usize;
+    /// The size of one of its buffers.
+    fn buffer(&self, buffer: Buffer) -> io::Result<usize>;
+    /// Asks for another size.
+    fn set_buffer(&self, buffer: Buffer, size: usize) -> io::Result<()>;
+    /// Sends one datagram, or a train of them, without waiting.
+    fn send(&self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()>;
+    /// Reads one batch without waiting, and says whether more may be there.
+    fn receive(&self, memory: Memory, each: impl FnMut(Datagram)) -> io::Result<bool>;
+    /// The largest UDP payload that the route to `remote` may carry, where the system tells.
+    fn route_payload(&self, remote: SocketAddr) -> Option<u32>;
+}
+
+/// A UDP socket of the system's.
 pub struct Socket {
     io: socket2::Socket,
     state: UdpSocketState,
@@ -91,8 +114,23 @@ impl Socket {
         Self::new(io, portable, true)
     }
 
-    /// A socket on this listener's port, at the address that was dialled, for one peer alone.
-    pub fn branch(&self, local: Option<IpAddr>, remote: SocketAddr) -> io::Result<Self> {
+    fn new(io: socket2::Socket, portable: bool, connected: bool) -> io::Result<Self> {
+        let state = UdpSocketState::new((&io).into())?;
+        grow_buffers(&io);
+        Ok(Self { io, state, portable, connected })
+    }
+
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        self.io.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    pub fn is_portable(&self) -> bool {
+        self.portable
+    }
+}
+
+impl Udp for Socket {
+    fn for_peer(&self, local: Option<IpAddr>, remote: SocketAddr) -> io::Result<Self> {
         let (Some(local), false) = (local, self.portable) else {
             return Err(io::ErrorKind::Unsupported.into());
         };
@@ -106,50 +144,33 @@ impl Socket {
         Self::new(io, false, true)
     }
 
-    fn new(io: socket2::Socket, portable: bool, connected: bool) -> io::Result<Self> {
-        let state = UdpSocketState::new((&io).into())?;
-        grow_buffers(&io);
-        Ok(Self { io, state, portable, connected })
-    }
-
-    /// Follows a peer to its new address.
-    pub fn reconnect(&self, remote: SocketAddr) -> io::Result<()> {
+    fn reconnect(&self, remote: SocketAddr) -> io::Result<()> {
         self.io.connect(&remote.into())
     }
 
-    pub fn local_address(&self) -> io::Result<SocketAddr> {
-        self.io.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidData.into())
-    }
-
-    /// Whether it serves one link alone.
-    pub fn is_connected(&self) -> bool {
+    fn is_connected(&self) -> bool {
         self.connected
     }
 
-    pub fn is_portable(&self) -> bool {
-        self.portable
-    }
-
-    /// How many datagrams one send can carry.
-    pub fn max_segments(&self) -> usize {
+    fn max_segments(&self) -> usize {
         if self.portable { 1 } else { self.state.max_gso_segments() }
     }
 
-    pub fn buffer(&self, buffer: Buffer) -> io::Result<usize> {
+    fn buffer(&self, buffer: Buffer) -> io::Result<usize> {
         match buffer {
             Buffer::Send => self.io.send_buffer_size(),
             Buffer::Receive => self.io.recv_buffer_size(),
         }
     }
 
-    pub fn set_buffer(&self, buffer: Buffer, size: usize) -> io::Result<()> {
+    fn set_buffer(&self, buffer: Buffer, size: usize) -> io::Result<()> {
         match buffer {
             Buffer::Send => self.io.set_send_buffer_size(size),
             Buffer::Receive => self.io.set_recv_buffer_size(size),
         }
     }
 
-    pub fn send(&self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()> {
+    fn send(&self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()> {
         let contents = &buffer[..transmit.size];
         // The BSDs refuse an address on a connected socket.
         if self.portable && self.connected {
@@ -165,20 +186,22 @@ impl Socket {
         self.state.try_send((&self.io).into(), &transmit)
     }
 
-    /// Reads one batch without waiting, and says whether more may be there.
-    pub fn receive(&self, memory: Memory, mut each: impl FnMut(Datagram)) -> io::Result<bool> {
-        SLOTS.with_borrow_mut(|slots| {
+    fn receive(&self, memory: Memory, mut each: impl FnMut(Datagram)) -> io::Result<bool> {
+        BUFFERS.with_borrow_mut(|buffers| {
             let mut metas = [RecvMeta::default(); BATCH];
-            let mut spaces = slots.each_mut().map(|slot| IoSliceMut::new(slot.space()));
+            let mut spaces = buffers.each_mut().map(|buffer| IoSliceMut::new(buffer.space()));
             let count = match self.state.recv((&self.io).into(), &mut spaces, &mut metas) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
                 count => count?,
             };
-            for (slot, meta) in slots.iter_mut().zip(&metas[..count]) {
+            for (buffer, meta) in buffers.iter_mut().zip(&metas[..count]) {
                 let ecn = meta.ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
                 let in_place = memory == Memory::InPlace && meta.len > SMALL_READ;
-                let mut train =
-                    if in_place { slot.take_front(meta.len) } else { slot.copy_front(meta.len) };
+                let mut train = if in_place {
+                    buffer.take_front(meta.len)
+                } else {
+                    buffer.copy_front(meta.len)
+                };
                 while !train.is_empty() {
                     let mut data = train.split_to(meta.stride.clamp(1, train.len()));
                     if memory == Memory::Copied && data.len() < meta.len {
@@ -189,6 +212,20 @@ impl Socket {
             }
             Ok(count == BATCH || !sys::IS_LINUX)
         })
+    }
+
+    fn route_payload(&self, remote: SocketAddr) -> Option<u32> {
+        let remote = Some(canonical(remote)).filter(|_| !self.portable)?;
+        let io = open(remote).ok()?;
+        io.connect(&remote.into()).ok()?;
+        let headers = if remote.is_ipv6() { 48 } else { 28 };
+        sys::route_mtu(&io, remote.is_ipv6())?.checked_sub(headers)
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.io.as_fd()
     }
 }
 
@@ -218,15 +255,6 @@ pub fn granted_buffer(buffer: Buffer) -> io::Result<usize> {
     let socket = Socket::new(open((Ipv4Addr::LOCALHOST, 0).into())?, true, false)?;
     // Linux reports twice what it granted, to cover its own bookkeeping.
     Ok(socket.buffer(buffer)? >> u8::from(sys::IS_LINUX))
-}
-
-/// The largest UDP payload that the route to `remote` may carry, where the system tells.
-pub fn route_payload(remote: SocketAddr) -> Option<u32> {
-    let remote = canonical(remote);
-    let io = open(remote).ok()?;
-    io.connect(&remote.into()).ok()?;
-    let headers = if remote.is_ipv6() { 48 } else { 28 };
-    sys::route_mtu(&io, remote.is_ipv6())?.checked_sub(headers)
 }
 
 /// The address as people write it: IPv4 stays IPv4 even on an IPv6 socket.

@@ -1,7 +1,9 @@
 //! What differs between systems, and this crate's only `unsafe`.
 #![allow(unsafe_code)]
 
-use std::{io, os::fd::OwnedFd, sync::Arc};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
 
 use bytes::BytesMut;
 use socket2::Socket;
@@ -35,10 +37,9 @@ pub fn eventfd() -> io::Result<OwnedFd> {
 }
 
 /// Has the endpoint's thread wait for a socket to be readable.
-pub fn watch(
-    socket: Arc<crate::net::socket::Socket>,
-) -> io::Result<AsyncFd<Arc<crate::net::socket::Socket>>> {
-    // SAFETY: the socket owns one descriptor for its whole life, and the `Arc` keeps it alive.
+pub fn watch<T: AsFd + AsRawFd>(socket: Arc<T>) -> io::Result<AsyncFd<Arc<T>>> {
+    // SAFETY: `AsFd` lends a descriptor that stays open while the socket is borrowed, and the `Arc`
+    // keeps it so.
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
 }
 
@@ -52,9 +53,9 @@ pub fn release_memory() {
 }
 
 /// A receive buffer whose front can be given away, and used again without being zeroed again.
-pub struct Slot(BytesMut);
+pub struct RecvBuffer(BytesMut);
 
-impl Slot {
+impl RecvBuffer {
     /// Holds the largest datagram, or train of datagrams, that a kernel delivers.
     const SIZE: usize = 65_536;
 

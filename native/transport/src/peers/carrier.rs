@@ -10,11 +10,12 @@ use quinn_proto::crypto::rustls::QuicClientConfig;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::peers::history::{History, Record};
-use crate::peers::roster::{LinkId, Member, Roster};
-use crate::peers::vanished::Vanished;
-use crate::quic::tls::{self, Served};
-use crate::{Tuning, endpoint};
+use super::history::{History, Record};
+use super::lost::LostPeers;
+use super::table::{LinkId, PeerEntry, PeerTable};
+use crate::net::runtime;
+use crate::quic::tls::{self, ServerCertificate};
+use crate::quic::tuning::Tuning;
 
 /// The options that do not bear on admission.
 pub struct Settings {
@@ -44,10 +45,12 @@ pub struct Carrier {
     pub(crate) tuning: Tuning,
     pub(crate) handshake_timeout: Duration,
     pub(crate) client_tls: Arc<QuicClientConfig>,
-    pub(crate) roster: Roster,
-    pub(crate) vanished: Vanished,
+    pub(crate) peers: PeerTable,
+    pub(crate) lost: LostPeers,
+    /// What the timers of idle links are aligned to.
+    pub(crate) started: Instant,
     alpn: Vec<u8>,
-    served: RwLock<Arc<Served>>,
+    certificate: RwLock<Arc<ServerCertificate>>,
     pub(crate) history: Mutex<History>,
     log: Arc<dyn Fn(Notice) + Send + Sync>,
 }
@@ -60,16 +63,17 @@ impl Carrier {
         log: impl Fn(Notice) + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
         trust.open()?;
-        endpoint::start()?;
+        runtime::start()?;
         let alpn = tls::alpn(settings.cluster_secret.as_deref().map(Vec::as_slice))?;
         Ok(Arc::new(Self {
             trust,
             tuning: settings.tuning,
             handshake_timeout: settings.handshake_timeout,
             client_tls: tls::client(&alpn)?,
-            roster: Roster::default(),
-            vanished: Vanished::new(),
-            served: RwLock::new(Served::generate(&alpn)?.into()),
+            peers: PeerTable::default(),
+            lost: LostPeers::new(),
+            started: Instant::now(),
+            certificate: RwLock::new(ServerCertificate::generate(&alpn)?.into()),
             alpn,
             history: Mutex::new(History::new()),
             log: Arc::new(log),
@@ -91,28 +95,28 @@ impl Carrier {
 
     /// Serves a new TLS certificate from the next connection on, and returns its SHA-256.
     pub fn rotate_certificate(&self) -> Result<[u8; 32]> {
-        let served = Served::generate(&self.alpn)?;
-        let hash = served.certificate_hash;
-        *self.served.write() = served.into();
+        let certificate = ServerCertificate::generate(&self.alpn)?;
+        let hash = certificate.certificate_hash;
+        *self.certificate.write() = certificate.into();
         Ok(hash)
     }
 
     /// A link that has not ended.
-    pub fn member(&self, id: LinkId) -> Option<Arc<Member>> {
-        self.roster.get(id)
+    pub fn entry(&self, id: LinkId) -> Option<Arc<PeerEntry>> {
+        self.peers.get(id)
     }
 
     /// Whether a link to this name has drawn ICMP or a stateless reset in the last few seconds.
-    pub fn has_vanished(&self, name: &NodeName) -> bool {
-        self.vanished.contains(Instant::now(), name)
+    pub fn was_lost(&self, name: &NodeName) -> bool {
+        self.lost.contains(Instant::now(), name)
     }
 
     /// Ends a link, and tells the peer why. A link is refused only once.
-    pub fn refuse(&self, member: &Member, refusal: Refusal) {
+    pub fn refuse(&self, entry: &PeerEntry, refusal: Refusal) {
         // The lock is taken first, so that whoever sees the link end finds its record.
         let mut history = self.history.lock();
-        if member.mailbox.refuse(refusal.reason) {
-            self.keep(&mut history, member.record(refusal));
+        if entry.mailbox.refuse(refusal.reason) {
+            self.keep(&mut history, entry.record(refusal));
         }
     }
 
@@ -131,8 +135,8 @@ impl Carrier {
         self.history.lock().recent()
     }
 
-    pub(crate) fn served(&self) -> Arc<Served> {
-        self.served.read().clone()
+    pub(crate) fn certificate(&self) -> Arc<ServerCertificate> {
+        self.certificate.read().clone()
     }
 
     fn keep(&self, history: &mut History, record: Record) {
@@ -143,6 +147,6 @@ impl Carrier {
 
     pub(crate) fn notify(&self, notice: Notice) {
         let log = self.log.clone();
-        endpoint::spawn(async move { log(notice) });
+        runtime::spawn(async move { log(notice) });
     }
 }

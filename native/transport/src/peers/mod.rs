@@ -2,7 +2,7 @@
 
 pub mod carrier;
 pub mod history;
-pub mod renewal;
-pub mod review;
-pub mod roster;
-pub mod vanished;
+mod lost;
+mod renewal;
+mod review;
+pub mod table;

@@ -5,49 +5,49 @@ use std::sync::Arc;
 use barrel_quic_identity::admission::Ground;
 use barrel_quic_identity::{Reason, Result, Trust, clock};
 
-use crate::peers::review::Otherwise;
-use crate::peers::roster::Standing;
-use crate::{Carrier, LinkId, Member};
+use super::carrier::Carrier;
+use super::review::Otherwise;
+use super::table::{LinkId, PeerEntry, Standing};
 
 impl Carrier {
     /// What to show a peer of this node's keys and certificate. It is empty on a link of the cookie
     /// method, and `None` if the node has no part in a CA and has never had other keys to show.
-    pub fn renewal(&self, member: &Member) -> Result<Option<Vec<u8>>> {
+    pub fn renewal(&self, entry: &PeerEntry) -> Result<Option<Vec<u8>>> {
         // Locked first, so that a later time never goes with earlier keys.
-        let mut standing = member.standing.lock();
+        let mut standing = entry.standing.lock();
         let (authority, keyring) = (self.trust.authority()?, self.trust.keyring()?);
-        let (credentials, link) = (authority.credentials(), &member.authenticated);
+        let (credentials, link) = (authority.credentials(), &entry.authenticated);
         let has_ca = authority.lineage().is_some() || !credentials.is_empty();
-        if !has_ca && !link.predates(&keyring) && standing.shown_at.is_none() {
+        if !has_ca && !link.predates(&keyring) && standing.sent_at.is_none() {
             return Ok(None);
         }
-        let time = clock::now().max(standing.shown_at.map_or(0, |last| last + 1));
-        standing.shown_at = Some(time);
+        let time = clock::now().max(standing.sent_at.map_or(0, |last| last + 1));
+        standing.sent_at = Some(time);
         Ok(Some(link.renewal(&keyring, &credentials, time).unwrap_or_default()))
     }
 
     /// Takes the keys and the certificate that a peer has shown over its link. While they do not
     /// count, those before them stand.
     pub fn renew(self: &Arc<Self>, id: LinkId, renewal: &[u8]) {
-        let Some(member) = self.member(id) else { return };
-        let Some((time, shown)) = member.authenticated.renewed_peer(renewal) else { return };
-        let mut standing = member.standing.lock();
-        if Some(time) <= standing.heard_at {
+        let Some(entry) = self.entry(id) else { return };
+        let Some((time, shown)) = entry.authenticated.renewed_peer(renewal) else { return };
+        let mut standing = entry.standing.lock();
+        if Some(time) <= standing.received_at {
             return;
         }
-        standing.heard_at = Some(time);
-        standing.offered = Some(shown).filter(|shown| shown != standing.peer(&member));
+        standing.received_at = Some(time);
+        standing.offered = Some(shown).filter(|shown| shown != standing.peer(&entry));
         if standing.offered.is_some() {
             drop(standing);
-            self.judge(&member, Trust::decide, Otherwise::Hold);
+            self.review_link(&entry, Trust::decide, Otherwise::Hold);
         }
     }
 
     /// An offer counts by its certificate, or by a pin for its new keys; but a pin alone does not
     /// take a good certificate away. A revoked key counts too, against the peer.
-    pub(crate) fn take_offer(&self, member: &Member, standing: &mut Standing) {
+    pub(crate) fn take_offer(&self, entry: &PeerEntry, standing: &mut Standing) {
         let Some(offered) = &standing.offered else { return };
-        let (hidden, present) = (member.authenticated.own().hidden, standing.peer(member));
+        let (hidden, present) = (entry.authenticated.own().hidden, standing.peer(entry));
         let has_other_keys = offered.keys() != present.keys();
         let is_certified =
             || self.trust.decide(hidden, present).is_ok_and(|a| a.certificate.is_ok());
@@ -65,9 +65,9 @@ impl Carrier {
         }
         if decision.is_ok_and(|admission| matches!(admission.ground, Ground::Rotated(_))) {
             match self.trust.settle(hidden, offered) {
-                Ok(settled) => self.report_pin(member, settled.ground),
+                Ok(settled) => self.report_pin(entry, settled.ground),
                 // The link has proved the old pin too, and goes on. The next one will be refused.
-                Err(refusal) => self.record(member.record(refusal)),
+                Err(refusal) => self.record(entry.record(refusal)),
             }
         }
         standing.accepted = standing.offered.take();

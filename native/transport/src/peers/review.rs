@@ -3,22 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use barrel_quic_identity::admission::{Admission, Ground};
+use barrel_quic_identity::admission::{Admission, Ground, Peer};
 use barrel_quic_identity::clock::{self, Millis};
-use barrel_quic_identity::handshake::proof::Peer;
 use barrel_quic_identity::{Reason, Refusal, Trust};
 use tokio::task::AbortHandle;
 
-use crate::peers::roster::Standing;
-use crate::{Carrier, LinkId, Member, Notice, endpoint};
+use super::carrier::{Carrier, Notice};
+use super::table::{LinkId, PeerEntry, Standing};
+use crate::net::runtime;
 
 /// The wall clock may be set, or the machine suspended, while a timer runs.
 const LONGEST_SLEEP: Millis = 10_000;
 
-/// How long a link that has lost its admission is held, unheard, before it closes.
+/// How long a link that has lost its admission is held, delivering nothing, before it closes.
 ///
 /// When the peer sees it close, its `global` tells its other peers to drop this node. By then they
-/// have heard of a revocation too, and no longer listen. The peer also has the time to pass that
+/// know of a revocation too, and no longer listen. The peer also has the time to pass that
 /// revocation on, as it may be the only way to others.
 const HOLD: Duration = Duration::from_millis(300);
 
@@ -34,46 +34,45 @@ pub(crate) enum Otherwise {
 impl Carrier {
     /// Completes admission once the dist handshake has succeeded: writes the pin, or refuses.
     pub fn settle(self: &Arc<Self>, id: LinkId) -> Result<(), Reason> {
-        let member = self.member(id).ok_or(Reason::Closed)?;
-        if let Some(ground) = self.judge(&member, Trust::settle, Otherwise::Close) {
-            self.report_pin(&member, ground);
+        let entry = self.entry(id).ok_or(Reason::Closed)?;
+        if let Some(ground) = self.review_link(&entry, Trust::settle, Otherwise::Close) {
+            self.report_pin(&entry, ground);
         }
-        member.mailbox.refusal().map_or(Ok(()), Err)?;
-        self.history.lock().forget(member.name());
+        entry.mailbox.refusal().map_or(Ok(()), Err)?;
+        self.history.lock().forget(entry.name());
         Ok(())
     }
 
-    /// Stops hearing each link that would no longer be admitted, and soon ends it.
+    /// Holds each link that would no longer be admitted, and soon ends it.
     pub fn review(self: &Arc<Self>) {
-        for member in self.roster.all() {
-            self.judge(&member, Trust::decide, Otherwise::Hold);
+        for entry in self.peers.all() {
+            self.review_link(&entry, Trust::decide, Otherwise::Hold);
         }
     }
 
-    pub(crate) fn judge(
+    pub(crate) fn review_link(
         self: &Arc<Self>,
-        member: &Arc<Member>,
+        entry: &Arc<PeerEntry>,
         decide: Decide,
         otherwise: Otherwise,
     ) -> Option<Ground> {
         // Locked throughout, so that an earlier decision cannot overwrite a later one.
-        let mut standing = member.standing.lock();
-        self.take_offer(member, &mut standing);
-        let decision =
-            decide(&self.trust, member.authenticated.own().hidden, standing.peer(member));
+        let mut standing = entry.standing.lock();
+        self.take_offer(entry, &mut standing);
+        let decision = decide(&self.trust, entry.authenticated.own().hidden, standing.peer(entry));
         let Admission { ground, certificate } = match decision {
             Ok(admission) => admission,
             Err(refusal) => {
                 match otherwise {
-                    Otherwise::Hold => self.hold(member, &mut standing),
-                    Otherwise::Close => self.refuse(member, refusal),
+                    Otherwise::Hold => self.hold(entry, &mut standing),
+                    Otherwise::Close => self.refuse(entry, refusal),
                 }
                 return None;
             }
         };
         if let Some(ending) = standing.ending.take() {
             ending.abort();
-            member.mailbox.set_held(false);
+            entry.mailbox.set_held(false);
         }
 
         let has_ca = self.trust.authority().is_ok_and(|known| known.lineage().is_some());
@@ -82,46 +81,46 @@ impl Carrier {
             && !matches!(ground, Ground::Tool | Ground::CookieOnly)
             && !std::mem::replace(&mut standing.is_warned_of, true)
         {
-            self.notify(Notice::Uncertified(member.name().clone(), why.clone()));
+            self.notify(Notice::Uncertified(entry.name().clone(), why.clone()));
         }
         standing.certified = certificate.ok();
-        let expiry = standing.certified.as_ref().map(|c| self.judge_at(member.id, c.terms.expires));
+        let expiry = standing.certified.as_ref().map(|c| self.review_at(entry.id, c.terms.expires));
         std::mem::replace(&mut standing.expiry, expiry).inspect(AbortHandle::abort);
         Some(ground)
     }
 
-    /// The task keeps the member, so that the refusal is recorded even if the link has gone by then.
-    fn hold(self: &Arc<Self>, member: &Arc<Member>, standing: &mut Standing) {
-        member.mailbox.set_held(true);
-        let (carrier, member) = (Arc::downgrade(self), member.clone());
+    /// The task keeps the entry, so that the refusal is recorded even if the link has gone by then.
+    fn hold(self: &Arc<Self>, entry: &Arc<PeerEntry>, standing: &mut Standing) {
+        entry.mailbox.set_held(true);
+        let (carrier, entry) = (Arc::downgrade(self), entry.clone());
         standing.ending.get_or_insert_with(|| {
-            endpoint::spawn(async move {
+            runtime::spawn(async move {
                 tokio::time::sleep(HOLD).await;
                 if let Some(carrier) = carrier.upgrade() {
-                    carrier.judge(&member, Trust::decide, Otherwise::Close);
+                    carrier.review_link(&entry, Trust::decide, Otherwise::Close);
                 }
             })
         });
     }
 
-    pub(crate) fn report_pin(&self, member: &Member, settled: Ground) {
+    pub(crate) fn report_pin(&self, entry: &PeerEntry, settled: Ground) {
         match settled {
-            Ground::FirstContact(key) => self.notify(Notice::Pinned(member.name().clone(), key)),
-            Ground::Rotated(key) => self.notify(Notice::PinMoved(member.name().clone(), key)),
+            Ground::FirstContact(key) => self.notify(Notice::Pinned(entry.name().clone(), key)),
+            Ground::Rotated(key) => self.notify(Notice::PinMoved(entry.name().clone(), key)),
             _ => {}
         }
     }
 
-    fn judge_at(self: &Arc<Self>, id: LinkId, time: Millis) -> AbortHandle {
+    fn review_at(self: &Arc<Self>, id: LinkId, time: Millis) -> AbortHandle {
         let carrier = Arc::downgrade(self);
-        endpoint::spawn(async move {
+        runtime::spawn(async move {
             while let left @ 1.. = time.saturating_sub(clock::now()) {
                 tokio::time::sleep(Duration::from_millis(left.min(LONGEST_SLEEP))).await;
             }
             if let Some(carrier) = carrier.upgrade()
-                && let Some(member) = carrier.member(id)
+                && let Some(entry) = carrier.entry(id)
             {
-                carrier.judge(&member, Trust::decide, Otherwise::Hold);
+                carrier.review_link(&entry, Trust::decide, Otherwise::Hold);
             }
         })
     }

@@ -10,7 +10,7 @@ use barrel_quic_identity::Reason;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::Notify;
 
-use crate::{net::doorbell::Doorbell, net::socket::Datagram};
+use crate::{net::socket::Datagram, net::waker::Waker};
 
 /// Bytes that may wait for a handshake, and for a link. More are dropped, as by a full socket.
 const HANDSHAKE_ROOM: usize = 72 << 10;
@@ -25,18 +25,18 @@ pub struct Mailbox {
     /// Wakes the handshake's task.
     notify: Notify,
     /// Wakes the link's owner, once there is a link.
-    doorbell: OnceLock<Arc<Doorbell>>,
+    waker: OnceLock<Arc<Waker>>,
 }
 
 impl Mailbox {
     pub fn new() -> Arc<Self> {
         let (sender, receiver) = crossbeam_channel::unbounded();
-        let (waiting, refusal, held, notify, doorbell) = Default::default();
-        Arc::new(Self { sender, receiver, waiting, refusal, held, notify, doorbell })
+        let (waiting, refusal, held, notify, waker) = Default::default();
+        Arc::new(Self { sender, receiver, waiting, refusal, held, notify, waker })
     }
 
     pub fn post(&self, datagram: Datagram) {
-        let room = if self.doorbell.get().is_some() { LINK_ROOM } else { HANDSHAKE_ROOM };
+        let room = if self.waker.get().is_some() { LINK_ROOM } else { HANDSHAKE_ROOM };
         if self.waiting.load(Relaxed) + weight(&datagram) <= room {
             self.waiting.fetch_add(weight(&datagram), Relaxed);
             // The receiver lives as long as the sender does.
@@ -76,14 +76,14 @@ impl Mailbox {
         self.notify.notified().await;
     }
 
-    /// From now on a post rings the bell. It rings once for whatever came before.
-    pub fn attach(&self, doorbell: Arc<Doorbell>) {
-        self.doorbell.get_or_init(|| doorbell).ring();
+    /// From now on a post uses the waker, which fires once for whatever came before.
+    pub fn attach(&self, waker: Arc<Waker>) {
+        self.waker.get_or_init(|| waker).wake();
     }
 
-    fn wake(&self) {
-        match self.doorbell.get() {
-            Some(doorbell) => doorbell.ring(),
+    pub fn wake(&self) {
+        match self.waker.get() {
+            Some(waker) => waker.wake(),
             None => self.notify.notify_one(),
         }
     }

@@ -1,8 +1,9 @@
-//! One QUIC connection: its TLS, its parameters, and the way of datagrams to it.
+//! One QUIC connection: its TLS, its parameters, and how datagrams find it.
 
 pub mod congestion;
+pub mod connection;
+pub mod ids;
 pub mod mailbox;
-pub mod routing;
+pub mod router;
 pub mod tls;
 pub mod tuning;
-pub mod wire;

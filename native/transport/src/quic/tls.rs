@@ -32,12 +32,12 @@ pub fn alpn(cluster_secret: Option<&[u8]>) -> Result<Vec<u8>> {
 }
 
 /// A certificate, with the configuration that serves it.
-pub struct Served {
+pub struct ServerCertificate {
     pub config: Arc<QuicServerConfig>,
     pub certificate_hash: [u8; 32],
 }
 
-impl Served {
+impl ServerCertificate {
     pub fn generate(alpn: &[u8]) -> Result<Self> {
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).map_err(failed)?;
         let certificate = rcgen::CertificateParams::default().self_signed(&key).map_err(failed)?;

@@ -7,7 +7,8 @@ use std::time::Duration;
 use barrel_quic_identity::handshake::proof::Side;
 use quinn_proto::{AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig};
 
-use crate::{Congestion, net::socket, net::sys};
+use super::congestion::Congestion;
+use crate::net::{socket::Udp, sys};
 
 /// The largest UDP payload that is sent or accepted, in one datagram or in one train of them.
 pub const MAX_PAYLOAD: u16 = 65_000;
@@ -42,16 +43,16 @@ impl Tuning {
         self.portable_io || !sys::IS_LINUX
     }
 
-    /// The largest packet worth probing for on the way to `remote`.
-    fn max_payload(&self, remote: SocketAddr) -> u16 {
-        let route = if self.is_portable() { None } else { socket::route_payload(remote) };
-        route.map_or(ETHERNET_PAYLOAD, |size| {
+    pub(crate) fn transport(
+        &self,
+        side: Side,
+        socket: &impl Udp,
+        remote: SocketAddr,
+    ) -> Arc<TransportConfig> {
+        // The largest packet worth probing for.
+        let max_payload = socket.route_payload(remote).map_or(ETHERNET_PAYLOAD, |size| {
             size.clamp(MIN_PAYLOAD.into(), MAX_PACKET.into()) as u16
-        })
-    }
-
-    pub(crate) fn transport(&self, side: Side, remote: SocketAddr) -> Arc<TransportConfig> {
-        let max_payload = self.max_payload(remote);
+        });
         let mut discovery = MtuDiscoveryConfig::default();
         discovery.upper_bound(max_payload).black_hole_cooldown(Duration::from_secs(5));
         if remote.ip().to_canonical().is_loopback() {

@@ -3,19 +3,20 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
 use barrel_quic_identity::{Reason, Refusal};
 use bytes::Bytes;
 use quinn_proto::{
-    Connection, ConnectionError, ConnectionHandle, DatagramEvent, Dir, Endpoint, ReadError,
-    StreamId, Transmit, TransportErrorCode,
+    ConnectionError, ConnectionHandle, DatagramEvent, Dir, Endpoint, Event, ReadError, StreamId,
+    Transmit, TransportErrorCode,
 };
 
-use crate::net::socket::{Datagram, Socket};
-use crate::quic::congestion;
-use crate::quic::tuning::MAX_PAYLOAD;
+use super::congestion;
+use super::tuning::MAX_PAYLOAD;
+use crate::net::socket::{Datagram, Udp};
 
 thread_local! {
     static OUTGOING: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -35,7 +36,7 @@ pub enum Read {
     Ended,
 }
 
-/// Why [`Wire::transmit`] stopped.
+/// Why [`Connection::transmit`] stopped.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stop {
     /// QUIC has nothing more that it may send now.
@@ -46,32 +47,62 @@ pub enum Stop {
     Spent,
 }
 
-pub struct Wire {
-    pub connection: Connection,
-    pub socket: Arc<Socket>,
+/// It lends quinn's connection out for reading alone.
+pub struct Connection<S: Udp> {
+    pub socket: Arc<S>,
+    proto: quinn_proto::Connection,
     endpoint: Endpoint,
     handle: ConnectionHandle,
+    /// The latest time that a caller has given.
+    now: Instant,
     /// What the socket had no room for.
     held: Option<(Transmit, Vec<u8>)>,
     /// ICMP has said that nothing listens at the far end.
     port_closed: bool,
 }
 
-impl Wire {
+impl<S: Udp> Connection<S> {
     pub fn new(
         endpoint: Endpoint,
-        (handle, connection): (ConnectionHandle, Connection),
-        socket: Arc<Socket>,
+        (handle, proto): (ConnectionHandle, quinn_proto::Connection),
+        socket: Arc<S>,
+        now: Instant,
     ) -> Self {
-        Self { connection, socket, endpoint, handle, held: None, port_closed: false }
+        Self { socket, proto, endpoint, handle, now, held: None, port_closed: false }
+    }
+
+    pub fn poll(&mut self) -> Option<Event> {
+        self.proto.poll()
+    }
+
+    pub fn poll_timeout(&mut self) -> Option<Instant> {
+        self.proto.poll_timeout()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.now = now;
+        self.proto.handle_timeout(now);
+    }
+
+    pub fn ping(&mut self) {
+        self.proto.ping();
+    }
+
+    pub fn set_send_window(&mut self, bytes: u64) {
+        self.proto.set_send_window(bytes);
+    }
+
+    pub fn set_receive_window(&mut self, bytes: u32) {
+        self.proto.set_receive_window(bytes.into());
     }
 
     /// Returns whether the datagram was addressed to this connection.
     pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram) -> bool {
+        self.now = now;
         let Datagram { remote, local, ecn, data } = datagram;
         match self.endpoint.handle(now, remote, local, ecn, data, &mut Vec::new()) {
             Some(DatagramEvent::ConnectionEvent(_, event)) => {
-                self.connection.handle_event(event);
+                self.proto.handle_event(event);
                 return true;
             }
             Some(DatagramEvent::NewConnection(incoming)) => self.endpoint.ignore(incoming),
@@ -95,9 +126,10 @@ impl Wire {
 
     /// Sends about `budget` bytes at most.
     pub fn transmit(&mut self, now: Instant, mut budget: usize) -> Stop {
-        while let Some(event) = self.connection.poll_endpoint_events() {
+        self.now = now;
+        while let Some(event) = self.proto.poll_endpoint_events() {
             if let Some(answer) = self.endpoint.handle_event(self.handle, event) {
-                self.connection.handle_event(answer);
+                self.proto.handle_event(answer);
             }
         }
         if let Some((transmit, buffer)) = self.held.take()
@@ -108,9 +140,9 @@ impl Wire {
         OUTGOING.with_borrow_mut(|buffer| {
             while budget > 0 {
                 buffer.clear();
-                let fit = usize::from(MAX_PAYLOAD / self.connection.current_mtu());
+                let fit = usize::from(MAX_PAYLOAD / self.proto.current_mtu());
                 let segments = fit.min(self.socket.max_segments()).max(1);
-                let Some(transmit) = self.connection.poll_transmit(now, segments, buffer) else {
+                let Some(transmit) = self.proto.poll_transmit(now, segments, buffer) else {
                     return Stop::Idle;
                 };
                 // A system call costs as much as encrypting several kilobytes.
@@ -141,12 +173,12 @@ impl Wire {
 
     /// Opens both of our streams. It fails if the peer does not allow two.
     pub fn open_streams(&mut self) -> Option<()> {
-        self.connection.streams().open(Dir::Uni)?;
-        self.connection.streams().open(Dir::Uni).map(drop)
+        self.proto.streams().open(Dir::Uni)?;
+        self.proto.streams().open(Dir::Uni).map(drop)
     }
 
     pub fn outgoing(&mut self, stream: Stream) -> quinn_proto::SendStream<'_> {
-        self.connection.send_stream(StreamId::new(self.connection.side(), Dir::Uni, stream as u64))
+        self.proto.send_stream(StreamId::new(self.proto.side(), Dir::Uni, stream as u64))
     }
 
     pub fn read(&mut self, stream: Stream) -> Read {
@@ -161,8 +193,8 @@ impl Wire {
         mut more: usize,
         ahead: &mut VecDeque<Bytes>,
     ) -> Read {
-        let id = StreamId::new(!self.connection.side(), Dir::Uni, stream as u64);
-        let mut incoming = self.connection.recv_stream(id);
+        let id = StreamId::new(!self.proto.side(), Dir::Uni, stream as u64);
+        let mut incoming = self.proto.recv_stream(id);
         let Ok(mut chunks) = incoming.read(true) else {
             return Read::Ended;
         };
@@ -182,20 +214,28 @@ impl Wire {
     }
 
     /// Closes the connection, with the code of a refusal if that is why.
-    pub fn close(&mut self, now: Instant, reason: Option<Reason>) {
+    pub fn close(&mut self, reason: Option<Reason>) {
         let code = reason.and_then(Reason::wire_code).unwrap_or(0);
-        self.connection.close(now, code.into(), Bytes::new());
-        congestion::lift(&self.connection);
+        self.proto.close(self.now, code.into(), Bytes::new());
+        congestion::lift(&self.proto);
         self.held = None;
-        self.transmit(now, 1);
+        self.transmit(self.now, 1);
     }
 }
 
-impl Drop for Wire {
+impl<S: Udp> Deref for Connection<S> {
+    type Target = quinn_proto::Connection;
+
+    fn deref(&self) -> &Self::Target {
+        &self.proto
+    }
+}
+
+impl<S: Udp> Drop for Connection<S> {
     fn drop(&mut self) {
         // After a panic the connection's state is unknown, and a second panic would abort the VM.
-        if !self.connection.is_closed() && !std::thread::panicking() {
-            self.close(Instant::now(), None);
+        if !self.proto.is_closed() && !std::thread::panicking() {
+            self.close(None);
         }
     }
 }

@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use barrel_quic_identity::admission::Expected;
+use barrel_quic_identity::admission::{Expected, Profile};
 use barrel_quic_identity::handshake::Role;
-use barrel_quic_identity::handshake::message::Profile;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{NodeName, Party, Reason, Refusal, Result, keyfile};
 use barrel_quic_transport::{CookieReply, Dial, Link, LinkId, Owner, Record, fault};
@@ -29,9 +28,9 @@ impl Owner for Process {
     }
 
     fn take_link(&self, link: Link) {
-        let member = link.member().clone();
-        LINKS.offer(member.id, link, || {
-            terms::tell(&self.0, |env| (Name("link"), terms::member(env, &member)).encode(env))
+        let entry = link.entry().clone();
+        LINKS.offer(entry.id, link, || {
+            terms::tell(&self.0, |env| (Name("link"), terms::link_info(env, &entry)).encode(env))
         });
     }
 }
@@ -87,7 +86,7 @@ fn dial(
     peer: Binary,
     to: (Ip, u16),
     from: Option<Ip>,
-    patience: u64,
+    timeout: u64,
 ) -> Reply<Name> {
     fault::point("nif");
     done(|| {
@@ -97,7 +96,7 @@ fn dial(
             role: Role::Dial(terms::name(peer)?),
             address: (std::net::IpAddr::from(to.0), to.1).into(),
             from: from.map(Into::into),
-            patience: Duration::from_millis(patience),
+            timeout: Duration::from_millis(timeout),
         };
         carrier()?.dial(dial, Arc::new(Process(caller)), move |refusal| {
             terms::tell(&caller, |env| {
@@ -110,11 +109,11 @@ fn dial(
 
 /// Finds out who is at an address, and tells the caller.
 #[rustler::nif]
-fn scan(env: Env, to: (Ip, u16), from: Option<Ip>, patience: u64) -> Reply<Name> {
+fn scan(env: Env, to: (Ip, u16), from: Option<Ip>, timeout: u64) -> Reply<Name> {
     done(|| {
         let (caller, address) = (env.pid(), (std::net::IpAddr::from(to.0), to.1).into());
-        let patience = Duration::from_millis(patience);
-        carrier()?.scan(address, from.map(Into::into), patience, move |found| {
+        let timeout = Duration::from_millis(timeout);
+        carrier()?.scan(address, from.map(Into::into), timeout, move |found| {
             terms::tell(&caller, |env| match &found {
                 Ok(peer) => {
                     let keys = terms::keys(env, peer.keys());
@@ -170,8 +169,8 @@ fn settle(env: Env, id: LinkId) -> Term {
 fn refuse(id: LinkId, refused: Refused) -> Reply<Name> {
     done(|| {
         let (carrier, refusal) = (carrier()?, refused.refusal()?);
-        if let Some(member) = carrier.member(id) {
-            carrier.refuse(&member, refusal);
+        if let Some(entry) = carrier.entry(id) {
+            carrier.refuse(&entry, refusal);
         }
         Ok(())
     })

@@ -8,13 +8,13 @@ use barrel_quic_identity::clock::{self, Millis};
 use barrel_quic_identity::{Error, PublicKey, Result, disk, keyfile};
 use serde_json::Value;
 
-pub struct Ledger {
+pub struct CaLog {
     path: PathBuf,
     entries: Vec<Value>,
     ends_mid_line: bool,
 }
 
-impl Ledger {
+impl CaLog {
     /// A missing log is empty, and a line that a crash has torn is passed over.
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = match disk::exists(path) {

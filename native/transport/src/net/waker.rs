@@ -8,14 +8,14 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crate::net::sys;
 
-pub struct Doorbell {
+pub struct Waker {
     readable: File,
     /// An eventfd is both of its own ends.
     writable: Option<File>,
-    rung: AtomicBool,
+    woken: AtomicBool,
 }
 
-impl Doorbell {
+impl Waker {
     pub fn new(portable: bool) -> io::Result<Self> {
         let (readable, writable): (OwnedFd, Option<OwnedFd>) = if portable {
             let (near, far) = UnixStream::pair()?;
@@ -28,25 +28,30 @@ impl Doorbell {
         Ok(Self {
             readable: readable.into(),
             writable: writable.map(File::from),
-            rung: false.into(),
+            woken: false.into(),
         })
     }
 
-    pub fn ring(&self) {
-        if !self.rung.swap(true, SeqCst) {
+    pub fn wake(&self) {
+        if !self.woken.swap(true, SeqCst) {
             // It can fail only by being full, and then it is readable already.
             let _ = self.writable.as_ref().unwrap_or(&self.readable).write(&1u64.to_ne_bytes());
         }
     }
 
-    /// Call this before looking for work, so that no ring is lost.
-    pub fn silence(&self) {
+    #[cfg(test)]
+    pub fn is_woken(&self) -> bool {
+        self.woken.load(SeqCst)
+    }
+
+    /// Call this before looking for work, so that no wake-up is lost.
+    pub fn reset(&self) {
         let _ = (&self.readable).read(&mut [0; 64]);
-        self.rung.store(false, SeqCst);
+        self.woken.store(false, SeqCst);
     }
 }
 
-impl AsRawFd for Doorbell {
+impl AsRawFd for Waker {
     fn as_raw_fd(&self) -> RawFd {
         self.readable.as_raw_fd()
     }

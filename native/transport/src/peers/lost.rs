@@ -13,9 +13,9 @@ const NAMES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 /// By then every other node has sent its keep-alive, and has drawn its own conclusion.
 const MEMORY: Duration = KEEP_ALIVE.saturating_mul(2);
 
-pub struct Vanished(Mutex<LruCache<NodeName, Instant>>);
+pub struct LostPeers(Mutex<LruCache<NodeName, Instant>>);
 
-impl Vanished {
+impl LostPeers {
     pub fn new() -> Self {
         Self(Mutex::new(LruCache::new(NAMES)))
     }

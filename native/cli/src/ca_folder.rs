@@ -9,16 +9,16 @@ use barrel_quic_identity::keyfile::{self, create_private, read_private};
 use barrel_quic_identity::store::{self, Store};
 use barrel_quic_identity::{ErrorKind, Identity, Result, disk};
 
-use crate::{ledger::Ledger, report};
+use crate::{ca_log::CaLog, report};
 
-pub struct Office {
+pub struct CaFolder {
     pub key: Identity,
-    pub ledger: Ledger,
+    pub log: CaLog,
     folder: PathBuf,
     _lock: Option<File>,
 }
 
-impl Office {
+impl CaFolder {
     pub fn create(folder: &Path) -> Result<Self> {
         let (private, public) = (folder.join("ca.key"), folder.join("ca.pub"));
         let taken = [&private, &public, &folder.join("next.key")].map(|path| disk::exists(path));
@@ -26,10 +26,10 @@ impl Office {
             let cause = format!("{} has a CA already, and it stays", folder.display());
             return Err(ErrorKind::File.because(cause));
         }
-        let mut office = Self::open(folder)?;
-        let entry = report::Report::facts(report::key(&office.key.public())).json;
-        office.ledger.append("init", office.ledger.next_time(), entry)?;
-        Ok(office)
+        let mut ca = Self::open(folder)?;
+        let entry = report::Report::facts(report::key(&ca.key.public())).json;
+        ca.log.append("init", ca.log.next_time(), entry)?;
+        Ok(ca)
     }
 
     /// Keeps other commands out until it is dropped, and finishes a rotation that was cut off.
@@ -46,8 +46,8 @@ impl Office {
             let cause = "it does not derive from ca.key; if that is the right one, delete it";
             return Err(ErrorKind::KeypairMismatch.because(cause).within(&public));
         }
-        let ledger = Ledger::read(&folder.join("ca.log"))?;
-        Ok(Self { key, ledger, folder: folder.into(), _lock: lock })
+        let log = CaLog::read(&folder.join("ca.log"))?;
+        Ok(Self { key, log, folder: folder.into(), _lock: lock })
     }
 
     /// The folder is laid out as a node's, as far as ca.pub and the endorsements go.
@@ -59,7 +59,7 @@ impl Office {
     pub fn record(&mut self, act: &str, document: &Document) -> Result<()> {
         let mut entry = report::document(document).json;
         entry["document"] = armour::wrap([document]).into();
-        self.ledger.append(act, document.issued(), entry)
+        self.log.append(act, document.issued(), entry)
     }
 
     /// Replaces the key, and keeps the old one under retired/. Storing the endorsement is the

@@ -5,21 +5,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use barrel_quic_identity::admission::Peer;
 use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::clock::Millis;
 use barrel_quic_identity::handshake::Authenticated;
-use barrel_quic_identity::handshake::proof::{Peer, Side};
+use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{NodeName, Refusal};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use crate::{Record, quic::mailbox::Mailbox};
+use super::history::Record;
+use crate::quic::mailbox::Mailbox;
 
 /// Names a link, and no other for as long as the process lives.
 pub type LinkId = u64;
 
 /// What is known of a link outside the thread that drives it.
-pub struct Member {
+pub struct PeerEntry {
     /// The link's name.
     pub id: LinkId,
     /// Who is at each end.
@@ -40,9 +42,9 @@ pub(crate) struct Standing {
     /// Later ones that do not count so far: this node may yet get their pin, or their CA.
     pub offered: Option<Peer>,
     /// The time in the peer's latest renewal. They may arrive in any order.
-    pub heard_at: Option<Millis>,
+    pub received_at: Option<Millis>,
     /// The time in this node's latest.
-    pub shown_at: Option<Millis>,
+    pub sent_at: Option<Millis>,
     pub certified: Option<Certified>,
     /// The task that reviews the link when `certified` expires.
     pub expiry: Option<AbortHandle>,
@@ -52,8 +54,8 @@ pub(crate) struct Standing {
 }
 
 impl Standing {
-    pub fn peer<'a>(&'a self, member: &'a Member) -> &'a Peer {
-        self.accepted.as_ref().unwrap_or(member.authenticated.peer())
+    pub fn peer<'a>(&'a self, entry: &'a PeerEntry) -> &'a Peer {
+        self.accepted.as_ref().unwrap_or(entry.authenticated.peer())
     }
 }
 
@@ -63,7 +65,7 @@ impl Drop for Standing {
     }
 }
 
-impl Member {
+impl PeerEntry {
     /// The peer as it stands now, and its certificate if it has one that counts.
     pub fn peer(&self) -> (Peer, Option<Certified>) {
         let standing = self.standing.lock();
@@ -85,18 +87,18 @@ impl Member {
 }
 
 #[derive(Default)]
-pub struct Roster(Mutex<BTreeMap<LinkId, Arc<Member>>>);
+pub struct PeerTable(Mutex<BTreeMap<LinkId, Arc<PeerEntry>>>);
 
-impl Roster {
+impl PeerTable {
     pub fn add(
         &self,
         authenticated: Authenticated,
         side: Side,
         address: SocketAddr,
         mailbox: Arc<Mailbox>,
-    ) -> Arc<Member> {
+    ) -> Arc<PeerEntry> {
         static NEXT: AtomicU64 = AtomicU64::new(1);
-        let member = Arc::new(Member {
+        let entry = Arc::new(PeerEntry {
             id: NEXT.fetch_add(1, Relaxed),
             authenticated,
             side,
@@ -104,19 +106,19 @@ impl Roster {
             mailbox,
             standing: Mutex::default(),
         });
-        self.0.lock().insert(member.id, member.clone());
-        member
+        self.0.lock().insert(entry.id, entry.clone());
+        entry
     }
 
     pub fn remove(&self, id: LinkId) {
         self.0.lock().remove(&id);
     }
 
-    pub fn get(&self, id: LinkId) -> Option<Arc<Member>> {
+    pub fn get(&self, id: LinkId) -> Option<Arc<PeerEntry>> {
         self.0.lock().get(&id).cloned()
     }
 
-    pub fn all(&self) -> Vec<Arc<Member>> {
+    pub fn all(&self) -> Vec<Arc<PeerEntry>> {
         self.0.lock().values().cloned().collect()
     }
 }

@@ -1,20 +1,18 @@
-//! Finds a datagram's connection by its connection ID, whichever socket it came in on.
+//! Connection IDs, by which a datagram finds its connection whichever socket it came in on.
 //!
 //! Each connection has a `quinn_proto::Endpoint` to itself, so links share no lock. All the IDs
 //! that one of them issues begin with the same eight bytes, its route.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use barrel_quic_identity::random;
-use parking_lot::Mutex;
 use quinn_proto::{
     ConnectionId, ConnectionIdGenerator, Endpoint, EndpointConfig, InvalidCid, ServerConfig,
 };
 
-use crate::{net::socket::Datagram, quic::mailbox::Mailbox, quic::tuning::MAX_PAYLOAD};
+use super::tuning::MAX_PAYLOAD;
 
 pub type Route = [u8; 8];
 const QUIC_VERSION: u32 = 1;
@@ -31,9 +29,9 @@ pub fn route_of(datagram: &[u8]) -> Option<Route> {
 /// Makes endpoints that share a secret. With it, a restarted node can tell its own earlier IDs
 /// from junk, and reset their connections.
 #[derive(Clone)]
-pub struct Issuer(Arc<hmac::Key>);
+pub struct IdIssuer(Arc<hmac::Key>);
 
-impl Issuer {
+impl IdIssuer {
     pub fn new(secret: &[u8; 32]) -> Self {
         Self(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, secret)))
     }
@@ -57,7 +55,7 @@ impl Issuer {
 }
 
 struct Ids {
-    issuer: Issuer,
+    issuer: IdIssuer,
     route: Route,
     issued: u32,
 }
@@ -80,43 +78,6 @@ impl ConnectionIdGenerator for Ids {
     }
 
     fn cid_lifetime(&self) -> Option<Duration> {
-        None
-    }
-}
-
-/// The connections on one port. One that has just ended has no mailbox.
-#[derive(Default)]
-pub struct Routes(Mutex<HashMap<Route, Option<Arc<Mailbox>>>>);
-
-impl Routes {
-    /// Adds a connection under all of its routes, or under none if one is taken.
-    pub fn add(&self, routes: &[Route], mailbox: &Arc<Mailbox>) -> bool {
-        let mut table = self.0.lock();
-        let free = !routes.iter().any(|route| table.contains_key(route));
-        if free {
-            table.extend(routes.iter().map(|&route| (route, Some(mailbox.clone()))));
-        }
-        free
-    }
-
-    /// Drops what still comes by these routes, until they are removed.
-    pub fn drain(&self, routes: &[Route]) {
-        self.0.lock().extend(routes.iter().map(|&route| (route, None)));
-    }
-
-    pub fn remove(&self, routes: &[Route]) {
-        let mut table = self.0.lock();
-        for route in routes {
-            table.remove(route);
-        }
-    }
-
-    /// Posts a datagram to its connection. One that has none comes back.
-    pub fn forward(&self, route: Route, datagram: Datagram) -> Option<Datagram> {
-        let Some(mailbox) = self.0.lock().get(&route).cloned() else {
-            return Some(datagram);
-        };
-        mailbox?.post(datagram);
         None
     }
 }

@@ -1,0 +1,244 @@
+//! The calls into ERTS's driver API (erl_driver.h, version 3.3), behind safe types.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ffi::{c_int, c_ulong, c_void};
+use std::os::fd::RawFd;
+use std::ptr::{NonNull, null_mut};
+use std::time::{Duration, Instant};
+
+use barrel_quic_transport::framing::{Assembly, Packet};
+use barrel_quic_transport::{Descriptor, Host};
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+const SELECT_READ: c_int = 1;
+const SELECT_WRITE: c_int = 2;
+const SELECT_USE: c_int = 4;
+
+pub type RawPort = *mut c_void;
+/// On Unix, a descriptor in the guise of a pointer.
+pub type Event = *mut c_void;
+
+#[repr(C)]
+pub struct RawBinary {
+    size: isize,
+    bytes: [u8; 0],
+}
+
+unsafe extern "C" {
+    fn driver_output(port: RawPort, bytes: *const u8, length: usize) -> c_int;
+    fn driver_output_binary(
+        port: RawPort,
+        header: *const u8,
+        header_length: usize,
+        binary: *mut RawBinary,
+        offset: usize,
+        length: usize,
+    ) -> c_int;
+    fn driver_select(port: RawPort, event: Event, mode: c_int, on: c_int) -> c_int;
+    fn driver_set_timer(port: RawPort, milliseconds: c_ulong) -> c_int;
+    fn driver_enq(port: RawPort, bytes: *const u8, length: usize) -> c_int;
+    fn set_busy_port(port: RawPort, on: c_int);
+    fn erl_drv_consume_timeslice(port: RawPort, percent: c_int) -> c_int;
+    fn driver_alloc_binary(size: usize) -> *mut RawBinary;
+    fn driver_binary_inc_refc(binary: *mut RawBinary) -> isize;
+    fn driver_free_binary(binary: *mut RawBinary);
+}
+
+/// A port, during one of its own callbacks. It is only ever lent, and cannot leave its thread, so
+/// whoever has one holds the port's lock.
+pub struct Erts {
+    port: RawPort,
+    watched: RefCell<Vec<RawFd>>,
+    socket: Cell<Option<RawFd>>,
+}
+
+/// Descriptors that ERTS may still be polling. Each must stay open until `stop_select`.
+static WATCHED: Mutex<BTreeMap<RawFd, Descriptor>> = Mutex::new(BTreeMap::new());
+
+impl Erts {
+    /// # Safety
+    /// It is used only during callbacks of this port.
+    pub unsafe fn new(port: RawPort) -> Self {
+        Self { port, watched: RefCell::default(), socket: Cell::default() }
+    }
+
+    pub fn port(&self) -> RawPort {
+        self.port
+    }
+
+    /// Calls `ready_input` whenever one of a link's descriptors is readable. It fails for one whose
+    /// number is past the limit with which the VM started.
+    pub fn watch(&self, waker: Descriptor, socket: Option<Descriptor>) -> Option<()> {
+        self.watch_one(waker)?;
+        if let Some(socket) = socket {
+            self.socket.set(Some(self.watch_one(socket)?));
+        }
+        Some(())
+    }
+
+    pub fn is_socket(&self, fd: RawFd) -> bool {
+        self.socket.get() == Some(fd)
+    }
+
+    fn watch_one(&self, descriptor: Descriptor) -> Option<RawFd> {
+        let fd = descriptor.as_raw_fd();
+        WATCHED.lock().insert(fd, descriptor);
+        if !self.select(fd, SELECT_READ | SELECT_USE, true) {
+            WATCHED.lock().remove(&fd);
+            return None;
+        }
+        self.watched.borrow_mut().push(fd);
+        Some(fd)
+    }
+
+    pub fn unwatch_all(&self) {
+        for fd in self.watched.take() {
+            self.select(fd, SELECT_READ | SELECT_WRITE | SELECT_USE, false);
+        }
+    }
+
+    fn select(&self, fd: RawFd, mode: c_int, on: bool) -> bool {
+        // SAFETY: the port is locked, and WATCHED keeps the descriptor open.
+        unsafe { driver_select(self.port, fd as usize as Event, mode, on.into()) == 0 }
+    }
+
+    /// While its queue holds a byte, a port that is closed gets `flush` and lives on until it ends
+    /// itself; and `halt/0` waits for it.
+    pub fn insist_on_flush(&self) {
+        // SAFETY: the port is locked, and ERTS copies the byte.
+        unsafe { driver_enq(self.port, [0].as_ptr(), 1) };
+    }
+}
+
+/// Closes a descriptor that ERTS no longer polls.
+pub fn release(fd: RawFd) {
+    let descriptor = WATCHED.lock().remove(&fd);
+    drop(descriptor);
+}
+
+impl Host for Erts {
+    type Assembly = NewBinary;
+
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    fn deliver(&self, packet: Packet<NewBinary>) {
+        match packet {
+            // SAFETY: the port is locked, and ERTS copies the slice during the call.
+            Packet::Borrowed(bytes) => unsafe {
+                driver_output(self.port, bytes.as_ptr(), bytes.len())
+            },
+            // SAFETY: the port is locked, `filled` bytes are written, and ERTS takes its own reference.
+            Packet::Assembled(NewBinary { binary, filled, .. }) => unsafe {
+                driver_output_binary(self.port, null_mut(), 0, binary.0.as_ptr(), 0, filled)
+            },
+        };
+    }
+
+    fn watch_writable(&self, on: bool) {
+        if let Some(socket) = self.socket.get() {
+            self.select(socket, SELECT_WRITE, on);
+        }
+    }
+
+    fn set_timer(&self, delay: Duration) {
+        let milliseconds = delay.as_micros().div_ceil(1000).min(u32::MAX.into()) as c_ulong;
+        // SAFETY: the port is locked, and the driver has a `timeout` callback.
+        unsafe { driver_set_timer(self.port, milliseconds) };
+    }
+
+    fn set_busy(&self, busy: bool) {
+        // SAFETY: the port is locked.
+        unsafe { set_busy_port(self.port, busy.into()) };
+    }
+
+    /// A whole timeslice is about a millisecond.
+    fn charge(&self, work: Duration) {
+        // SAFETY: the port is locked.
+        unsafe {
+            erl_drv_consume_timeslice(self.port, (work.as_micros() / 10).clamp(1, 100) as c_int)
+        };
+    }
+}
+
+/// One counted reference to an ERTS binary.
+struct BinaryRef(NonNull<RawBinary>);
+
+// SAFETY: the count is atomic, and `driver_free_binary` is documented as thread-safe.
+unsafe impl Send for BinaryRef {}
+
+impl Drop for BinaryRef {
+    fn drop(&mut self) {
+        // SAFETY: this gives up the one reference that we hold.
+        unsafe { driver_free_binary(self.0.as_ptr()) };
+    }
+}
+
+/// A binary that ERTS has not seen yet.
+pub struct NewBinary {
+    binary: BinaryRef,
+    size: usize,
+    filled: usize,
+}
+
+impl Assembly for NewBinary {
+    fn allocate(size: usize) -> Option<Self> {
+        // SAFETY: it takes any size, and returns null when there is no memory.
+        let binary = NonNull::new(unsafe { driver_alloc_binary(size) })?;
+        Some(Self { binary: BinaryRef(binary), size, filled: 0 })
+    }
+
+    fn append(&mut self, bytes: &[u8]) {
+        assert!(bytes.len() <= self.size - self.filled);
+        // SAFETY: the binary is ours alone, and the assertion keeps the write inside it.
+        unsafe {
+            let start = (&raw mut (*self.binary.0.as_ptr()).bytes).cast::<u8>();
+            start.add(self.filled).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        }
+        self.filled += bytes.len();
+    }
+}
+
+/// One piece of an outgoing packet, valid during `outputv`.
+pub struct Part<'a> {
+    bytes: &'a [u8],
+    binary: Option<NonNull<RawBinary>>,
+}
+
+impl<'a> Part<'a> {
+    /// # Safety
+    /// Unless `binary` is null, the bytes lie in it, and it is alive for as long as they are borrowed.
+    pub unsafe fn new(bytes: &'a [u8], binary: *mut RawBinary) -> Self {
+        Self { bytes, binary: NonNull::new(binary) }
+    }
+
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The same bytes beyond the callback, without a copy, if they lie in a binary.
+    pub fn share(&self) -> Option<Bytes> {
+        let binary = self.binary?;
+        // SAFETY: ERTS holds a reference for the length of the callback, so the binary is alive.
+        unsafe { driver_binary_inc_refc(binary.as_ptr()) };
+        Some(Bytes::from_owner(Shared { _binary: BinaryRef(binary), bytes: self.bytes.into() }))
+    }
+}
+
+struct Shared {
+    _binary: BinaryRef,
+    bytes: NonNull<[u8]>,
+}
+
+// SAFETY: the bytes are never written again, and the reference that keeps them is `Send`.
+unsafe impl Send for Shared {}
+
+impl AsRef<[u8]> for Shared {
+    fn as_ref(&self) -> &[u8] {
+        // SAFETY: the bytes lie in the binary, which our reference keeps alive and in place.
+        unsafe { self.bytes.as_ref() }
+    }
+}

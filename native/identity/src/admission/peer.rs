@@ -1,0 +1,83 @@
+//! What admission decides on: who a peer says that it is, and what it has proved.
+
+use crate::{NodeName, PublicKey};
+
+/// How a peer shows who it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// Signatures, and then the cookie proof.
+    Key = 1,
+    /// The cookie proof alone.
+    Cookie = 2,
+}
+
+impl Method {
+    /// The method's name, which is its Erlang atom.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Key => "key",
+            Self::Cookie => "cookie",
+        }
+    }
+}
+
+/// The methods that one side allows for the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offer {
+    /// [`Method::Key`].
+    pub key: bool,
+    /// [`Method::Cookie`].
+    pub cookie: bool,
+}
+
+impl Offer {
+    /// The method that two offers lead to.
+    pub fn agree(self, other: Self) -> Option<Method> {
+        if self.cookie && other.cookie {
+            Some(Method::Cookie)
+        } else {
+            (self.key && other.key).then_some(Method::Key)
+        }
+    }
+}
+
+/// What a node says of itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Profile {
+    /// The name that it uses in the dist handshake.
+    pub name: NodeName,
+    /// It is a hidden node.
+    pub hidden: bool,
+    /// It accepts no connections.
+    pub dial_only: bool,
+}
+
+/// A peer whose signatures have been verified.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub(crate) profile: Profile,
+    pub(crate) keys: Vec<PublicKey>,
+    pub(crate) certificate: Vec<u8>,
+}
+
+impl Peer {
+    /// What it says of itself.
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// The keys that it proved, newest first. There are none under the cookie method.
+    pub fn keys(&self) -> &[PublicKey] {
+        &self.keys
+    }
+
+    /// The certificate that it presented, unchecked. It is empty if there was none.
+    pub fn certificate(&self) -> &[u8] {
+        &self.certificate
+    }
+
+    /// How it showed who it is.
+    pub fn method(&self) -> Method {
+        if self.keys.is_empty() { Method::Cookie } else { Method::Key }
+    }
+}

@@ -1,0 +1,286 @@
+//! TLS and the handshake over one connection, until it is a link or has been refused. It waits for
+//! nothing and reads no timer: `task` drives it on the endpoint's thread.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use barrel_quic_identity::admission::{Peer, Profile};
+use barrel_quic_identity::handshake::message::{Challenge, Message};
+use barrel_quic_identity::handshake::proof::Side;
+use barrel_quic_identity::handshake::{Authenticated, Cookie, Handshake, Progress, Role, Setup};
+use barrel_quic_identity::{NodeName, Reason, Refusal, clock, random};
+use quinn_proto::{
+    AcceptError, ClientConfig, Endpoint, Event, Incoming, ServerConfig, StreamEvent,
+};
+
+use crate::fault;
+use crate::link::Link;
+use crate::net::socket::{Datagram, Udp, canonical};
+use crate::net::waker::Waker;
+use crate::peers::{carrier::Carrier, history::Record};
+use crate::quic::connection::{self, Connection, Read, Stop, Stream};
+use crate::quic::{ids::IdIssuer, mailbox::Mailbox, router::Registration, tls};
+
+/// How long a FAIL may take to be acknowledged.
+const FAIL_LINGER: Duration = Duration::from_secs(1);
+
+/// What both kinds of handshake start from.
+pub struct Start<S> {
+    pub carrier: Arc<Carrier>,
+    pub own: Profile,
+    pub socket: Arc<S>,
+    pub mailbox: Arc<Mailbox>,
+    pub now: Instant,
+}
+
+pub struct Connecting<S: Udp> {
+    pub connection: Box<Connection<S>>,
+    pub mailbox: Arc<Mailbox>,
+    carrier: Arc<Carrier>,
+    own: Profile,
+    role: Role,
+    /// For an accepted connection: the hash of the certificate that it was served.
+    served: Option<[u8; 32]>,
+    deadline: Instant,
+    handshake: Option<Handshake>,
+    awaits_cookie: bool,
+    /// Handshake bytes that the peer has given no credit for yet.
+    unsent: Vec<u8>,
+    answered: bool,
+}
+
+/// What is to be done next.
+pub enum Step {
+    /// Send, and poll again after the next datagram, cookie or timeout.
+    Wait,
+    /// The same, after asking for the cookie of this admitted peer.
+    NeedsCookie(NodeName),
+    Authenticated(Authenticated),
+    Scanned(Peer),
+}
+
+impl<S: Udp> Start<S> {
+    pub fn dial(
+        self,
+        role: Role,
+        to: SocketAddr,
+        timeout: Duration,
+    ) -> Result<Connecting<S>, Refusal> {
+        let mut config = ClientConfig::new(self.carrier.client_tls.clone());
+        config.transport_config(self.carrier.tuning.transport(Side::Dialler, &*self.socket, to));
+        let (mut endpoint, _) = IdIssuer::new(&random()).endpoint(None);
+        let proto = endpoint
+            .connect(self.now, config, to, tls::SERVER_NAME)
+            .map_err(|error| Reason::Unreachable.because(error.to_string()))?;
+        let connection = Connection::new(endpoint, proto, self.socket.clone(), self.now);
+        Ok(self.over(connection, role, None, timeout))
+    }
+
+    /// The connection gets a copy of `base`, made for its path. An answer to a failure is in `buffer`.
+    pub fn accept(
+        self,
+        base: &ServerConfig,
+        mut endpoint: Endpoint,
+        incoming: Incoming,
+        buffer: &mut Vec<u8>,
+    ) -> Result<Connecting<S>, Box<AcceptError>> {
+        let (certificate, remote) = (self.carrier.certificate(), incoming.remote_address());
+        let mut config = base.clone();
+        config.crypto = certificate.config.clone();
+        config.transport = self.carrier.tuning.transport(Side::Acceptor, &*self.socket, remote);
+        let proto = endpoint.accept(incoming, self.now, buffer, Some(config.into()))?;
+        let connection = Connection::new(endpoint, proto, self.socket.clone(), self.now);
+        Ok(self.over(connection, Role::Accept, Some(certificate.certificate_hash), Duration::MAX))
+    }
+
+    fn over(
+        self,
+        connection: Connection<S>,
+        role: Role,
+        served: Option<[u8; 32]>,
+        timeout: Duration,
+    ) -> Connecting<S> {
+        Connecting {
+            connection: Box::new(connection),
+            mailbox: self.mailbox,
+            deadline: self.now + timeout.min(self.carrier.handshake_timeout),
+            carrier: self.carrier,
+            own: self.own,
+            role,
+            served,
+            handshake: None,
+            awaits_cookie: false,
+            unsent: Vec::new(),
+            answered: false,
+        }
+    }
+}
+
+impl<S: Udp> Connecting<S> {
+    pub fn side(&self) -> Side {
+        if let Role::Accept = self.role { Side::Acceptor } else { Side::Dialler }
+    }
+
+    pub fn record(&self, refusal: Refusal) -> Record {
+        let name = self.handshake.as_ref().and_then(Handshake::claimed_name).cloned();
+        Record::new(self.side(), name, Some(canonical(self.connection.remote_address())), refusal)
+    }
+
+    pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram) {
+        self.answered |= self.connection.handle_datagram(now, datagram);
+    }
+
+    pub fn handle_cookie(&mut self, cookie: Cookie) {
+        self.awaits_cookie = false;
+        if let Some(handshake) = &mut self.handshake {
+            handshake.handle_cookie(cookie);
+        }
+    }
+
+    /// Takes in what has been forwarded, and serves QUIC's timers.
+    pub fn catch_up(&mut self, now: Instant) {
+        while let Some(datagram) = self.mailbox.take() {
+            self.handle_datagram(now, datagram);
+        }
+        self.connection.handle_timeout(now);
+    }
+
+    /// Goes as far as what has arrived allows.
+    pub fn poll(&mut self, now: Instant) -> Result<Step, Refusal> {
+        fault::point("handshake");
+        let mut lost = None;
+        while let Some(event) = self.connection.poll() {
+            match event {
+                Event::Connected => self.handshake = Some(self.begin()?),
+                Event::ConnectionLost { reason } => lost = Some(connection::explain(&reason)),
+                _ => {}
+            }
+        }
+        // A FAIL that came before the close is read first.
+        let step = self.advance()?;
+        if let Some(refusal) = lost.or(self.mailbox.refusal().map(Refusal::from)) {
+            return Err(refusal);
+        }
+        if let Step::Wait | Step::NeedsCookie(_) = step {
+            return self.check_path(now).map(|()| step);
+        }
+        self.send(now);
+        // The link knows nothing of the handshake's stream, so our OK must be in it.
+        match self.unsent.is_empty() {
+            true => Ok(step),
+            false => Err(Reason::UnexpectedMessage.because("OK came before ours could be sent")),
+        }
+    }
+
+    /// Sends what there is, and says when to be polled at the latest.
+    pub fn send(&mut self, now: Instant) -> Instant {
+        self.write();
+        let is_blocked = self.connection.transmit(now, usize::MAX) == Stop::Blocked;
+        let retry = is_blocked.then(|| now + Duration::from_millis(1));
+        [self.connection.poll_timeout(), retry]
+            .into_iter()
+            .flatten()
+            .fold(self.deadline, Instant::min)
+    }
+
+    pub fn into_link(
+        self,
+        done: Authenticated,
+        waker: Waker,
+        registration: Option<Registration>,
+        now: Instant,
+    ) -> Link<S> {
+        Link::new(self.carrier, done, self.connection, self.mailbox, waker, registration, now)
+    }
+
+    /// Queues FAIL, if the peer is to get one: a close alone is never sent again if it is lost.
+    pub fn fail(&mut self, now: Instant, reason: Option<Reason>) -> bool {
+        let handshake = self.handshake.take().filter(Handshake::may_fail);
+        let (Some(code), Some(_)) = (reason.and_then(Reason::wire_code), handshake) else {
+            return false;
+        };
+        self.unsent.extend(Message::Fail(code).encode());
+        self.write();
+        let _ = self.connection.outgoing(Stream::Auth).finish();
+        self.deadline = now + FAIL_LINGER;
+        true
+    }
+
+    /// Whether the FAIL is still worth waiting for.
+    pub fn is_failing(&mut self, now: Instant) -> bool {
+        let arrived = |event| matches!(event, Event::Stream(StreamEvent::Finished { .. }));
+        !self.connection.is_closed()
+            && self.mailbox.refusal().is_none()
+            && now < self.deadline
+            && !std::iter::from_fn(|| self.connection.poll()).any(arrived)
+    }
+
+    fn check_path(&mut self, now: Instant) -> Result<(), Refusal> {
+        if self.connection.take_port_closed() {
+            return Err(Reason::ConnectionRefused.into());
+        }
+        match self.side() {
+            _ if now < self.deadline => Ok(()),
+            // A dial that lost a simultaneous connect was killed before it gave its cookie.
+            Side::Dialler if self.awaits_cookie => Err(unwanted()),
+            Side::Dialler if !self.answered => Err(Reason::Unreachable.into()),
+            _ => Err(Reason::HandshakeTimeout.into()),
+        }
+    }
+
+    fn begin(&mut self) -> Result<Handshake, Refusal> {
+        let unfit = |lack| Reason::QuicFailed.because(format!("the connection has no {lack}"));
+        self.connection.open_streams().ok_or_else(|| unfit("room for two streams"))?;
+        Ok(Handshake::new(Setup {
+            trust: self.carrier.trust.clone(),
+            own: self.own.clone(),
+            role: self.role.clone(),
+            channel: tls::channel(&self.connection, self.served)
+                .ok_or_else(|| unfit("certificate"))?,
+            challenge: Challenge { nonce: random(), time: clock::now() },
+        }))
+    }
+
+    /// Reads only as far as the handshake asks, so that flow control bounds what a peer can park here.
+    fn advance(&mut self) -> Result<Step, Refusal> {
+        let (Some(handshake), false) = (&mut self.handshake, self.awaits_cookie) else {
+            return Ok(Step::Wait);
+        };
+        loop {
+            let progress = handshake.advance(clock::now());
+            self.unsent.extend(handshake.take_output());
+            match progress? {
+                Progress::Done(done) => return Ok(Step::Authenticated(done)),
+                Progress::Scanned(peer) => return Ok(Step::Scanned(peer)),
+                Progress::NeedsCookie(name) => {
+                    self.awaits_cookie = true;
+                    return Ok(Step::NeedsCookie(name));
+                }
+                Progress::NeedsInput => match self.connection.read(Stream::Auth) {
+                    Read::Data(bytes) => handshake.handle_input(&bytes),
+                    Read::Pending => return Ok(Step::Wait),
+                    Read::Ended => {
+                        return Err(Reason::MalformedMessage.because("the stream was cut short"));
+                    }
+                },
+            }
+        }
+    }
+
+    fn write(&mut self) {
+        if !self.unsent.is_empty() {
+            let written = self.connection.outgoing(Stream::Auth).write(&self.unsent).unwrap_or(0);
+            self.unsent.drain(..written);
+        }
+    }
+}
+
+pub fn unwanted() -> Refusal {
+    Reason::Closed.because("distribution no longer wants the link")
+}
+
+pub fn system_limit(error: io::Error) -> Refusal {
+    Reason::SystemLimit.because(error.to_string())
+}

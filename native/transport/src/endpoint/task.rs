@@ -1,0 +1,143 @@
+//! Drives one handshake on the endpoint's thread: waits for its socket, its timers and the cookie.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Instant;
+
+use barrel_quic_identity::admission::Peer;
+use barrel_quic_identity::handshake::proof::Side;
+use barrel_quic_identity::handshake::{Authenticated, Cookie};
+use barrel_quic_identity::{Party, Reason, Refusal};
+use tokio::io::{Interest, unix::AsyncFd};
+use tokio::sync::oneshot;
+
+use super::connecting::{Connecting, Step, system_limit, unwanted};
+use super::owner::Owner;
+use crate::net::socket::{Memory, Socket, Udp};
+use crate::net::{sys, waker::Waker};
+use crate::peers::history::Record;
+use crate::quic::router::Registration;
+
+pub struct Task {
+    connecting: Connecting<Socket>,
+    /// A scan has none.
+    owner: Option<Arc<dyn Owner>>,
+    /// For an accepted connection: its place on the listening port.
+    registration: Option<Registration>,
+    /// A dialler's socket. An acceptor's datagrams come by its mailbox.
+    socket: Option<AsyncFd<Arc<Socket>>>,
+    cookie: Option<oneshot::Receiver<Cookie>>,
+}
+
+enum Outcome {
+    Authenticated(Authenticated, Waker),
+    Scanned(Peer),
+}
+
+/// Reports a panic as the refusal that it amounts to, so that nobody waits for the deadline.
+struct Report<F: FnOnce(Record)>(Option<(F, Record)>);
+
+impl<F: FnOnce(Record)> Drop for Report<F> {
+    fn drop(&mut self) {
+        if let Some((refused, record)) = self.0.take() {
+            refused(record);
+        }
+    }
+}
+
+impl Task {
+    pub fn new(
+        connecting: Connecting<Socket>,
+        owner: Option<Arc<dyn Owner>>,
+        registration: Option<Registration>,
+    ) -> Self {
+        Self { connecting, owner, registration, socket: None, cookie: None }
+    }
+
+    /// Gives the owner a link, or tells `refused` why not. A scan returns the peer that it found.
+    pub async fn run(mut self, refused: impl FnOnce(Record)) -> Option<Peer> {
+        let mut report =
+            Report(Some((refused, self.connecting.record(Reason::InternalError.into()))));
+        let outcome = self.authenticate().await;
+        let (refused, _) = report.0.take()?;
+        match outcome {
+            Ok(Outcome::Scanned(peer)) => return Some(peer),
+            Ok(Outcome::Authenticated(done, waker)) => {
+                drop(self.socket);
+                let link =
+                    self.connecting.into_link(done, waker, self.registration, Instant::now());
+                self.owner?.take_link(link);
+            }
+            Err(refusal) => {
+                let ours = (refusal.by == Party::Local).then_some(refusal.reason);
+                refused(self.connecting.record(refusal));
+                self.fail(ours).await;
+            }
+        }
+        None
+    }
+
+    async fn authenticate(&mut self) -> Result<Outcome, Refusal> {
+        let socket = self.connecting.connection.socket.clone();
+        if self.connecting.side() == Side::Dialler {
+            self.socket = Some(sys::watch(socket.clone()).map_err(system_limit)?);
+        }
+        loop {
+            match self.connecting.poll(Instant::now())? {
+                Step::Wait => {}
+                Step::NeedsCookie(name) => {
+                    let (reply, cookie) = oneshot::channel();
+                    self.owner.as_ref().ok_or(Reason::InternalError)?.need_cookie(&name, reply);
+                    self.cookie = Some(cookie);
+                }
+                Step::Authenticated(done) => {
+                    let waker = Waker::new(socket.is_portable()).map_err(system_limit)?;
+                    return Ok(Outcome::Authenticated(done, waker));
+                }
+                Step::Scanned(peer) => return Ok(Outcome::Scanned(peer)),
+            }
+            self.exchange().await?;
+        }
+    }
+
+    async fn fail(&mut self, reason: Option<Reason>) {
+        self.cookie = None;
+        if self.connecting.fail(Instant::now(), reason) {
+            while self.connecting.is_failing(Instant::now()) && self.exchange().await.is_ok() {}
+            self.connecting.send(Instant::now());
+        }
+        self.connecting.connection.close(reason);
+    }
+
+    /// Sends what there is, and waits for the next thing to happen.
+    async fn exchange(&mut self) -> Result<(), Refusal> {
+        let Self { connecting, socket, cookie, .. } = self;
+        let wake = connecting.send(Instant::now());
+        tokio::select! {
+            () = tokio::time::sleep_until(wake.into()) => {}
+            () = connecting.mailbox.woken() => {}
+            Ok(mut ready) = when(socket.as_ref().map(|s| s.ready(Interest::READABLE | Interest::ERROR))) => {
+                let each = |datagram| connecting.handle_datagram(Instant::now(), datagram);
+                match ready.get_inner().receive(Memory::Copied, each) {
+                    Ok(true) => tokio::task::yield_now().await,
+                    Ok(false) => ready.clear_ready(),
+                    Err(error) => connecting.connection.handle_socket_error(&error),
+                }
+            }
+            reply = when(cookie.as_mut()) => {
+                *cookie = None;
+                connecting.handle_cookie(reply.map_err(|_| unwanted())?);
+            }
+        }
+        connecting.catch_up(Instant::now());
+        Ok(())
+    }
+}
+
+/// Waits for a future, or for ever if there is none.
+async fn when<F: Future>(future: Option<F>) -> F::Output {
+    match future {
+        Some(future) => future.await,
+        None => pending().await,
+    }
+}

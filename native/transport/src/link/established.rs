@@ -1,0 +1,432 @@
+//! An authenticated connection. It has no thread: its owner watches two descriptors and a timer,
+//! and calls in.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use barrel_quic_identity::handshake::Authenticated;
+use barrel_quic_identity::handshake::proof::Side;
+use barrel_quic_identity::{Reason, Refusal};
+use bytes::Bytes;
+use quinn_proto::{ConnectionError, Event, StreamEvent};
+
+use super::batching::Batching;
+use super::framing::Backlog;
+use super::liveness::{Liveness, Verdict};
+use crate::net::socket::{Buffer, Memory, Socket, Udp, canonical};
+use crate::net::waker::Waker;
+use crate::peers::carrier::Carrier;
+use crate::peers::table::{LinkId, PeerEntry};
+use crate::quic::connection::{self, Connection, Read, Stop, Stream};
+use crate::quic::{mailbox::Mailbox, router::Registration, tls};
+
+/// What one flush sends at most: well under a millisecond of work.
+const FLUSH_BUDGET: usize = 1 << 20;
+/// Forwarded bytes that one call takes in at most.
+const MAILBOX_BUDGET: usize = 512 << 10;
+const READ_AHEAD: usize = 64 << 10;
+const SECRET_LABEL: &[u8] = b"EXPORTER-barrel_quic-shared-secret";
+
+/// A descriptor that stays open for as long as this is held.
+pub type Descriptor = Arc<dyn AsRawFd + Send + Sync>;
+
+/// A link's counters and path.
+pub struct Stats {
+    /// Where the peer is now.
+    pub address: SocketAddr,
+    /// The smoothed round trip.
+    pub round_trip: Duration,
+    /// The largest UDP payload in use.
+    pub mtu: u16,
+    /// QUIC packets sent.
+    pub sent_packets: u64,
+    /// QUIC packets lost.
+    pub lost_packets: u64,
+    /// UDP payload bytes sent.
+    pub sent_bytes: u64,
+    /// UDP payload bytes received.
+    pub received_bytes: u64,
+}
+
+/// An authenticated connection: an ordered stream of bytes each way.
+pub struct Link<S: Udp = Socket> {
+    pub(super) carrier: Arc<Carrier>,
+    entry: Arc<PeerEntry>,
+    pub(crate) connection: Box<Connection<S>>,
+    registration: Option<Registration>,
+    pub(crate) waker: Arc<Waker>,
+    backlog: Backlog,
+    /// Taken from QUIC, and not read yet.
+    arrived: VecDeque<Bytes>,
+    batching: Batching,
+    liveness: Liveness,
+    /// The peer's address, as the socket knows it.
+    remote: SocketAddr,
+    socket_buffer: usize,
+    receive_window: u32,
+    finished: bool,
+    /// When to send again through the listener's full socket, which is not ours to watch.
+    retry: Option<Instant>,
+}
+
+impl Link {
+    /// The link's own socket, if it has one. When it is readable, call `Controller::on_readable`.
+    pub fn socket(&self) -> Option<Descriptor> {
+        self.connection.socket.is_connected().then(|| self.connection.socket.clone() as Descriptor)
+    }
+
+    /// When this is readable, call `Controller::on_wake`.
+    pub fn waker(&self) -> Descriptor {
+        self.waker.clone()
+    }
+}
+
+impl<S: Udp> Link<S> {
+    pub(crate) fn new(
+        carrier: Arc<Carrier>,
+        authenticated: Authenticated,
+        mut connection: Box<Connection<S>>,
+        mailbox: Arc<Mailbox>,
+        waker: Waker,
+        registration: Option<Registration>,
+        now: Instant,
+    ) -> Self {
+        let remote = connection.remote_address();
+        let side = if connection.side().is_server() { Side::Acceptor } else { Side::Dialler };
+        // Without a socket of its own, the link is served through the listener's and the mailbox.
+        if side == Side::Acceptor
+            && let Ok(own) = connection.socket.for_peer(connection.local_ip(), remote)
+        {
+            connection.socket = own.into();
+        }
+        let waker = Arc::new(waker);
+        mailbox.attach(waker.clone());
+        let mut link = Self {
+            entry: carrier.peers.add(authenticated, side, canonical(remote), mailbox),
+            socket_buffer: connection.socket.buffer(Buffer::Receive).unwrap_or(0),
+            carrier,
+            connection,
+            registration,
+            waker,
+            backlog: Backlog::default(),
+            arrived: VecDeque::new(),
+            batching: Batching::new(now),
+            liveness: Liveness::new(side, now),
+            remote,
+            receive_window: 0,
+            finished: false,
+            retry: None,
+        };
+        link.check_auth_stream();
+        link
+    }
+
+    /// The link's name.
+    pub fn id(&self) -> LinkId {
+        self.entry.id
+    }
+
+    /// Who is at the ends.
+    pub fn entry(&self) -> &Arc<PeerEntry> {
+        &self.entry
+    }
+
+    /// Asks to be called again soon, after other work has had its turn.
+    pub(super) fn wake(&self) {
+        self.waker.wake();
+    }
+
+    /// Takes in one batch from the socket, and says whether more may be waiting.
+    pub(super) fn receive(&mut self, now: Instant) -> bool {
+        if !self.connection.socket.is_connected() {
+            return false;
+        }
+        let (socket, mut received) = (self.connection.socket.clone(), false);
+        let more = socket.receive(Memory::InPlace, |datagram| {
+            let own = match &self.registration {
+                Some(registration) => registration.keep(datagram),
+                None => Some(datagram),
+            };
+            received |= own.is_some_and(|datagram| self.connection.handle_datagram(now, datagram));
+        });
+        if let Err(error) = &more {
+            self.connection.handle_socket_error(error);
+        }
+        self.process_events(now, received);
+        more.unwrap_or(false)
+    }
+
+    /// Takes in what other threads have left: forwarded datagrams, or a refusal.
+    pub(super) fn handle_wake(&mut self, now: Instant) {
+        self.waker.reset();
+        let (mut budget, mut received) = (MAILBOX_BUDGET, false);
+        while let Some(datagram) = self.entry.mailbox.take() {
+            budget = budget.saturating_sub(datagram.data.len().max(1024));
+            received |= self.connection.handle_datagram(now, datagram);
+            if budget == 0 {
+                self.wake();
+                break;
+            }
+        }
+        self.process_events(now, received);
+    }
+
+    /// Serves the timers. Receive first: what waits in the socket may prove them wrong.
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        self.connection.handle_timeout(now);
+        match self.liveness.poll(now) {
+            Verdict::Wait => {}
+            Verdict::Probe => self.connection.ping(),
+            Verdict::Gone => self.connection.close(None),
+        }
+    }
+
+    /// When [`Self::handle_timeout`] is due.
+    pub(super) fn next_timeout(&mut self) -> Option<Instant> {
+        if self.is_closed() {
+            return None;
+        }
+        let timers = [
+            self.connection.poll_timeout(),
+            self.liveness.next_timeout(),
+            self.batching.ack_due(),
+            self.retry,
+        ];
+        timers.into_iter().flatten().min()
+    }
+
+    /// The next bytes from the peer. When it has sent its last, the link closes.
+    pub(super) fn read(&mut self) -> Option<Bytes> {
+        if self.is_refused() || self.entry.is_held() {
+            return None;
+        }
+        let next = self.arrived.pop_front().map(Read::Data);
+        match next.unwrap_or_else(|| {
+            self.connection.read_ahead(Stream::Data, READ_AHEAD, &mut self.arrived)
+        }) {
+            Read::Data(bytes) => {
+                self.batching.delivered(bytes.len());
+                return Some(bytes);
+            }
+            Read::Ended if !self.is_closed() => self.connection.close(None),
+            Read::Ended | Read::Pending => {}
+        }
+        None
+    }
+
+    /// Queues one packet of `length` bytes, which `fill` adds. Returns true if the caller should
+    /// flush now; otherwise the waker fires for it.
+    pub(super) fn write(
+        &mut self,
+        length: u32,
+        fill: impl FnOnce(&mut Backlog),
+        now: impl FnOnce() -> Instant,
+    ) -> bool {
+        if self.is_closed() || self.liveness.is_closing() {
+            return false;
+        }
+        self.backlog.begin(length);
+        fill(&mut self.backlog);
+        let at_once = self.batching.wrote(length as usize + 4, now);
+        if !at_once {
+            self.wake();
+        }
+        at_once
+    }
+
+    /// Flushes, unless all there is to send is an acknowledgement that a reply may soon carry.
+    pub(super) fn flush_after_input(&mut self, now: Instant) {
+        let has_nothing_else =
+            self.backlog.is_empty() && !self.connection.has_pending_retransmits();
+        if !(has_nothing_else && self.batching.defer_ack(now)) {
+            self.flush(now);
+        }
+    }
+
+    /// Sends what the path allows.
+    pub(super) fn flush(&mut self, now: Instant) {
+        if let Some(reason) = self.entry.mailbox.refusal()
+            && !self.is_closed()
+        {
+            self.connection.close(Some(reason));
+        }
+        self.batching.flushed(now);
+        self.fit_windows();
+        if !self.backlog.is_empty() {
+            let mut stream = self.connection.outgoing(Stream::Data);
+            self.backlog
+                .drain(|chunks| stream.write_chunks(chunks).map_or(0, |written| written.bytes));
+        }
+        if self.liveness.is_closing() && self.backlog.is_empty() && !self.finished {
+            self.finished = true;
+            if self.connection.outgoing(Stream::Data).finish().is_err() {
+                self.connection.close(None);
+            }
+        }
+        if self.connection.transmit(now, FLUSH_BUDGET) == Stop::Spent {
+            self.wake();
+        }
+        let is_shared_and_full =
+            self.connection.is_blocked() && !self.connection.socket.is_connected();
+        self.retry = is_shared_and_full.then(|| now + Duration::from_millis(1));
+        self.handle_icmp(now);
+    }
+
+    /// Asks the peer for a sign of life, because another has appeared under its name.
+    pub(super) fn probe(&mut self, now: Instant) {
+        self.liveness.succeeded(now, self.connection.rtt());
+        self.connection.ping();
+        self.flush(now);
+    }
+
+    /// Whether the peer has answered since the last [`Self::probe`], and not to end the link.
+    pub fn has_answered(&self) -> bool {
+        !self.liveness.has_successor() && !self.is_closed()
+    }
+
+    /// Ends the link in good order: what has been written is still delivered.
+    pub(super) fn finish(&mut self, now: Instant) {
+        self.liveness.closing(now);
+        self.flush(now);
+    }
+
+    /// Ends the link at once, and tells the peer why.
+    pub fn refuse(&mut self, refusal: Refusal) {
+        self.carrier.refuse(&self.entry, refusal);
+    }
+
+    /// Whether the connection is over. What arrived before can still be read.
+    pub(super) fn is_closed(&self) -> bool {
+        self.connection.is_closed()
+    }
+
+    /// Whether either side has refused the link, after which nothing more is delivered.
+    pub(super) fn is_refused(&self) -> bool {
+        self.entry.mailbox.refusal().is_some()
+    }
+
+    /// Whether the link waits for room in its own socket. When there is some, flush.
+    pub(super) fn awaits_writable(&self) -> bool {
+        self.connection.is_blocked() && self.connection.socket.is_connected()
+    }
+
+    /// The bytes that have been written, and that QUIC has not taken yet.
+    pub fn backlog(&self) -> usize {
+        self.backlog.len()
+    }
+
+    /// The `nodelay` option.
+    pub fn nodelay(&mut self) -> &mut bool {
+        &mut self.batching.nodelay
+    }
+
+    /// The size of a socket buffer.
+    pub fn buffer(&self, buffer: Buffer) -> io::Result<usize> {
+        self.connection.socket.buffer(buffer)
+    }
+
+    /// Sets the size of a socket buffer. A link without its own socket sets the listener's.
+    pub fn set_buffer(&mut self, buffer: Buffer, size: usize) -> io::Result<()> {
+        self.connection.socket.set_buffer(buffer, size)?;
+        self.socket_buffer = self.buffer(Buffer::Receive)?;
+        Ok(())
+    }
+
+    /// A secret that both ends can derive from this connection, and nobody else.
+    pub fn shared_secret(&self, label: &[u8]) -> Option<[u8; 32]> {
+        tls::export(&self.connection, SECRET_LABEL, label)
+    }
+
+    /// The counters and the path as they are now.
+    pub fn stats(&self) -> Stats {
+        let stats = self.connection.stats();
+        Stats {
+            address: canonical(self.remote),
+            round_trip: stats.path.rtt,
+            mtu: stats.path.current_mtu,
+            sent_packets: stats.path.sent_packets,
+            lost_packets: stats.path.lost_packets,
+            sent_bytes: stats.udp_tx.bytes,
+            received_bytes: stats.udp_rx.bytes,
+        }
+    }
+
+    /// Acts on what the last datagrams have changed.
+    fn process_events(&mut self, now: Instant, received: bool) {
+        self.handle_icmp(now);
+        if received {
+            self.liveness.received(now);
+        }
+        while let Some(event) = self.connection.poll() {
+            match event {
+                Event::ConnectionLost { reason: ConnectionError::Reset } => {
+                    self.carrier.lost.add(now, self.entry.name());
+                }
+                Event::ConnectionLost { reason } => {
+                    let refusal = connection::explain(&reason);
+                    if refusal.reason != Reason::Closed {
+                        self.refuse(refusal);
+                    }
+                }
+                Event::Stream(StreamEvent::Readable { id })
+                    if id.index() == Stream::Auth as u64 =>
+                {
+                    self.check_auth_stream()
+                }
+                Event::Stream(StreamEvent::Finished { id } | StreamEvent::Stopped { id, .. })
+                    if id.index() == Stream::Data as u64 =>
+                {
+                    self.connection.close(None);
+                }
+                _ => {}
+            }
+        }
+        let remote = self.connection.remote_address();
+        if remote != self.remote {
+            self.remote = remote;
+            // If this fails, the peer's datagrams go on coming by the listener.
+            if self.connection.socket.is_connected() {
+                let _ = self.connection.socket.reconnect(remote);
+            }
+        }
+    }
+
+    fn handle_icmp(&mut self, now: Instant) {
+        if self.connection.take_port_closed() {
+            self.carrier.lost.add(now, self.entry.name());
+            self.liveness.port_closed(now, self.connection.rtt());
+        }
+    }
+
+    fn check_auth_stream(&mut self) {
+        if let Read::Data(_) = self.connection.read(Stream::Auth) {
+            self.refuse(Reason::UnexpectedMessage.because("the handshake went on after OK"));
+        }
+    }
+
+    fn fit_windows(&mut self) {
+        let (tuning, connection) = (&self.carrier.tuning, &mut self.connection);
+        connection.set_send_window(tuning.send_window(connection.congestion_state().window()));
+        let window = tuning.receive_window(connection.min_rtt(), self.socket_buffer);
+        if window != self.receive_window {
+            self.receive_window = window;
+            connection.set_receive_window(window);
+        }
+    }
+}
+
+impl<S: Udp> Drop for Link<S> {
+    fn drop(&mut self) {
+        self.carrier.peers.remove(self.id());
+        if let Some(reason) = self.entry.mailbox.refusal()
+            && !self.is_closed()
+            && !std::thread::panicking()
+        {
+            self.connection.close(Some(reason));
+        }
+    }
+}

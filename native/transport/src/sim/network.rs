@@ -1,0 +1,239 @@
+//! The clock, the path between the two ends, and the queues that stand in for their sockets.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use quinn_proto::Transmit;
+
+use super::scenario::{Kind, Scenario, millis};
+use crate::net::socket::{Buffer, Datagram, Memory, Udp};
+
+const SOCKET_BUFFER: usize = 1 << 20;
+/// What the path's queue holds, at its rate.
+const QUEUE: Duration = Duration::from_millis(50);
+
+pub struct Network {
+    pub scenario: Scenario,
+    pub now: Instant,
+    /// When both ends had the link. No fault comes before.
+    pub linked_at: Option<Instant>,
+    pub hosts: [Kernel; 2],
+    rng: Rng,
+    in_flight: BTreeMap<(Instant, u64), (usize, Arrival)>,
+    serial: u64,
+}
+
+pub type Shared = Rc<RefCell<Network>>;
+
+/// What one end's host holds for it.
+pub struct Kernel {
+    pub address: SocketAddr,
+    pub inbox: VecDeque<Datagram>,
+    pub has_icmp: bool,
+    /// Whether the UDP port is open, and if not, whether the host says so.
+    pub port: Port,
+    buffered: usize,
+    wire_free_at: Instant,
+    burst_until: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Port {
+    Open,
+    Closed { icmp: bool },
+}
+
+enum Arrival {
+    Datagram(Datagram),
+    Icmp,
+}
+
+impl Network {
+    pub fn new(scenario: Scenario) -> Shared {
+        let now = Instant::now();
+        let host = |last| Kernel {
+            address: ([192, 0, 2, last], 4433).into(),
+            inbox: VecDeque::new(),
+            has_icmp: false,
+            port: Port::Open,
+            buffered: 0,
+            wire_free_at: now,
+            burst_until: now,
+        };
+        let (rng, hosts, in_flight) =
+            (Rng::with_seed(scenario.seed), [host(1), host(2)], BTreeMap::new());
+        Rc::new(RefCell::new(Self {
+            scenario,
+            now,
+            linked_at: None,
+            hosts,
+            rng,
+            in_flight,
+            serial: 0,
+        }))
+    }
+
+    /// The scenario's time.
+    pub fn elapsed(&self) -> Option<Duration> {
+        self.linked_at.map(|start| self.now - start)
+    }
+
+    /// Whether a fault of this kind is going on.
+    pub fn has(&self, is_wanted: impl Fn(Kind) -> bool) -> bool {
+        let mut faults = self.scenario.faults.iter();
+        self.elapsed()
+            .is_some_and(|time| faults.any(|f| f.during.contains(&time) && is_wanted(f.kind)))
+    }
+
+    pub fn next_arrival(&self) -> Option<Instant> {
+        self.in_flight.first_key_value().map(|(&(time, _), _)| time)
+    }
+
+    /// Hands the kernels what has arrived by now.
+    pub fn arrive(&mut self) {
+        while let Some(first) =
+            self.in_flight.first_entry().filter(|first| first.key().0 <= self.now)
+        {
+            let (end, arrival) = first.remove();
+            let host = &mut self.hosts[end];
+            match (arrival, host.port) {
+                (Arrival::Icmp, _) => host.has_icmp = true,
+                (Arrival::Datagram(_), Port::Closed { icmp: true }) => {
+                    self.answer_with_icmp(1 - end)
+                }
+                (Arrival::Datagram(datagram), Port::Open) if host.buffered < SOCKET_BUFFER => {
+                    host.buffered += datagram.data.len();
+                    host.inbox.push_back(datagram);
+                }
+                (Arrival::Datagram(_), _) => {}
+            }
+        }
+    }
+
+    pub fn take(&mut self, end: usize) -> Option<Datagram> {
+        let host = &mut self.hosts[end];
+        host.inbox.pop_front().inspect(|datagram| host.buffered -= datagram.data.len())
+    }
+
+    fn send(&mut self, from: usize, bytes: &[u8]) {
+        if self
+            .has(|kind| matches!(kind, Kind::Reject(ends) | Kind::ForgedIcmp(ends) if ends[from]))
+        {
+            self.answer_with_icmp(from);
+        }
+        if self.has(|kind| matches!(kind, Kind::Outage(ends) | Kind::Reject(ends) if ends[from])) {
+            return;
+        }
+        let (path, now) = (self.scenario.path.clone(), self.now);
+        let (host, rng) = (&mut self.hosts[from], &mut self.rng);
+        if rng.f64() < path.bursts {
+            host.burst_until = now + millis(10);
+        }
+        let is_lost = now < host.burst_until || rng.f64() < path.loss;
+        if is_lost || bytes.len() > path.largest_payload || host.wire_free_at > now + QUEUE {
+            return;
+        }
+        let on_the_wire = Duration::from_secs(bytes.len() as u64) / path.bytes_a_second;
+        host.wire_free_at = host.wire_free_at.max(now) + on_the_wire;
+        let (arrival, remote) = (host.wire_free_at + path.delay, host.address);
+        for _ in 0..1 + u8::from(self.rng.f64() < path.duplication) {
+            let is_late = self.rng.f64() < path.reordering;
+            let detour = if is_late { millis(5).mul_f64(self.rng.f64()) } else { Duration::ZERO };
+            let datagram = Datagram { remote, local: None, ecn: None, data: bytes.into() };
+            self.launch(arrival + detour, 1 - from, Arrival::Datagram(datagram));
+        }
+    }
+
+    fn answer_with_icmp(&mut self, to: usize) {
+        self.launch(self.now + self.scenario.path.delay, to, Arrival::Icmp);
+    }
+
+    fn launch(&mut self, time: Instant, to: usize, arrival: Arrival) {
+        self.serial += 1;
+        self.in_flight.insert((time, self.serial), (to, arrival));
+    }
+}
+
+/// One end's socket.
+pub struct Queue {
+    pub network: Shared,
+    pub end: usize,
+    /// The one address that it takes datagrams from, if it is connected.
+    pub peer: Cell<Option<SocketAddr>>,
+}
+
+impl Queue {
+    /// As from the kernel, the next call on a connected socket gets the error.
+    fn take_error(&self) -> io::Result<()> {
+        let has_icmp = std::mem::take(&mut self.network.borrow_mut().hosts[self.end].has_icmp);
+        if has_icmp && self.is_connected() {
+            Err(io::ErrorKind::ConnectionRefused.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_portable(&self) -> bool {
+        self.network.borrow().scenario.portable
+    }
+}
+
+impl Udp for Queue {
+    fn for_peer(&self, _local: Option<IpAddr>, remote: SocketAddr) -> io::Result<Self> {
+        if self.is_portable() {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        Ok(Self { network: self.network.clone(), end: self.end, peer: Some(remote).into() })
+    }
+
+    fn reconnect(&self, remote: SocketAddr) -> io::Result<()> {
+        self.peer.set(Some(remote));
+        Ok(())
+    }
+
+    fn is_connected(&self) -> bool {
+        self.peer.get().is_some()
+    }
+
+    fn max_segments(&self) -> usize {
+        if self.is_portable() { 1 } else { 64 }
+    }
+
+    fn buffer(&self, _buffer: Buffer) -> io::Result<usize> {
+        Ok(SOCKET_BUFFER)
+    }
+
+    fn set_buffer(&self, _buffer: Buffer, _size: usize) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn send(&self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()> {
+        self.take_error()?;
+        let mut network = self.network.borrow_mut();
+        let is_alive = network.hosts[self.end].port == Port::Open;
+        if is_alive && transmit.destination == network.hosts[1 - self.end].address {
+            let datagrams =
+                buffer[..transmit.size].chunks(transmit.segment_size.unwrap_or(transmit.size));
+            datagrams.for_each(|datagram| network.send(self.end, datagram));
+        }
+        Ok(())
+    }
+
+    fn receive(&self, _memory: Memory, mut each: impl FnMut(Datagram)) -> io::Result<bool> {
+        self.take_error()?;
+        for _ in 0..8 {
+            let Some(datagram) = self.network.borrow_mut().take(self.end) else { return Ok(false) };
+            each(datagram);
+        }
+        Ok(true)
+    }
+
+    fn route_payload(&self, _remote: SocketAddr) -> Option<u32> {
+        (!self.is_portable()).then_some(8972)
+    }
+}

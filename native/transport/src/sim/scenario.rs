@@ -1,0 +1,172 @@
+//! What happens in one run. Times count from the moment that both ends have the link.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::quic::congestion::Congestion;
+
+/// An end, as an index.
+pub const DIALLER: usize = 0;
+pub const ACCEPTOR: usize = 1;
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub seed: u64,
+    pub path: Path,
+    pub congestion: Congestion,
+    /// The acceptor has no socket of its own, and no train is sent.
+    pub portable: bool,
+    pub faults: Vec<Fault>,
+    /// What each end sends: when, and how many bytes.
+    pub messages: [Vec<(Duration, usize)>; 2],
+}
+
+/// The same in both directions. Shares are of datagrams.
+#[derive(Clone, Debug)]
+pub struct Path {
+    pub delay: Duration,
+    pub bytes_a_second: u32,
+    pub largest_payload: usize,
+    pub loss: f64,
+    /// Each of these starts 10 ms in which all are lost.
+    pub bursts: f64,
+    pub reordering: f64,
+    pub duplication: f64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Fault {
+    pub during: Range<Duration>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    /// What these ends send is lost.
+    Outage([bool; 2]),
+    /// It is lost, and draws ICMP's "port unreachable".
+    Reject([bool; 2]),
+    /// It arrives, and draws that all the same.
+    ForgedIcmp([bool; 2]),
+    /// This end's process does not run. Its kernel does.
+    Pause(usize),
+    /// This end's process is gone for good. Its host may be left to send ICMP.
+    Kill { end: usize, icmp: bool },
+    /// This end closes the link in good order.
+    Stop(usize),
+}
+
+pub fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+impl Path {
+    pub const LAN: Self = Self {
+        delay: Duration::from_micros(100),
+        bytes_a_second: 125_000_000,
+        largest_payload: 1472,
+        loss: 0.0,
+        bursts: 0.0,
+        reordering: 0.0,
+        duplication: 0.0,
+    };
+
+    fn random(rng: &mut Rng) -> Self {
+        let mut share = |most: f64| if rng.bool() { 0.0 } else { rng.f64() * most };
+        Self {
+            loss: share(0.05),
+            bursts: share(0.005),
+            reordering: share(0.1),
+            duplication: share(0.1),
+            delay: Duration::from_micros(pick(rng, [50, 500, 5_000, 25_000, 75_000])),
+            bytes_a_second: pick(rng, [250_000, 2_500_000, 12_500_000, 125_000_000]),
+            largest_payload: pick(rng, [1200, 1232, 1472, 8972]),
+        }
+    }
+}
+
+impl Scenario {
+    /// A LAN on which nothing goes wrong, and nothing is sent.
+    pub fn quiet() -> Self {
+        let (faults, messages) = Default::default();
+        Self {
+            seed: 0,
+            path: Path::LAN,
+            congestion: Congestion::Auto,
+            portable: false,
+            faults,
+            messages,
+        }
+    }
+
+    /// Up to three faults of at most a minute and a half, and traffic before, in and after them.
+    pub fn random(seed: u64) -> Self {
+        let rng = &mut Rng::with_seed(seed);
+        let (mut faults, mut time) = (Vec::new(), Duration::ZERO);
+        for _ in 0..rng.u8(..4) {
+            let start = time + millis(rng.u64(..8_000));
+            let longest = pick(rng, [500, 5_000, 40_000, 40_000, 90_000]);
+            time = start + millis(rng.u64(1..longest));
+            faults.push(Fault { during: start..time, kind: Kind::random(rng) });
+        }
+        Self {
+            seed,
+            path: Path::random(rng),
+            congestion: pick(rng, [Congestion::Auto, Congestion::Cubic, Congestion::Bbr]),
+            portable: rng.u8(..4) == 0,
+            messages: [(); 2].map(|()| random_messages(rng, &faults, time + seconds(5))),
+            faults,
+        }
+    }
+
+    pub fn with(mut self, during: Range<Duration>, kind: Kind) -> Self {
+        self.faults.push(Fault { during, kind });
+        self
+    }
+
+    /// Has an end send a message at each interval.
+    pub fn sending(mut self, end: usize, size: usize, every: Duration, until: Duration) -> Self {
+        let times = (0..).map(|number| every * number).take_while(|&time| time < until);
+        self.messages[end].extend(times.map(|time| (time, size)));
+        self
+    }
+}
+
+impl Kind {
+    fn random(rng: &mut Rng) -> Self {
+        let (ends, end) = (pick(rng, [[true, true], [true, false], [false, true]]), rng.usize(..2));
+        match rng.u8(..20) {
+            0..7 => Self::Outage(ends),
+            7..11 => Self::Reject(ends),
+            11..13 => Self::ForgedIcmp(ends),
+            13..18 => Self::Pause(end),
+            18 => Self::Kill { end, icmp: rng.bool() },
+            _ => Self::Stop(end),
+        }
+    }
+}
+
+/// Volleys, some of which come just as a fault begins, so that it meets a full window.
+fn random_messages(rng: &mut Rng, faults: &[Fault], until: Duration) -> Vec<(Duration, usize)> {
+    let mut messages = Vec::new();
+    for _ in 0..rng.u8(..6) {
+        let time = match rng.choice(faults).filter(|_| rng.bool()) {
+            Some(fault) => fault.during.start.saturating_sub(millis(rng.u64(..20))),
+            None => until.mul_f64(rng.f64()),
+        };
+        let largest = pick(rng, [100, 3_000, 66_000]);
+        messages.extend((0..rng.u8(1..12)).map(|_| (time, rng.usize(8..largest))));
+    }
+    messages.sort_by_key(|&(time, _)| time);
+    messages
+}
+
+fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.usize(..N)]
+}
