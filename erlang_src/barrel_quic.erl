@@ -36,7 +36,7 @@
                   method := key | cookie, direction := incoming | outgoing, address := address(),
                   version := pos_integer(), rtt_us := non_neg_integer(), mtu := pos_integer(),
                   loss := float(), metadata := #{binary() => binary()}, expires_at := integer() | undefined,
-                  atom() => term()}.
+                  lifeline := boolean(), atom() => term()}.
 -type revocation() :: #{public_key := binary(), fingerprint := binary(), node_id := binary(), text := binary(),
                         ca := binary(), revoked_at := integer()}.
 -type discovered() :: #{name := binary(), public_key := binary(), fingerprint := binary(), node_id := binary(),
@@ -130,7 +130,8 @@ reload() ->
 
 ?DOC("A map for each link. `key` is the peer's certified or else its newest, and `keys` all that it proved. "
      "`loss` is the share of sent packets that were lost, and `bytes_sent` and "
-     "`bytes_received` count UDP payload. `metadata` and `expires_at` are those of the peer's certificate.").
+     "`bytes_received` count UDP payload. `metadata` and `expires_at` are those of the peer's certificate. "
+     "`lifeline` is whether the TCP connection beside the link stands.").
 -spec peers() -> [peer()].
 peers() ->
     barrel_quic_peers:list().

@@ -13,10 +13,12 @@
                host :: string(),
                deadline :: integer(),
                waiting :: [step()],
-               running = [] :: [pid()],
+               running = [] :: [{pid(), step()}],
                seen = [] :: [step()],
                doubtful = [] :: [barrel_quic_nif:address()],
-               failure :: failure()}).
+               %% What has been looked up, and has given addresses of one family at least.
+               resolved = [] :: [barrel_quic_addresses:place() | epmd],
+               failure = none :: failure() | none}).
 
 -define(STAGGER, 200).
 %% The native dial gives up this much earlier, as it knows more of why.
@@ -31,8 +33,7 @@ dial(Own, Node, NameDomain, SetupTime) ->
                   ok ->
                       start_next(#race{own = Own, name = Name, host = Host,
                                        deadline = now_ms() + SetupTime,
-                                       waiting = [{resolve, From} || From <- barrel_quic_resolve:sources(Node, Host)],
-                                       failure = {nil, #{reason => unknown_host}}});
+                                       waiting = [{resolve, From} || From <- barrel_quic_resolve:sources(Node, Host)]});
                   {error, {_, Why}} ->
                       {failed, {nil, #{reason => bad_name, detail => Why}}}
               end,
@@ -59,11 +60,16 @@ probe(Name, Address) ->
 -spec scan(barrel_quic_nif:address()) -> {ok, binary(), [binary()]} | {refused, refusal()}.
 scan({Ip, _} = Address) ->
     Timeout = net_kernel:connecttime(),
-    _ = barrel_quic_nif:scan(Address, source_for(Ip), Timeout),
+    case from_source(Ip, fun(From) -> barrel_quic_nif_compat:scan(Address, From, Timeout) end) of
+        ok -> await_scan(Timeout + 2000);
+        Refusal -> {refused, Refusal}
+    end.
+
+await_scan(Timeout) ->
     receive
         {barrel_quic_nif, {scanned, Name, Keys}} -> {ok, Name, Keys};
         {barrel_quic_nif, {refused, Refusal}} -> {refused, Refusal}
-    after Timeout + 2000 -> {refused, #{reason => closed}}
+    after Timeout -> {refused, #{reason => closed}}
     end.
 
 -spec last_error(binary()) -> barrel_quic_nif:refusal() | undefined | barrel_quic_nif:error().
@@ -102,25 +108,34 @@ check_names(#{name := Own}, Node, Host, NameDomain) ->
 wrong_domain(Host, Kind) ->
     barrel_quic_error:new(bad_name, "this node uses ~s names, and the host ~s is not one", [Kind, Host]).
 
-start_next(#race{waiting = [], running = [], failure = Failure}) ->
-    {failed, Failure};
+start_next(#race{waiting = [], running = []} = Race) ->
+    {failed, worse(Race#race.failure, {nil, #{reason => unknown_host}})};
 start_next(#race{waiting = []} = Race) ->
     await(Race);
 start_next(#race{waiting = [Step | Waiting], running = Running} = Race) ->
     Parent = self(),
     Pid = spawn_opt(fun() -> Parent ! {?MODULE, self(), run(Step, Race)} end, [link, {priority, max}]),
-    await(Race#race{waiting = Waiting, running = [Pid | Running]}).
+    await(Race#race{waiting = Waiting, running = [{Pid, Step} | Running]}).
 
-await(#race{deadline = Deadline, running = Running} = Race) ->
+await(#race{deadline = Deadline, waiting = Waiting, running = Running} = Race) ->
     Left = max(0, Deadline - now_ms()),
     receive
-        {?MODULE, Pid, Outcome} -> on_outcome(Outcome, Race#race{running = lists:delete(Pid, Running)})
+        {?MODULE, Pid, Outcome} ->
+            {value, {Pid, Step}, Others} = lists:keytake(Pid, 1, Running),
+            on_outcome(Outcome, note_resolved(Step, Outcome, Race#race{running = Others}))
     after min(Left, ?STAGGER) ->
-        case Left > 0 of
+        case Left > 0 andalso (Waiting =/= [] orelse not lists:all(fun({_, Of}) -> is_spare(Of, Race) end, Running)) of
             true -> start_next(Race);
-            false -> finish({failed, worse(Race#race.failure, {nil, #{reason => unreachable}})}, Race)
+            false -> give_up(Race)
         end
     end.
+
+note_resolved({resolve, {Place, _}}, {found, [_ | _]}, Race) -> Race#race{resolved = [Place | Race#race.resolved]};
+note_resolved(_Step, _Outcome, Race) -> Race.
+
+%% With addresses of one family in hand, a dial does not wait long for those of the other.
+is_spare({resolve, {Place, _}}, #race{resolved = Resolved}) -> lists:member(Place, Resolved);
+is_spare(_Step, _Race) -> false.
 
 on_outcome({found, Found}, #race{waiting = Waiting, seen = Seen, doubtful = Doubtful} = Race) ->
     Addresses = lists:map(fun({doubtful, Address}) -> Address; (Address) -> Address end, Found),
@@ -135,8 +150,26 @@ on_outcome({failed, {Address, _} = Failure}, Race) ->
 on_outcome({link, _} = Linked, Race) ->
     finish(Linked, Race).
 
+%% Each step that has not ended says what it was waiting for.
+give_up(#race{running = Running, failure = Failure} = Race) ->
+    Unfinished = [unfinished(Step, Race) || {_, Step} <- Running] ++ [{nil, #{reason => unknown_host}}],
+    finish({failed, lists:foldl(fun(New, Old) -> worse(Old, New) end, Failure, Unfinished)}, Race).
+
+unfinished({resolve, Source}, #race{host = Host}) ->
+    Wanted = case Source of {{Other, _Port}, _Family} -> Other; _ -> Host end,
+    failure(nil, unknown_host, "the lookup of ~tp got no answer within net_setuptime; DNS may be down", [Wanted]);
+unfinished({dial, Ip, unknown}, _Race) ->
+    failure(nil, not_registered, "~s did not answer within net_setuptime; the host may be down, or a firewall "
+                                 "drops TCP to epmd's port", [port_source(Ip)]);
+unfinished({dial, Ip, Port}, _Race) ->
+    {{Ip, Port}, #{reason => unreachable}}.
+
+failure(Address, Reason, Format, Arguments) ->
+    {error, {Reason, Detail}} = barrel_quic_error:new(Reason, Format, Arguments),
+    {Address, #{reason => Reason, detail => Detail}}.
+
 finish(Outcome, #race{running = Running}) ->
-    lists:foreach(fun cancel/1, Running),
+    lists:foreach(fun({Pid, _}) -> cancel(Pid) end, Running),
     Outcome.
 
 cancel(Pid) ->
@@ -151,6 +184,8 @@ cancel(Pid) ->
     end.
 
 %% The failure that got further explains more.
+worse(none, New) ->
+    New;
 worse(Old, New) ->
     case rank(New) > rank(Old) of
         true -> New;
@@ -160,25 +195,45 @@ worse(Old, New) ->
 %% These may hold for one address and not for another. Any other comes from the node itself.
 rank({_, #{reason := Reason}}) ->
     maps:get(Reason, #{unknown_host => 1, not_registered => 2, unreachable => 3, connection_refused => 4,
-                       quic_failed => 5, handshake_timeout => 5, cluster_mismatch => 6, name_mismatch => 6},
+                       mtu_too_small => 5, quic_failed => 5, handshake_timeout => 5, cluster_mismatch => 6,
+                       name_mismatch => 6},
              final).
 
-run({resolve, Source}, #race{name = Name, host = Host}) ->
-    {found, barrel_quic_resolve:addresses(Source, Name, Host)};
-run({dial, Ip, unknown}, #race{name = Name} = Race) ->
-    case barrel_quic_resolve:port(Name, Ip) of
-        {ok, Port} -> run({dial, Ip, Port}, Race);
-        error -> {failed, {nil, #{reason => not_registered, detail => why_no_port()}}}
+run({resolve, Source} = Step, #race{name = Name, host = Host} = Race) ->
+    case is_spare(Step, Race) of
+        true -> {found, barrel_quic_resolve:spare_addresses(Source, Name, Host)};
+        false -> {found, barrel_quic_resolve:addresses(Source, Name, Host)}
     end;
-run({dial, Ip, Port}, #race{own = Own, name = Name, host = Host, deadline = Deadline}) ->
-    dial_one(Own, list_to_binary([Name, $@, Host]), {Ip, Port}, max(0, Deadline - now_ms() - ?MARGIN)).
+run({dial, Ip, unknown}, #race{name = Name}) ->
+    case barrel_quic_resolve:port(Name, Ip) of
+        {ok, Port} -> {found, [{Ip, Port}]};
+        error -> {failed, failure(nil, not_registered, "~s gave no port for ~s~s",
+                                  [port_source(Ip), Name, [": it does not know the name, or cannot be reached"
+                                                           || barrel_quic_resolve:asks_epmd()]])}
+    end;
+run({dial, Ip, Port}, #race{own = Own, name = Name, host = Host, deadline = Deadline, seen = Seen}) ->
+    case dial_one(Own, list_to_binary([Name, $@, Host]), {Ip, Port}, max(0, Deadline - now_ms() - ?MARGIN)) of
+        {failed, {Address, #{reason := unreachable, detail := Detail}}} ->
+            IsUp = lists:member({dial, Ip, unknown}, Seen) andalso barrel_quic_resolve:asks_epmd(),
+            Known = ["; its epmd did answer, so the host is up" || IsUp],
+            {failed, failure(Address, unreachable, "~ts~s", [Detail, Known])};
+        Outcome ->
+            Outcome
+    end.
 
-dial_one(Own, Name, {Ip, Port}, Timeout) ->
-    try barrel_quic_nif:dial(Own, Name, {Ip, Port}, source_for(Ip), Timeout) of
-        ok -> await_link({Ip, Port});
-        {error, {_, Why}} -> {failed, {{Ip, Port}, #{reason => closed, detail => Why}}}
+dial_one(Own, Name, {Ip, _} = Address, Timeout) ->
+    try from_source(Ip, fun(From) -> barrel_quic_nif_compat:dial(Own, Name, Address, From, Timeout) end) of
+        ok -> await_link(Address);
+        Refusal -> {failed, {Address, Refusal}}
     catch
-        error:nif_panicked -> {failed, {{Ip, Port}, #{reason => internal_error}}}
+        error:nif_panicked -> {failed, {Address, #{reason => internal_error}}}
+    end.
+
+from_source(Ip, Start) ->
+    case barrel_quic_error:then(barrel_quic_socket_options:source(Ip), Start) of
+        ok -> ok;
+        {error, {bad_option, Why}} -> #{reason => unreachable, detail => Why};
+        {error, {_, Why}} -> #{reason => closed, detail => Why}
     end.
 
 await_link(Address) ->
@@ -192,12 +247,11 @@ await_link(Address) ->
             {link, Link}
     end.
 
-why_no_port() ->
-    iolist_to_binary(["asked through ", atom_to_binary(net_kernel:epmd_module())]).
-
-source_for(Ip) ->
-    Options = application:get_env(kernel, inet_dist_connect_options, []),
-    hd([From || {ip, From} <- Options, is_tuple(From), tuple_size(From) =:= tuple_size(Ip)] ++ [nil]).
+port_source(Ip) ->
+    case barrel_quic_resolve:asks_epmd() of
+        true -> ["epmd at ", inet:ntoa(Ip)];
+        false -> ["the epmd module ", atom_to_list(net_kernel:epmd_module())]
+    end.
 
 now_ms() ->
     erlang:monotonic_time(millisecond).

@@ -16,7 +16,7 @@ childspecs() ->
 -spec listen(atom(), string()) -> {ok, {barrel_quic, #net_address{}, integer()}} | {error, term()}.
 listen(Name, Host) ->
     Listen = fun(Options) -> barrel_quic_listener:listen(Name, Host, Options) end,
-    case then(barrel_quic_node:start_carrier(), Listen) of
+    case then(start_carrier(), Listen) of
         {ok, {Address, Creation}} -> {ok, {barrel_quic, net_address(Address), Creation}};
         {error, Reason} -> {error, explain(Reason)}
     end.
@@ -24,7 +24,7 @@ listen(Name, Host) ->
 %% Called in place of `listen/2' on a node that only dials.
 -spec address() -> #net_address{}.
 address() ->
-    case barrel_quic_node:start_carrier() of
+    case start_carrier() of
         {ok, _} -> net_address(undefined);
         {error, Reason} -> give_up(explain(Reason))
     end.
@@ -59,6 +59,18 @@ setopts(_Listener, Options) ->
 -spec getopts(barrel_quic | undefined, list()) -> {error, enotsup}.
 getopts(_Listener, _Options) ->
     {error, enotsup}.
+
+start_carrier() ->
+    load_handshake_code(),
+    barrel_quic_node:start_carrier(fun barrel_quic_socket_options:check/1).
+
+%% A module is read on a dirty I/O scheduler, and a link must come up while all of those are stuck.
+load_handshake_code() ->
+    _ = code:ensure_modules_loaded(
+        [barrel_quic_addresses, barrel_quic_args, barrel_quic_cookie, barrel_quic_dialler, barrel_quic_discovery,
+         barrel_quic_handshake, barrel_quic_nif_compat, barrel_quic_port, barrel_quic_rejoin, barrel_quic_resolve,
+         dist_util, erpc, inet_tcp, gen_tcp, rand, sys]),
+    ok.
 
 spawn_handshake(Function, Arguments) ->
     spawn_opt(barrel_quic_handshake, Function, Arguments, dist_util:net_ticker_spawn_options()).

@@ -49,8 +49,7 @@ hs_data(Kernel, Own, Link, SetupTime) ->
              mf_getopts = fun barrel_quic_port:getopts/2}.
 
 open(#{id := Id, direction := Direction} = Link) ->
-    Key = maps:get(Direction, #{incoming => inet_dist_listen_options, outgoing => inet_dist_connect_options}),
-    case barrel_quic_port:open(Id, application:get_env(kernel, Key, [])) of
+    case barrel_quic_port:open(Id, barrel_quic_socket_options:for_link(Direction)) of
         {ok, Port} -> Port;
         {error, system_limit} -> refuse(Link, system_limit, <<"the VM has no room for another port">>);
         {error, closed} -> ?shutdown(no_node)
@@ -93,7 +92,7 @@ is_as_proved(#{name := <<"undefined@", Host/binary>>}, Flags, Name) ->
 is_as_proved(#{name := Proved}, Flags, Name) ->
     Flags band ?DFLAG_NAME_ME =:= 0 andalso Name =:= Proved.
 
-settle(#{id := Id, direction := Direction}, Direction) -> barrel_quic_nif:settle(Id);
+settle(#{id := Id, direction := Direction}, Direction) -> barrel_quic_nif_compat:settle(Id);
 settle(_Link, _OtherDirection) -> ok.
 
 -spec refuse(barrel_quic_nif:link_info(), atom(), binary()) -> no_return().

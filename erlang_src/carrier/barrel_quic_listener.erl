@@ -54,23 +54,19 @@ helper() ->
         {_, _, error} -> no
     end.
 
+%% Another carrier, of either order in the flag, is to have the TCP ports that the node was given.
 bind({First, Last}, Options) ->
-    then(interface(Options), fun(Ip) -> barrel_quic_nif:listen(Ip, First, Last) end).
+    Carriers = [Carrier || {ok, Flags} <- [init:get_argument(proto_dist)], Flag <- Flags, Carrier <- Flag],
+    LeaveTcp = lists:any(fun(Carrier) -> Carrier =/= "barrel_quic" end, Carriers),
+    then(barrel_quic_socket_options:listener(Options), fun(Place) ->
+        barrel_quic_nif_compat:listen(Place, First, Last, LeaveTcp)
+    end).
 
 %% With `-proto_dist inet_tcp barrel_quic', the calling `net_kernel' owns a TCP listener already.
 %% epmd holds one number for a node, so ours is the same number in UDP.
 tcp_port() ->
     {links, Links} = process_info(self(), links),
     [Port || Socket <- Links, is_port(Socket), {ok, Port} <- [inet:port(Socket)]].
-
-interface(#{listen_address := nil}) ->
-    case application:get_env(kernel, inet_dist_use_interface, any) of
-        any -> {ok, nil};
-        loopback -> {ok, {127, 0, 0, 1}};
-        Ip -> barrel_quic_config:check(listen_address, Ip)
-    end;
-interface(#{listen_address := Ip}) ->
-    {ok, Ip}.
 
 ports(Name, Host, #{listen_port := nil}) ->
     Epmd = barrel_quic_resolve:epmd_with(listen_port_please, 2),

@@ -17,7 +17,7 @@ find(Node) ->
 -spec link_info(node()) -> barrel_quic_nif:link_info() | undefined.
 link_info(Node) ->
     case then(barrel_quic_port:find(Node), fun barrel_quic_port:info/1) of
-        {ok, {Id, _Path}} -> barrel_quic_nif:link_info(Id);
+        {ok, {Id, _Path}} -> barrel_quic_nif_compat:link_info(Id);
         {error, closed} -> undefined
     end.
 
@@ -46,7 +46,7 @@ shared_secret(Node, Label) ->
 
 describe(Node, Port) ->
     then(barrel_quic_port:info(Port), fun({Id, Path}) ->
-        case barrel_quic_nif:link_info(Id) of
+        case barrel_quic_nif_compat:link_info(Id) of
             #{} = Link -> {ok, peer(Node, Link, Path)};
             undefined -> {error, closed}
         end

@@ -19,15 +19,16 @@
 -define(SET_OPTION, 9).
 -define(PROBE, 10).
 -define(ANSWERED, 11).
+-define(HAS_LIFELINE, 12).
 -define(OPTIONS, #{sndbuf => 1, recbuf => 2, nodelay => 3, high_watermark => 4}).
 
-%% Opens a port on a link. Of the kernel's socket options, those that apply are set.
+%% Opens a port on a link. It takes the options of `setopts/2'.
 -spec open(barrel_quic_nif:link_id(), list()) -> {ok, port()} | {error, closed | system_limit}.
 open(Id, Options) ->
     try open_port({spawn_driver, ?DRIVER}, [binary]) of
         Port ->
             then(control(Port, ?ATTACH, <<Id:64>>), fun(_) ->
-                _ = setopts(Port, lists:filter(fun is_option/1, Options)),
+                _ = setopts(Port, Options),
                 {ok, Port}
             end)
     catch
@@ -61,7 +62,7 @@ activate(Port) ->
 tick(Port) ->
     then(control(Port, ?TICK, []), fun(_) -> ok end).
 
-%% Asks the peer for a sign of life. A link to one that was killed then ends in about half a second.
+%% Asks the peer for a sign of life. A link to one that was killed then ends within half a second.
 -spec probe(port()) -> ok | {error, closed}.
 probe(Port) ->
     then(control(Port, ?PROBE, []), fun(_) -> ok end).
@@ -111,6 +112,7 @@ info(Port) ->
             Bits = if byte_size(Ip) =:= 4 -> 8; true -> 16 end,
             {ok, {Id, #{address => {list_to_tuple([Part || <<Part:Bits>> <= Ip]), UdpPort},
                         rtt_us => Rtt, mtu => Mtu, sent_packets => Sent, lost_packets => Lost,
+                        lifeline => control(Port, ?HAS_LIFELINE, []) =:= {ok, <<1>>},
                         loss => Lost / max(1, Sent), bytes_sent => BytesOut, bytes_received => BytesIn}}};
         _ ->
             {error, closed}

@@ -1,6 +1,7 @@
 %% Keeps a node that was killed and restarted from coming up here while another node still has a link
-%% to its former self. No kernel closes a QUIC link, so each survivor finds out in its own time, and
-%% `global' forgets the new node for good if the old one's nodedown comes after it was introduced.
+%% to its former self: `global' forgets the new node for good if the old one's nodedown comes after it
+%% was introduced. Links with a lifeline have mostly ended by then, and this costs one round trip. The
+%% others end in their own time, unless they are probed.
 -module(barrel_quic_rejoin).
 
 -export([prepare/2, probe/1]).
@@ -63,7 +64,7 @@ await(Node, IsOver, Deadline) ->
     end.
 
 was_lost(Node) ->
-    barrel_quic_nif:was_lost(atom_to_binary(Node)) =:= {ok, true}.
+    barrel_quic_nif_compat:was_lost(atom_to_binary(Node)) =:= {ok, true}.
 
 %% In a process of its own, as a busy link suspends a sender beyond any timeout.
 within(Time, Fun) ->

@@ -1,12 +1,15 @@
 %% Finds where a node may be.
 -module(barrel_quic_resolve).
 
--export([families/1, given/1, sources/2, addresses/3, place/2, port/2, epmd_with/2]).
+-export([families/1, given/1, sources/2, addresses/3, spare_addresses/3, place/2, port/2, asks_epmd/0,
+         epmd_with/2]).
 
 -export_type([source/0]).
 
 -type family() :: inet | inet6.
 -type source() :: {barrel_quic_addresses:place() | epmd, family()} | discovery.
+
+-define(TURN_TIMEOUT, 1000).
 
 %% The address families to look a host up in.
 -spec families(string() | inet:ip_address()) -> [family()].
@@ -54,6 +57,26 @@ addresses({epmd, Family}, Name, Host) ->
 addresses({Place, Family}, _Name, _Host) ->
     place(Place, Family).
 
+%% The same, for a host that has given addresses of another family. Such lookups run one at a time: where
+%% DNS never answers them, they would take all of the resolver's few workers from those that matter.
+-spec spare_addresses(source(), string(), string()) -> [{inet:ip_address(), inet:port_number() | unknown}].
+spare_addresses(Source, Name, Host) ->
+    Caller = self(),
+    {Pid, Monitor} = spawn_monitor(fun() -> take_turn() andalso (Caller ! {self(), addresses(Source, Name, Host)}) end),
+    receive
+        {Pid, Addresses} -> Addresses;
+        {'DOWN', Monitor, process, Pid, _} -> []
+    end.
+
+take_turn() ->
+    try
+        register(?MODULE, self())
+    catch
+        error:badarg ->
+            Monitor = monitor(process, ?MODULE),
+            receive {'DOWN', Monitor, process, _, _} -> take_turn() after ?TURN_TIMEOUT -> false end
+    end.
+
 -spec place({string() | inet:ip_address(), Port}, family()) -> [{inet:ip_address(), Port}].
 place({Host, Port}, Family) ->
     [{Ip, Port} || {ok, Ips} <- [inet:getaddrs(Host, Family)], Ip <- Ips].
@@ -64,6 +87,11 @@ port(Name, Ip) ->
         {port, Port, _Version} -> {ok, Port};
         _ -> error
     end.
+
+%% Whether `port/2' goes over the network, to epmd.
+-spec asks_epmd() -> boolean().
+asks_epmd() ->
+    net_kernel:epmd_module() =:= erl_epmd andalso erl_epmd:listen_port_please("", "") =:= {ok, 0}.
 
 %% The module that serves one of the optional epmd callbacks.
 -spec epmd_with(atom(), arity()) -> module().

@@ -107,7 +107,7 @@ link_to(Node, Key, Address, Where) ->
 
 %% For a link that was there before, this writes the pin.
 settle(Node, #{id := Id}) ->
-    case barrel_quic_nif:settle(Id) of
+    case barrel_quic_nif_compat:settle(Id) of
         ok -> {ok, Node};
         {error, _} -> no_link(Node)
     end.

@@ -35,7 +35,6 @@ await(Look) ->
 init([]) ->
     case barrel_quic_lan:open(barrel_quic_config:running(discovery_port)) of
         {ok, Lan} ->
-            barrel_quic_discovery_cache:new(),
             self() ! tick,
             {ok, #state{lan = Lan}};
         {error, Reason} ->
@@ -60,7 +59,7 @@ handle_info(tick, #state{lan = Lan, ticks = Ticks} = State) ->
     {noreply, State#state{ticks = Ticks + 1}};
 handle_info({udp, _Socket, Source, _Port, Datagram}, State) ->
     #{name := OwnName} = Own = barrel_quic_node:own(node(), normal),
-    case barrel_quic_nif:read_announcement(Own, {Source, Datagram}) of
+    case barrel_quic_nif_compat:read_announcement(Own, {Source, Datagram}) of
         #{name := Name} = Announcement when Name =/= OwnName -> remember(Announcement);
         _ -> ok
     end,

@@ -2,7 +2,7 @@
 %% can add entries and change none. Only the process that made the table writes to it.
 -module(barrel_quic_discovery_cache).
 
--export([new/0, insert/3, sweep/1, list/0, addresses/1, with_key/1]).
+-export([insert/3, sweep/1, list/0, addresses/1, with_key/1]).
 
 -record(entry, {id :: {Name :: binary(), Key :: binary()},
                 announcement :: barrel_quic_nif:announcement(),
@@ -19,17 +19,13 @@
 -define(MOST_STRANGERS, 256).
 -define(MOST, 4096).
 
--spec new() -> ok.
-new() ->
-    ?MODULE = ets:new(?MODULE, [named_table, ordered_set, {keypos, #entry.id}]),
-    ok.
-
 %% Takes an announcement that has been verified. Without a clock to go by, a node that was lost may
 %% come back with an earlier time.
 -spec insert(barrel_quic_nif:announcement(), integer(), HasClock :: boolean()) ->
     {discovered | moved | refreshed, barrel_quic:discovered()} | ignored.
 insert(Announcement, Now, HasClock) ->
     #{name := Name, key := #{public_key := Key}, address := Address, time := Time} = Announcement,
+    ok = make_table(),
     Trusted = lists:member(maps:get(trust, Announcement), [pinned, certified]),
     New = #entry{id = {Name, Key}, announcement = Announcement, addresses = [{Address, Now}], trusted = Trusted,
                  since = erlang:unique_integer([monotonic])},
@@ -81,6 +77,11 @@ addresses(Name) ->
 with_key(IsWanted) ->
     addresses_of([Entry || #entry{announcement = #{keys := Keys}} = Entry <- select([]), IsWanted(Keys)]).
 
+%% It is made at its first use, as a process that has been upgraded has had none of this name.
+make_table() ->
+    _ = ets:whereis(?MODULE) =:= undefined andalso ets:new(?MODULE, [named_table, ordered_set, {keypos, #entry.id}]),
+    ok.
+
 store(true, Change, Entry) -> ets:insert(?MODULE, Entry), {Change, info(Entry)};
 store(false, _Change, _Entry) -> ignored.
 
@@ -106,7 +107,7 @@ addresses_of(Entries) ->
 live() -> select([{#entry.lost, false}]).
 named(Name) -> select([{#entry.id, {Name, '_'}}]).
 
-%% There is no table while discovery is off.
+%% There is no table while discovery is off, or has received nothing.
 select(Fields) ->
     try ets:match_object(?MODULE, pattern(Fields)) catch error:badarg -> [] end.
 

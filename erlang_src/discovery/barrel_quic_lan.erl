@@ -47,7 +47,10 @@ send(#lan{out = Out, port = Port}, From, Datagram) ->
     ok.
 
 own_addresses() ->
-    [Ip || {ok, Interfaces} <- [inet:getifaddrs()], {_, Options} <- Interfaces,
+    Devices = [Device || {ok, #{device := <<Device/binary>>}}
+                             <- [barrel_quic_socket_options:listener(#{listen_address => nil})]],
+    [Ip || {ok, Interfaces} <- [inet:getifaddrs()], {Name, Options} <- Interfaces,
+           Devices =:= [] orelse Devices =:= [unicode:characters_to_binary(Name)],
            Flags <- [proplists:get_value(flags, Options, [])], lists:member(up, Flags),
            lists:member(multicast, Flags) orelse lists:member(loopback, Flags),
            {addr, {_, _, _, _} = Ip} <- Options].

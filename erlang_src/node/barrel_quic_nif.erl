@@ -2,20 +2,24 @@
 %%
 %% Distribution starts before `on_load' handlers run, so the library is loaded by the first call
 %% instead. That also brings it back after this module is reloaded.
+%%
+%% A library stays mapped until the VM ends, and loads only into a module that has all of its
+%% functions. So none is ever removed here; `barrel_quic_nif_compat' chooses among them.
 -module(barrel_quic_nif).
 
--export([load/0, load_driver/0, folder/0]).
--export([check_pattern/1, check_name/1, start/2, stop/0, is_running/0, listen/3, rotate_cert/0,
-         reload/0, plant_panic/1, accept/1, dial/5, give_cookie/2, discard/1, settle/1, refuse/2,
+-export([load/0, load_driver/0, priv_dir/0]).
+-export([interface_version/0, check_pattern/1, check_name/1, start/2, stop/0, is_running/0, bind/4, rotate_cert/0,
+         reload/0, plant_panic/1, accept/1, start_dial/5, give_cookie/2, discard/1, start_settle/1, refuse/2,
          dial_failed/3, link_info/1, was_lost/1, last_error/1, recent_refusals/0, listen_address/0,
-         socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
+         lifeline_address/0, socket_buffers/0, advice/1, read_key/1, identity/1, policy/1, set_mode/2,
          allows_cookie_only/2, pin/4, unpin/2, lookup_pin/2, pins/1, rotate_identity/2,
-         retire_old_keys/1, delete_identity/1, find_key/2, scan/3, expect/3, forget/1]).
+         retire_old_keys/1, delete_identity/1, find_key/2, start_scan/3, expect/3, forget/1]).
 -export([authority/1, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
+-export([listen/3, dial/5, scan/3, settle/1, member/1, has_vanished/1, hear/2]).
 
--export_type([address/0, announcement/0, error/0, key/0, link_id/0, link_info/0, own/0, refusal/0, refused/0,
-              scope/0, source/0]).
+-export_type([address/0, announcement/0, error/0, key/0, link_id/0, link_info/0, own/0, place/0,
+              refusal/0, refused/0, scope/0, source/0]).
 
 -type address() :: {inet:ip_address(), inet:port_number()}.
 -type error() :: {error, {Kind :: atom(), Sentence :: binary()}}.
@@ -23,14 +27,15 @@
 -type value(Value) :: {ok, Value} | error().
 -type link_id() :: pos_integer().
 -type own() :: #{name := binary(), hidden := boolean()}.
+-type place() :: #{ip := inet:ip_address() | nil, device := binary() | nil, ipv6_only := boolean()}.
 -type scope() :: running | barrel_quic_config:options().
 -type source() :: binary() | {file, binary()}.
 -type refused() :: #{reason := binary(), by_peer := boolean(), detail := binary()}.
 -type key() :: #{public_key := binary(), fingerprint := binary(), node_id := binary(),
                  text := binary()}.
 -type link_info() :: #{id := link_id(), name := binary(), hidden := boolean(),
-                    key := key() | undefined, method := key | cookie, version := pos_integer(),
-                    direction := incoming | outgoing, address := address(), atom() => term()}.
+                       key := key() | undefined, method := key | cookie, version := pos_integer(),
+                       direction := incoming | outgoing, address := address(), atom() => term()}.
 -type announcement() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
                           address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
 -type refusal() :: #{reason := atom(), refused_by := local | peer, detail := binary(),
@@ -38,6 +43,7 @@
                     address := address() | undefined, direction := incoming | outgoing}.
 
 -define(LIBRARY, "barrel_quic").
+-define(FOLDER_VARIABLE, "BARREL_QUIC_MAPPED_LIBRARY_FOLDER").
 -define(NIF(Arguments), load_and_call(?FUNCTION_NAME, Arguments)).
 
 -spec load() -> done().
@@ -64,6 +70,9 @@ load_driver() ->
         {error, Why} -> no_library(erl_ddll:format_error(Why))
     end.
 
+-spec interface_version() -> pos_integer().
+interface_version() -> ?NIF([]).
+
 -spec check_pattern(binary()) -> done().
 check_pattern(Text) -> ?NIF([Text]).
 
@@ -79,8 +88,8 @@ stop() -> ?NIF([]).
 -spec is_running() -> boolean().
 is_running() -> ?NIF([]).
 
--spec listen(inet:ip_address() | nil, inet:port_number(), inet:port_number()) -> value(address()).
-listen(Ip, First, Last) -> ?NIF([Ip, First, Last]).
+-spec bind(place(), inet:port_number(), inet:port_number(), LeaveTcp :: boolean()) -> value(address()).
+bind(Place, First, Last, LeaveTcp) -> ?NIF([Place, First, Last, LeaveTcp]).
 
 -spec rotate_cert() -> value(binary()).
 rotate_cert() -> ?NIF([]).
@@ -94,8 +103,8 @@ plant_panic(Place) -> ?NIF([Place]).
 -spec accept(own()) -> done().
 accept(Own) -> ?NIF([Own]).
 
--spec dial(own(), binary(), address(), inet:ip_address() | nil, non_neg_integer()) -> done().
-dial(Own, Peer, To, From, Timeout) -> ?NIF([Own, Peer, To, From, Timeout]).
+-spec start_dial(own(), binary(), address(), place(), non_neg_integer()) -> done().
+start_dial(Own, Peer, To, From, Timeout) -> ?NIF([Own, Peer, To, From, Timeout]).
 
 -spec give_cookie(integer(), binary() | nil) -> ok.
 give_cookie(Number, Cookie) -> ?NIF([Number, Cookie]).
@@ -103,8 +112,8 @@ give_cookie(Number, Cookie) -> ?NIF([Number, Cookie]).
 -spec discard(link_id()) -> ok.
 discard(Link) -> ?NIF([Link]).
 
--spec settle(link_id()) -> ok | {error, atom()}.
-settle(Link) -> ?NIF([Link]).
+-spec start_settle(link_id()) -> done().
+start_settle(Link) -> ?NIF([Link]).
 
 -spec refuse(link_id(), refused()) -> done().
 refuse(Link, Refused) -> ?NIF([Link, Refused]).
@@ -126,6 +135,9 @@ recent_refusals() -> ?NIF([]).
 
 -spec listen_address() -> address() | undefined.
 listen_address() -> ?NIF([]).
+
+-spec lifeline_address() -> address() | undefined.
+lifeline_address() -> ?NIF([]).
 
 -spec socket_buffers() -> #{wanted := pos_integer(), sndbuf | recbuf => {pos_integer() | undefined, binary()}}.
 socket_buffers() -> ?NIF([]).
@@ -172,8 +184,8 @@ delete_identity(Scope) -> ?NIF([Scope]).
 -spec find_key(source(), [binary()]) -> value(binary() | undefined).
 find_key(Wanted, Keys) -> ?NIF([Wanted, Keys]).
 
--spec scan(address(), inet:ip_address() | nil, non_neg_integer()) -> done().
-scan(To, From, Timeout) -> ?NIF([To, From, Timeout]).
+-spec start_scan(address(), place(), non_neg_integer()) -> done().
+start_scan(To, From, Timeout) -> ?NIF([To, From, Timeout]).
 
 -spec expect(binary(), binary(), boolean()) -> value(integer()).
 expect(Name, Key, Consent) -> ?NIF([Name, Key, Consent]).
@@ -217,6 +229,31 @@ announce(Own, Ips, Port) -> ?NIF([Own, Ips, Port]).
 -spec read_announcement(own(), {inet:ip4_address(), binary()}) -> announcement() | undefined.
 read_announcement(Own, Received) -> ?NIF([Own, Received]).
 
+%%% Only the library of 0.1.0 has these.
+
+-spec listen(inet:ip_address() | nil, inet:port_number(), inet:port_number()) -> value(address()).
+listen(Ip, First, Last) -> ?NIF([Ip, First, Last]).
+
+-spec dial(own(), binary(), address(), inet:ip_address() | nil, non_neg_integer()) -> done().
+dial(Own, Peer, To, From, Timeout) -> ?NIF([Own, Peer, To, From, Timeout]).
+
+-spec scan(address(), inet:ip_address() | nil, non_neg_integer()) -> done().
+scan(To, From, Timeout) -> ?NIF([To, From, Timeout]).
+
+-spec settle(link_id()) -> ok | {error, atom()}.
+settle(Link) -> ?NIF([Link]).
+
+-spec member(link_id()) -> link_info() | undefined.
+member(Link) -> ?NIF([Link]).
+
+-spec has_vanished(binary()) -> value(boolean()).
+has_vanished(Name) -> ?NIF([Name]).
+
+-spec hear(own(), {inet:ip4_address(), binary()}) -> announcement() | undefined.
+hear(Own, Received) -> ?NIF([Own, Received]).
+
+%%% Loading
+
 load_and_call(Function, Arguments) ->
     %% Coming here twice in one call means that the library lacks the function.
     put(?MODULE, Function) =:= Function andalso erlang:error({not_in_library, Function}),
@@ -228,19 +265,37 @@ load_and_call(Function, Arguments) ->
     end.
 
 %% The NIFs and the driver must be one file, even after a release upgrade has moved the application.
--spec folder() -> file:filename_all().
+%% The driver outlives `init:restart/0', and of what we can write only the environment does too.
 folder() ->
-    case persistent_term:get(?MODULE, undefined) of
-        undefined ->
+    Folder = case persistent_term:get(?MODULE, undefined) of
+                 undefined -> find_folder();
+                 Known -> Known
+             end,
+    persistent_term:put(?MODULE, Folder),
+    os:putenv(?FOLDER_VARIABLE, Folder),
+    Folder.
+
+%% Without a driver, the variable is another VM's, which has started this one.
+find_folder() ->
+    {ok, Drivers} = erl_ddll:loaded_drivers(),
+    case lists:member(?LIBRARY, Drivers) andalso mapped_folders(os:getenv(?FOLDER_VARIABLE)) of
+        [Folder | _] ->
+            Folder;
+        _ ->
             %% Not filename:absname/1: at boot there is no file server yet.
             {ok, Cwd} = prim_file:get_cwd(),
-            Folder = filename:absname(priv_dir(), Cwd),
-            persistent_term:put(?MODULE, Folder),
-            Folder;
-        Folder ->
-            Folder
+            filename:absname(priv_dir(), Cwd)
     end.
 
+%% 0.1.0 sets no variable.
+mapped_folders(false) ->
+    [unicode:characters_to_list(Folder, file:native_name_encoding())
+     || {ok, Maps} <- [prim_file:read_file("/proc/self/maps")],
+        {match, [Folder]} <- [re:run(Maps, " (/.*)/" ?LIBRARY "\\.so", [{capture, [1], binary}])]];
+mapped_folders(Folder) ->
+    [Folder].
+
+-spec priv_dir() -> file:filename().
 priv_dir() ->
     case code:priv_dir(barrel_quic) of
         {error, bad_name} -> filename:join(filename:dirname(filename:dirname(code:which(?MODULE))), "priv");

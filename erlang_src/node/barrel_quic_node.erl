@@ -3,7 +3,7 @@
 -module(barrel_quic_node).
 -behaviour(gen_server).
 
--export([start_link/0, start_carrier/0, own/2, in_scope/1, call/2, not_running/0, check_certificate/0]).
+-export([start_link/0, start_carrier/1, own/2, in_scope/1, call/2, not_running/0, check_certificate/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -import(barrel_quic_error, [then/2]).
@@ -17,12 +17,13 @@
 start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
 
-%% Checks the options, and loads or makes the identity. It runs in `net_kernel', so that a failure
-%% stops the start as the stock carrier's do.
--spec start_carrier() -> {ok, barrel_quic_config:options()} | barrel_quic_nif:error().
-start_carrier() ->
-    case load_library() of
-        ok -> then(barrel_quic_config:read(), fun start_carrier/1);
+%% Checks the options, by the caller's rules too, and loads or makes the identity. It runs in
+%% `net_kernel', so that a failure stops the start as the stock carrier's do.
+-spec start_carrier(fun((barrel_quic_config:options()) -> ok | barrel_quic_nif:error())) ->
+    {ok, barrel_quic_config:options()} | barrel_quic_nif:error().
+start_carrier(Check) ->
+    case then(load_library(), fun(ok) -> barrel_quic_config:read() end) of
+        {ok, Options} -> then(Check(Options), fun(ok) -> start_native(Options) end);
         Error -> Error
     end.
 
@@ -101,7 +102,7 @@ scope() ->
 scope(true) -> {ok, running};
 scope(false) -> barrel_quic_config:read().
 
-start_carrier(Options) ->
+start_native(Options) ->
     case barrel_quic_nif:start(Options, whereis(?MODULE)) of
         {ok, Warnings} ->
             warn(Warnings, Options),
@@ -113,6 +114,7 @@ start_carrier(Options) ->
 warn(Warnings, #{auth_enabled := IsEnabled}) ->
     Keyless = [<<"auth_enabled is false: links are encrypted, but only the cookie says who gets in">> || not IsEnabled],
     lists:foreach(fun barrel_quic_log:warning/1, Keyless ++ Warnings),
+    _ = barrel_quic_nif_compat:is_outdated(),
     check_certificate().
 
 start_services(Options) ->

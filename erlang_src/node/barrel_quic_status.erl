@@ -9,7 +9,7 @@
 screen(#{mode := Mode, key_dir := KeyDir} = Policy, Identity, Peers) ->
     Facts = [{"node", atom_to_list(node())} | identity(Identity)]
         ++ [{"key folder", KeyDir}, {"trust mode", atom_to_list(Mode)} | authority(Policy)]
-        ++ [{"port", port()} | buffers()],
+        ++ [{"port", port()} | lifelines()] ++ buffers(),
     [[io_lib:format("~-13s~ts~n", [Label, Value]) || {Label, Value} <- Facts],
      section("links", links(Peers)),
      section("recent refusals", [refusal(Record) || Record <- barrel_quic_nif:recent_refusals()])].
@@ -24,6 +24,13 @@ port() ->
         {false, _} -> "none: distribution is not running over barrel_quic";
         {true, undefined} -> "none: this node only dials";
         {true, Address} -> ["UDP ", address(Address)]
+    end.
+
+lifelines() ->
+    case {barrel_quic_nif:listen_address(), barrel_quic_nif_compat:lifeline_address()} of
+        {undefined, _} -> [];
+        {_, undefined} -> [{"lifelines", "none are accepted"}];
+        {_, Address} -> [{"lifelines", ["TCP ", address(Address)]}]
     end.
 
 authority(#{ca := undefined}) ->
@@ -45,17 +52,21 @@ buffers() ->
 links([]) ->
     [];
 links(Peers) ->
-    Rows = [["node", "address", "node ID", "rtt", "loss", "mtu", "sent", "received"] | lists:map(fun row/1, Peers)],
+    Rows = [["node", "address", "node ID", "rtt", "loss", "mtu", "sent", "received", "lifeline"]
+            | lists:map(fun row/1, Peers)],
     Widen = fun(Row, Most) -> lists:zipwith(fun(Cell, Width) -> max(string:length(Cell), Width) end, Row, Most) end,
     Widths = lists:foldl(Widen, [0 || _ <- hd(Rows)], Rows),
-    [string:trim(lists:join("  ", lists:zipwith(fun string:pad/2, Row, Widths)), trailing) || Row <- Rows].
+    [string:trim(lists:join("  ", lists:zipwith(fun string:pad/2, Row, Widths)), trailing) || Row <- Rows]
+        ++ lists:usort(["A link has no lifeline if TCP does not pass to the accepting node, or one end has it off or "
+                        "runs 0.1.0.\n  It works, and takes longer to find that its peer is gone."
+                        || #{lifeline := false} <- Peers]).
 
 row(#{node := Node, address := Address, fingerprint := Fingerprint, rtt_us := Rtt, loss := Loss,
-       mtu := Mtu, bytes_sent := Sent, bytes_received := Received}) ->
+       mtu := Mtu, bytes_sent := Sent, bytes_received := Received, lifeline := HasLifeline}) ->
     [atom_to_list(Node), address(Address),
      if Fingerprint =:= undefined -> "cookie only"; true -> [binary:part(Fingerprint, 0, 12), "..."] end,
      io_lib:format("~.2f ms", [Rtt / 1000]), io_lib:format("~.1f%", [Loss * 100]), integer_to_list(Mtu),
-     bytes(Sent), bytes(Received)].
+     bytes(Sent), bytes(Received), if HasLifeline -> "yes"; true -> "no" end].
 
 refusal(#{time := Time} = Record) ->
     [time(Time), "  ", barrel_quic_log:summary(Record)].

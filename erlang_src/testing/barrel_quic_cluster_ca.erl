@@ -21,7 +21,7 @@ revocation(CaDir, KeyDir) ->
     run(["ca", "revoke", filename:join(KeyDir, "node.pub"), "--ca-dir", CaDir]).
 
 run(Args) ->
-    Program = filename:join([barrel_quic_nif:folder(), "bin", "barrel-quic"]),
+    Program = filename:join([barrel_quic_nif:priv_dir(), "bin", "barrel-quic"]),
     collect(open_port({spawn_executable, Program}, [{args, Args}, exit_status, stderr_to_stdout, binary]), <<>>).
 
 collect(Port, Output) ->

@@ -148,9 +148,9 @@ simultaneous_connects_give_one_link(Config) ->
 %% As when net_kernel kills the loser of a simultaneous connect, just as it is asked for the cookie.
 an_abandoned_dial_blames_nobody(_) ->
     {_, [A, B]} = harness:cluster(2),
-    Address = {{127, 0, 0, 1}, harness:port(B)},
+    {Address, From} = {{{127, 0, 0, 1}, harness:port(B)}, #{ip => nil, device => nil, ipv6_only => false}},
     ?assertMatch(#{reason := closed}, on(A, fun() ->
-        ok = barrel_quic_nif:dial(barrel_quic_node:own(A, normal), atom_to_binary(B), Address, nil, 2000),
+        ok = barrel_quic_nif:start_dial(barrel_quic_node:own(A, normal), atom_to_binary(B), Address, From, 2000),
         receive {barrel_quic_nif, {refused, Refusal}} -> Refusal end
     end)),
     ?assertEqual(pong, ping(A, B)),

@@ -19,7 +19,7 @@ erlang_folders_call_downward(_) ->
                  upward(Calls, ["compat", "testing", "tools", ".", "discovery", "trust", "carrier", "node"])).
 
 transport_folders_use_downward(_) ->
-    ?assertEqual([], upward(uses("transport"), ["sim", "endpoint", "link", "peers", "quic", "net"])).
+    ?assertEqual([], upward(uses("transport"), ["sim", "endpoint", "link", "peers", "lifeline", "quic", "net"])).
 
 identity_folders_use_downward(_) ->
     ?assertEqual([], upward(uses("identity"), ["envelope", "handshake", "admission", "store", "ca", "keys", "base"])).

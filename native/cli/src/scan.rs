@@ -7,7 +7,7 @@ use std::sync::mpsc;
 
 use barrel_quic_identity::admission::{Peer, Policy};
 use barrel_quic_identity::{ErrorKind, KeyFolder, Reason, Refusal, Result, Trust};
-use barrel_quic_transport::{Carrier, Settings, Tuning};
+use barrel_quic_transport::{Carrier, Interface, Settings, Tuning};
 
 use crate::args::Reach;
 use crate::report::{self, Report};
@@ -27,6 +27,7 @@ pub fn scan(address: &str, reach: &Reach) -> Result<(SocketAddr, Peer)> {
     let settings = Settings {
         handshake_timeout: reach.timeout,
         cluster_secret: reach.cluster_secret.clone().map(|secret| secret.into_bytes().into()),
+        lifeline: false,
         tuning: Tuning::MINIMAL,
     };
     let trust = Trust::new(KeyFolder::new(Path::new("/"))?, policy);
@@ -34,7 +35,9 @@ pub fn scan(address: &str, reach: &Reach) -> Result<(SocketAddr, Peer)> {
     let mut failure = Refusal::from(Reason::UnknownHost);
     for address in addresses {
         let (sender, outcome) = mpsc::channel();
-        carrier.scan(address, None, reach.timeout, move |found| drop(sender.send(found)));
+        carrier.scan(address, Interface::default(), reach.timeout, move |found| {
+            drop(sender.send(found))
+        });
         match outcome.recv().unwrap_or(Err(Reason::InternalError.into())) {
             Ok(peer) => return Ok((address, peer)),
             // A node that refuses says more than an address where there is none.

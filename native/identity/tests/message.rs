@@ -28,6 +28,7 @@ fn hello() -> impl Strategy<Value = Hello> {
                 offer: Offer { key, cookie },
                 profile: Profile { name: support::name(&name), hidden, dial_only },
                 keys: keys.into_iter().map(PublicKey).collect(),
+                lifeline_port: (capabilities & 1 != 0).then_some(highest),
                 certificate,
             },
         )

@@ -2,11 +2,12 @@
 //! links that their owner then drives from any other.
 //!
 //! Nothing here knows of the BEAM. Each folder uses only those after it: `endpoint`, `link`, `peers`,
-//! `quic`, `net`.
+//! `lifeline`, `quic`, `net`.
 #![deny(unsafe_code)]
 
 mod endpoint;
 pub mod fault;
+mod lifeline;
 mod link;
 mod net;
 mod peers;
@@ -15,7 +16,9 @@ mod quic;
 mod sim;
 
 pub use endpoint::{CookieReply, Dial, Listener, Owner};
+pub use lifeline::sever_lifelines;
 pub use link::{Controller, Descriptor, Host, Link, Phase, Stats, framing};
+pub use net::interface::Interface;
 pub use net::runtime::later;
 pub use net::socket::{Buffer, WANTED_BUFFER, granted_buffer};
 pub use peers::carrier::{Carrier, Notice, Settings};

@@ -22,6 +22,7 @@ const GET_OPTION: u32 = 8;
 const SET_OPTION: u32 = 9;
 const PROBE: u32 = 10;
 const ANSWERED: u32 = 11;
+const HAS_LIFELINE: u32 = 12;
 
 const SNDBUF: u8 = 1;
 const RECBUF: u8 = 2;
@@ -41,6 +42,7 @@ pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Opti
         TICK => this.send(erts, 0, |_| {}),
         PROBE => this.probe(erts),
         ANSWERED => return Some(vec![this.link.has_answered().into()]),
+        HAS_LIFELINE => return Some(vec![this.link.has_lifeline().into()]),
         COUNTS => {
             return Some(numbers(&[
                 this.link.id(),

@@ -60,7 +60,7 @@ struct Entry {
     handle2: *mut c_void,
     process_exit: Unused,
     stop_select: extern "C" fn(Event, *mut c_void),
-    emergency_close: Unused,
+    emergency_close: extern "C" fn(Data),
 }
 
 unsafe extern "C" {
@@ -187,6 +187,11 @@ extern "C" fn stop_select(event: Event, _reserved: *mut c_void) {
     erts::release(event as usize as RawFd);
 }
 
+/// ERTS calls this for each port before a crash dump, without its lock, so the port is left alone.
+extern "C" fn emergency_close(_data: Data) {
+    let _ = catch_unwind(barrel_quic_transport::sever_lifelines);
+}
+
 /// What `erl_ddll` looks up. ERTS writes to the entry and keeps it, so it is never freed.
 #[unsafe(no_mangle)]
 extern "C" fn driver_init() -> *mut Entry {
@@ -214,6 +219,6 @@ extern "C" fn driver_init() -> *mut Entry {
         handle2: null_mut(),
         process_exit: None,
         stop_select,
-        emergency_close: None,
+        emergency_close,
     }))
 }

@@ -9,10 +9,10 @@ use barrel_quic_identity::handshake::Role;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{NodeName, Party, Reason, Refusal, Result, keyfile};
 use barrel_quic_transport::{CookieReply, Dial, Link, LinkId, Owner, Record, fault};
-use rustler::{Binary, Encoder, Env, LocalPid, NifMap, Term};
+use rustler::{Binary, Encoder, Env, LocalPid, NifMap};
 
 use super::node::{carrier, listener};
-use super::terms::{self, Ip, Name, Reply, done, value};
+use super::terms::{self, Ip, Name, Place, Reply, done, value};
 use crate::handoff::{COOKIES, LINKS};
 
 /// The Erlang process that dials or accepts.
@@ -71,7 +71,7 @@ impl Refused {
     }
 }
 
-#[rustler::nif(schedule = "DirtyIo")]
+#[rustler::nif(schedule = "DirtyCpu")]
 fn accept(env: Env, own: Own) -> Reply<Name> {
     done(|| {
         listener()?.accept(own.profile()?, Arc::new(Process(env.pid())));
@@ -80,12 +80,12 @@ fn accept(env: Env, own: Own) -> Reply<Name> {
 }
 
 #[rustler::nif]
-fn dial(
+fn start_dial(
     env: Env,
     own: Own,
     peer: Binary,
     to: (Ip, u16),
-    from: Option<Ip>,
+    from: Place,
     timeout: u64,
 ) -> Reply<Name> {
     fault::point("nif");
@@ -95,7 +95,7 @@ fn dial(
             own: own.profile()?,
             role: Role::Dial(terms::name(peer)?),
             address: (std::net::IpAddr::from(to.0), to.1).into(),
-            from: from.map(Into::into),
+            from: from.into(),
             timeout: Duration::from_millis(timeout),
         };
         carrier()?.dial(dial, Arc::new(Process(caller)), move |refusal| {
@@ -109,11 +109,11 @@ fn dial(
 
 /// Finds out who is at an address, and tells the caller.
 #[rustler::nif]
-fn scan(env: Env, to: (Ip, u16), from: Option<Ip>, timeout: u64) -> Reply<Name> {
+fn start_scan(env: Env, to: (Ip, u16), from: Place, timeout: u64) -> Reply<Name> {
     done(|| {
         let (caller, address) = (env.pid(), (std::net::IpAddr::from(to.0), to.1).into());
         let timeout = Duration::from_millis(timeout);
-        carrier()?.scan(address, from.map(Into::into), timeout, move |found| {
+        carrier()?.scan(address, from.into(), timeout, move |found| {
             terms::tell(&caller, |env| match &found {
                 Ok(peer) => {
                     let keys = terms::keys(env, peer.keys());
@@ -157,12 +157,33 @@ fn discard(id: LinkId) -> Name {
     Name("ok")
 }
 
-#[rustler::nif(schedule = "DirtyIo")]
-fn settle(env: Env, id: LinkId) -> Term {
-    match carrier().map_or(Err(Reason::Closed), |carrier| carrier.settle(id)) {
-        Ok(()) => Name("ok").encode(env),
-        Err(reason) => env.error_tuple(Name(reason.name())),
+/// Tells the process that asked how a link was settled, also after a panic.
+struct Settled(LocalPid, LinkId, std::result::Result<(), Reason>);
+
+impl Drop for Settled {
+    fn drop(&mut self) {
+        terms::tell(&self.0, |env| {
+            let outcome = self.2.map_or_else(
+                |reason| env.error_tuple(Name(reason.name())),
+                |()| Name("ok").encode(env),
+            );
+            (Name("settled"), self.1, outcome).encode(env)
+        });
     }
+}
+
+/// Completes admission. It is no dirty NIF: a link must come up while those are all stuck.
+#[rustler::nif]
+fn start_settle(env: Env, id: LinkId) -> Reply<Name> {
+    done(|| {
+        let (carrier, caller) = (carrier()?, env.pid());
+        let mut settled = Settled(caller, id, Err(Reason::InternalError));
+        carrier.settle(id, move |outcome| {
+            settled.2 = outcome;
+            drop(settled);
+        });
+        Ok(())
+    })
 }
 
 #[rustler::nif]

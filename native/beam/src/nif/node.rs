@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use rustler::{Encoder, Env, LocalPid, Term};
 
 use super::options::Options;
-use super::terms::{self, Ip, Name, Reply, done, value};
+use super::terms::{self, Ip, Name, Place, Reply, done, value};
 
 static CARRIER: Mutex<Option<Arc<Carrier>>> = Mutex::new(None);
 static LISTENER: Mutex<Option<Arc<Listener>>> = Mutex::new(None);
@@ -41,11 +41,17 @@ fn start(options: Options, log: LocalPid) -> Reply<Vec<String>> {
 }
 
 /// Links end with their ports, and not here.
-#[rustler::nif(schedule = "DirtyIo")]
+#[rustler::nif(schedule = "DirtyCpu")]
 fn stop() -> Name {
     let stopped = (LISTENER.lock().take(), CARRIER.lock().take());
     drop(stopped);
     Name("ok")
+}
+
+/// Rises whenever the Erlang code comes to need something new of the library.
+#[rustler::nif]
+fn interface_version() -> u32 {
+    2
 }
 
 #[rustler::nif]
@@ -54,9 +60,9 @@ fn is_running() -> bool {
 }
 
 #[rustler::nif(schedule = "DirtyIo")]
-fn listen(address: Option<Ip>, first: u16, last: u16) -> Reply<(Ip, u16)> {
+fn bind(place: Place, first: u16, last: u16, leave_tcp: bool) -> Reply<(Ip, u16)> {
     value(|| {
-        let listener = Listener::bind(carrier()?, address.map(Into::into), first..=last)?;
+        let listener = Listener::bind(carrier()?, &place.into(), first..=last, leave_tcp)?;
         let address = terms::address(listener.address());
         *LISTENER.lock() = Some(listener.into());
         Ok(address)

@@ -7,8 +7,8 @@ use rustler::{Binary, Env, Term};
 use super::node::{carrier, listener};
 use super::terms::{self, Ip, Maybe, Reply, map, value};
 
-/// It may wait for a decision on the link, which reads files.
-#[rustler::nif(schedule = "DirtyIo")]
+/// It may wait for a decision on the link, and is wanted while the dirty I/O schedulers are stuck.
+#[rustler::nif(schedule = "DirtyCpu")]
 fn link_info(env: Env, id: LinkId) -> Maybe<Term> {
     let entry = carrier().ok().and_then(|carrier| carrier.entry(id));
     Maybe(entry.map(|entry| terms::link_info(env, &entry)))
@@ -37,6 +37,11 @@ fn recent_refusals(env: Env) -> Vec<Term> {
 #[rustler::nif]
 fn listen_address() -> Maybe<(Ip, u16)> {
     Maybe(listener().ok().map(|listener| terms::address(listener.address())))
+}
+
+#[rustler::nif]
+fn lifeline_address() -> Maybe<(Ip, u16)> {
+    Maybe(listener().ok().and_then(|listener| listener.lifeline_address()).map(terms::address))
 }
 
 #[rustler::nif]

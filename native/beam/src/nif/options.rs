@@ -26,6 +26,7 @@ pub struct Options<'a> {
     congestion_control: String,
     max_window: u32,
     portable_io: bool,
+    lifeline: bool,
 }
 
 impl Options<'_> {
@@ -54,6 +55,7 @@ impl Options<'_> {
         Ok(Settings {
             handshake_timeout: Duration::from_millis(self.auth_handshake_timeout),
             cluster_secret: self.cluster_secret.map(|secret| Zeroizing::new(secret.to_vec())),
+            lifeline: self.lifeline,
             tuning: Tuning {
                 congestion,
                 max_window: self.max_window,

@@ -9,7 +9,7 @@ use std::path::Path;
 use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{Error, ErrorKind, NodeName, Party, PublicKey, Refusal, Result};
-use barrel_quic_transport::{PeerEntry, Record};
+use barrel_quic_transport::{Interface, PeerEntry, Record};
 use rustler::{Atom, Binary, Encoder, Env, LocalPid, NewBinary, NifUntaggedEnum, OwnedEnv, Term};
 
 /// A map with atom keys.
@@ -100,6 +100,21 @@ impl From<Ip> for IpAddr {
             Ip::V4(octets) => <[u8; 4]>::from(octets).into(),
             Ip::V6(Ipv6(a, b, c, d, e, f, g, h)) => [a, b, c, d, e, f, g, h].into(),
         }
+    }
+}
+
+/// A socket's place, as `barrel_quic_socket_options` gives it.
+#[derive(rustler::NifMap)]
+#[rustler(decode)]
+pub struct Place<'a> {
+    ip: Option<Ip>,
+    device: Option<Binary<'a>>,
+    ipv6_only: bool,
+}
+
+impl From<Place<'_>> for Interface {
+    fn from(Place { ip, device, ipv6_only }: Place) -> Self {
+        Self { address: ip.map(Into::into), device: device.map(|name| name.to_vec()), ipv6_only }
     }
 }
 

@@ -94,12 +94,13 @@ reasons! {
     RoleNotAllowed = 26, "role_not_allowed",
         "The certificate's role is not in the refusing node's allowed_roles. Change one or the other.";
     Unreachable = 256, "unreachable",
-        "Nothing answered. Check that the host is up, and that firewalls pass UDP to the node's port.";
+        "Nothing answered over UDP. The host may be down, a firewall may drop UDP to the node's \
+         port, or the path may lose packets of 1,228 bytes.";
     ConnectionRefused = 257, "connection_refused",
         "Nothing listens on that UDP port. The node is down, or it runs another carrier such as \
-         inet_tcp: start it with -proto_dist barrel_quic.";
+         inet_tcp: start it with -proto_dist barrel_quic. A firewall that rejects looks the same.";
     UnknownHost = 258, "unknown_host",
-        "The host in the node's name has no address. Check the name, DNS and the hosts file.";
+        "No address was found for the host in the node's name. Check the name, DNS and the hosts file.";
     NotRegistered = 259, "not_registered",
         "No port is known for the node. Check that it runs, and that its host's epmd can be reached.";
     ClusterMismatch = 260, "cluster_mismatch",
@@ -110,6 +111,9 @@ reasons! {
         "The peer closed the connection and gave no reason. It may be stopping; see its log.";
     Unknown = 263, "unknown_reason",
         "The peer refused with a code from a later release. See its log.";
+    MtuTooSmall = 264, "mtu_too_small",
+        "The path's MTU is too small for QUIC, which needs 1,228 bytes over IPv4 and 1,248 over \
+         IPv6. Raise it on the interface or tunnel.";
 }
 
 impl Reason {

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use crate::admission::{Admission, Method, Offer, Peer, Profile};
 use crate::clock::Millis;
-use crate::handshake::message::{Challenge, Hello, Message, VERSIONS};
+use crate::handshake::message::{Challenge, Hello, LIFELINE, Message, VERSIONS};
 use crate::handshake::proof::{Binding, Channel, Side};
 use crate::{Identity, Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
 
@@ -39,6 +39,8 @@ pub struct Setup {
     pub channel: Channel,
     /// A fresh nonce, and the time.
     pub challenge: Challenge,
+    /// Offers a lifeline. An acceptor gives its port, as in [`Hello::lifeline_port`], and a dialler 0.
+    pub lifeline: Option<u16>,
 }
 
 /// What a handshake needs next.
@@ -60,6 +62,7 @@ pub struct Authenticated {
     own: Profile,
     peer: Peer,
     version: u16,
+    lifeline: Option<u16>,
     end: End,
 }
 
@@ -89,6 +92,11 @@ impl Authenticated {
         self.version
     }
 
+    /// The acceptor's port for the lifeline, if both sides have offered one.
+    pub fn lifeline_port(&self) -> Option<u16> {
+        self.lifeline
+    }
+
     pub(crate) fn end(&self) -> &End {
         &self.end
     }
@@ -108,6 +116,7 @@ struct Context {
     /// Fixed at the start, so that a rotation cannot come between HELLO and RESPONSE.
     keyring: Option<Arc<Keyring>>,
     claimed_name: Option<NodeName>,
+    lifeline: Option<u16>,
     output: Vec<u8>,
     sent_ok: bool,
 }
@@ -154,8 +163,14 @@ impl Handshake {
     /// Starts a handshake. A dialler has output at once.
     pub fn new(setup: Setup) -> Self {
         let keyring = if let Role::Scan = setup.role { None } else { setup.trust.keyring().ok() };
-        let mut context =
-            Context { setup, keyring, claimed_name: None, output: Vec::new(), sent_ok: false };
+        let mut context = Context {
+            setup,
+            keyring,
+            claimed_name: None,
+            lifeline: None,
+            output: Vec::new(),
+            sent_ok: false,
+        };
         let sent = match context.setup.role.clone() {
             Role::Dial(name) => Some(context.greet(&name)),
             Role::Scan => Some(context.greet_to_scan()),
@@ -274,11 +289,12 @@ impl Context {
     ) -> SentHello {
         let hello = Hello {
             versions: VERSIONS,
-            capabilities: 0,
+            capabilities: if self.setup.lifeline.is_some() { LIFELINE } else { 0 },
             offer,
             profile: self.setup.own.clone(),
             keys,
             certificate,
+            lifeline_port: self.lifeline,
         };
         let bytes = Message::Hello(hello).encode();
         self.output.extend(&bytes);
@@ -311,6 +327,10 @@ impl Context {
         if !hello.keys.iter().all(PublicKey::is_sound) {
             return Err(Reason::WeakKey.into());
         }
+        self.lifeline = match self.setup.lifeline.filter(|_| hello.capabilities & LIFELINE != 0) {
+            Some(_) if self.side() == Side::Dialler => hello.lifeline_port,
+            own => own,
+        };
         let sent = sent.unwrap_or_else(|| self.greet(name));
         let method = sent.offer.agree(hello.offer).ok_or(Reason::NoCommonMethod)?;
         let binding = match self.side() {
@@ -398,6 +418,7 @@ impl Context {
             own: self.setup.own.clone(),
             peer: admitted.peer,
             version: admitted.version,
+            lifeline: self.lifeline,
             end: End { side: self.side(), link: admitted.binding.digest(), keys: self.keys() },
         }
     }

@@ -12,13 +12,16 @@ pub const VERSIONS: RangeInclusive<u16> = 1..=1;
 /// The longest body of a message.
 pub const MAX_BODY: usize = 4096;
 const HEADER: usize = 3;
+/// The capability bit of a side that will take part in a lifeline.
+pub const LIFELINE: u64 = 1;
+const LIFELINE_PORT: u16 = 1;
 
 /// The first message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hello {
     /// The lowest and highest version that the sender speaks.
     pub versions: RangeInclusive<u16>,
-    /// Optional features. None is defined, and unknown bits are ignored.
+    /// Optional features, such as [`LIFELINE`]. Unknown bits are ignored.
     pub capabilities: u64,
     /// The methods that the sender allows for this peer.
     pub offer: Offer,
@@ -28,6 +31,8 @@ pub struct Hello {
     pub keys: Vec<PublicKey>,
     /// Its certificate, or nothing.
     pub certificate: Vec<u8>,
+    /// An acceptor's TCP port for lifelines, or 0 for the number at which it was dialled.
+    pub lifeline_port: Option<u16>,
 }
 
 /// What the peer must sign.
@@ -128,6 +133,9 @@ impl Hello {
         self.keys.iter().for_each(|key| body.put_slice(&key.0));
         body.put_u16(self.certificate.len() as u16);
         body.put_slice(&self.certificate);
+        if let Some(port) = self.lifeline_port {
+            [LIFELINE_PORT, 2, port].into_iter().for_each(|field| body.put_u16(field));
+        }
         body
     }
 
@@ -139,10 +147,12 @@ impl Hello {
             let name = NodeName::parse(body.short()?);
             let keys = body.list(Keyring::MAX_KEYS, |key| key.array().map(PublicKey))?;
             let certificate = body.long()?.to_vec();
-            // Extensions are for later releases: each is a type, and a value with its length.
+            // Each extension is a type, and a value with its length. Others are for later releases.
+            let mut lifeline_port = None;
             while body.end().is_none() {
-                body.u16()?;
-                body.long()?;
+                if let (LIFELINE_PORT, &[high, low]) = (body.u16()?, body.long()?) {
+                    lifeline_port = Some(u16::from_be_bytes([high, low]));
+                }
             }
             let offer = Offer { key: methods & 1 != 0, cookie: methods & 2 != 0 };
             if offer.key && keys.is_empty() {
@@ -150,7 +160,7 @@ impl Hello {
             }
             Some(name.map(|name| {
                 let profile = Profile { name, hidden: flags & 1 != 0, dial_only: flags & 2 != 0 };
-                Self { versions, capabilities, offer, profile, keys, certificate }
+                Self { versions, capabilities, offer, profile, keys, certificate, lifeline_port }
             }))
         };
         fields()

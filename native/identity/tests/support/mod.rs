@@ -67,6 +67,7 @@ impl Node {
             role,
             channel,
             challenge,
+            lifeline: None,
         };
         End { handshake: Handshake::new(setup), sent: Vec::new(), outcome: None }
     }

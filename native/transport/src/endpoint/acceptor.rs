@@ -9,7 +9,8 @@ use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{Reason, Refusal, random};
 use quinn_proto::{DatagramEvent, Endpoint, Incoming, ServerConfig, Transmit};
 
-use super::{connecting::Start, owner::Owner, pending::Pending, task::Task};
+use super::{connecting::Start, owner::Owner, pending::Pending, task::Accepted, task::Task};
+use crate::lifeline::{self, Registry};
 use crate::net::runtime;
 use crate::net::socket::{Datagram, Udp, canonical};
 use crate::peers::{carrier::Carrier, history::Record};
@@ -26,6 +27,8 @@ pub struct Acceptor {
     /// Reads strangers' datagrams, until it becomes the endpoint of the next connection.
     spare: (Endpoint, Route),
     pending: Pending,
+    /// The port to name in HELLO, and who takes the tokens there.
+    lifelines: Option<(u16, Registry)>,
 }
 
 impl Acceptor {
@@ -34,6 +37,7 @@ impl Acceptor {
         own: Profile,
         owner: Arc<dyn Owner>,
         address: SocketAddr,
+        lifelines: Option<&lifeline::Listener>,
     ) -> Self {
         // Nodes may share a key folder, and one must not be able to reset another's links.
         let purpose = format!("barrel_quic reset v1 {} {address}", own.name);
@@ -43,7 +47,12 @@ impl Acceptor {
         };
         let base = Arc::new(ServerConfig::with_crypto(carrier.certificate().config.clone()));
         let spare = issuer.endpoint(Some(base.clone()));
-        Self { carrier, own, owner, issuer, base, spare, pending: Pending::default() }
+        // Behind a port mapping, the dialler knows the common number better than this node does.
+        let lifelines = lifelines.map(|listener| match listener.address().port() {
+            same if same == address.port() => (0, listener.registry()),
+            other => (other, listener.registry()),
+        });
+        Self { carrier, own, owner, issuer, base, spare, pending: Pending::default(), lifelines }
     }
 
     pub fn handle(&mut self, router: &Arc<Router>, route: Route, datagram: Datagram) {
@@ -86,9 +95,14 @@ impl Acceptor {
 
         let (carrier, own, socket) =
             (self.carrier.clone(), self.own.clone(), router.socket.clone());
-        let start = Start { carrier, own, socket, mailbox, now: Instant::now() };
+        let (lifeline, lifelines) = self.lifelines.clone().unzip();
+        let start = Start { carrier, own, socket, mailbox, lifeline, now: Instant::now() };
         let task = match start.accept(&self.base, endpoint, incoming, buffer) {
-            Ok(connecting) => Task::new(connecting, Some(self.owner.clone()), Some(registration)),
+            Ok(connecting) => Task::new(
+                connecting,
+                Some(self.owner.clone()),
+                Some(Accepted { registration, lifelines }),
+            ),
             Err(failure) => {
                 // With no answer to give, it did not even decrypt: junk, and not worth a record.
                 let refusal = connection::explain(&failure.cause);

@@ -16,6 +16,7 @@ use quinn_proto::{
 };
 
 use crate::fault;
+use crate::lifeline::Lifeline;
 use crate::link::Link;
 use crate::net::socket::{Datagram, Udp, canonical};
 use crate::net::waker::Waker;
@@ -32,6 +33,8 @@ pub struct Start<S> {
     pub own: Profile,
     pub socket: Arc<S>,
     pub mailbox: Arc<Mailbox>,
+    /// What to offer, as in [`Setup::lifeline`].
+    pub lifeline: Option<u16>,
     pub now: Instant,
 }
 
@@ -49,6 +52,9 @@ pub struct Connecting<S: Udp> {
     /// Handshake bytes that the peer has given no credit for yet.
     unsent: Vec<u8>,
     answered: bool,
+    lifeline: Option<u16>,
+    /// Why the last send failed, which may explain a silence.
+    error: Option<io::Error>,
 }
 
 /// What is to be done next.
@@ -69,7 +75,7 @@ impl<S: Udp> Start<S> {
         timeout: Duration,
     ) -> Result<Connecting<S>, Refusal> {
         let mut config = ClientConfig::new(self.carrier.client_tls.clone());
-        config.transport_config(self.carrier.tuning.transport(Side::Dialler, &*self.socket, to));
+        config.transport_config(self.carrier.tuning.transport(&*self.socket, to));
         let (mut endpoint, _) = IdIssuer::new(&random()).endpoint(None);
         let proto = endpoint
             .connect(self.now, config, to, tls::SERVER_NAME)
@@ -89,7 +95,7 @@ impl<S: Udp> Start<S> {
         let (certificate, remote) = (self.carrier.certificate(), incoming.remote_address());
         let mut config = base.clone();
         config.crypto = certificate.config.clone();
-        config.transport = self.carrier.tuning.transport(Side::Acceptor, &*self.socket, remote);
+        config.transport = self.carrier.tuning.transport(&*self.socket, remote);
         let proto = endpoint.accept(incoming, self.now, buffer, Some(config.into()))?;
         let connection = Connection::new(endpoint, proto, self.socket.clone(), self.now);
         Ok(self.over(connection, Role::Accept, Some(certificate.certificate_hash), Duration::MAX))
@@ -114,6 +120,8 @@ impl<S: Udp> Start<S> {
             awaits_cookie: false,
             unsent: Vec::new(),
             answered: false,
+            lifeline: self.lifeline,
+            error: None,
         }
     }
 }
@@ -178,7 +186,8 @@ impl<S: Udp> Connecting<S> {
     pub fn send(&mut self, now: Instant) -> Instant {
         self.write();
         let is_blocked = self.connection.transmit(now, usize::MAX) == Stop::Blocked;
-        let retry = is_blocked.then(|| now + Duration::from_millis(1));
+        let retry =
+            (is_blocked || self.connection.has_error()).then(|| now + Duration::from_millis(1));
         [self.connection.poll_timeout(), retry]
             .into_iter()
             .flatten()
@@ -188,11 +197,19 @@ impl<S: Udp> Connecting<S> {
     pub fn into_link(
         self,
         done: Authenticated,
-        waker: Waker,
+        (waker, lifeline): (Waker, Lifeline),
         registration: Option<Registration>,
         now: Instant,
     ) -> Link<S> {
-        Link::new(self.carrier, done, self.connection, self.mailbox, waker, registration, now)
+        Link::new(
+            self.carrier,
+            done,
+            self.connection,
+            self.mailbox,
+            (waker, lifeline),
+            registration,
+            now,
+        )
     }
 
     /// Queues FAIL, if the peer is to get one: a close alone is never sent again if it is lost.
@@ -210,6 +227,7 @@ impl<S: Udp> Connecting<S> {
 
     /// Whether the FAIL is still worth waiting for.
     pub fn is_failing(&mut self, now: Instant) -> bool {
+        self.connection.take_error();
         let arrived = |event| matches!(event, Event::Stream(StreamEvent::Finished { .. }));
         !self.connection.is_closed()
             && self.mailbox.refusal().is_none()
@@ -218,15 +236,40 @@ impl<S: Udp> Connecting<S> {
     }
 
     fn check_path(&mut self, now: Instant) -> Result<(), Refusal> {
-        if self.connection.take_port_closed() {
-            return Err(Reason::ConnectionRefused.into());
+        if let Some(error) = self.connection.take_error() {
+            self.handle_error(error)?;
         }
         match self.side() {
             _ if now < self.deadline => Ok(()),
             // A dial that lost a simultaneous connect was killed before it gave its cookie.
             Side::Dialler if self.awaits_cookie => Err(unwanted()),
-            Side::Dialler if !self.answered => Err(Reason::Unreachable.into()),
+            Side::Dialler if !self.answered => {
+                Err(Reason::Unreachable.because(match &self.error {
+                    Some(error) => format!("this host could not send to it: {error}"),
+                    None => "no answer came, and no error from the network".into(),
+                }))
+            }
             _ => Err(Reason::HandshakeTimeout.into()),
+        }
+    }
+
+    /// Ends a dial on the errors that would end a TCP connect.
+    fn handle_error(&mut self, error: io::Error) -> Result<(), Refusal> {
+        match error.raw_os_error() {
+            _ if connection::is_closed_port(&error) => Err(Reason::ConnectionRefused.into()),
+            // Later on, it is a probe for a larger MTU that has failed.
+            Some(libc::EMSGSIZE) if self.connection.is_handshaking() => {
+                Err(Reason::MtuTooSmall.into())
+            }
+            Some(libc::EHOSTUNREACH | libc::ENETUNREACH)
+                if !self.answered && self.side() == Side::Dialler =>
+            {
+                Err(Reason::Unreachable.because(format!("the network reports: {error}")))
+            }
+            _ => {
+                self.error = Some(error);
+                Ok(())
+            }
         }
     }
 
@@ -240,6 +283,7 @@ impl<S: Udp> Connecting<S> {
             channel: tls::channel(&self.connection, self.served)
                 .ok_or_else(|| unfit("certificate"))?,
             challenge: Challenge { nonce: random(), time: clock::now() },
+            lifeline: self.lifeline,
         }))
     }
 

@@ -1,7 +1,7 @@
 //! Starts a connection to one address.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use barrel_quic_identity::handshake::Role;
 use barrel_quic_identity::{NodeName, Reason, Refusal};
 
 use super::{connecting::Start, owner::Owner, task::Task};
-use crate::net::{runtime, socket::Socket};
+use crate::net::{interface::Interface, runtime, socket::Socket, socket::canonical};
 use crate::peers::carrier::Carrier;
 use crate::quic::mailbox::Mailbox;
 
@@ -22,8 +22,8 @@ pub struct Dial {
     pub role: Role,
     /// Where to.
     pub address: SocketAddr,
-    /// The source address, if the system is not to choose.
-    pub from: Option<IpAddr>,
+    /// Where from.
+    pub from: Interface,
     /// How long the caller can wait. `auth_handshake_timeout` may be shorter.
     pub timeout: Duration,
 }
@@ -50,7 +50,7 @@ impl Carrier {
     pub fn scan(
         self: &Arc<Self>,
         address: SocketAddr,
-        from: Option<IpAddr>,
+        from: Interface,
         timeout: Duration,
         done: impl FnOnce(Result<Peer, Refusal>) + Send + 'static,
     ) {
@@ -70,10 +70,21 @@ impl Carrier {
 
     fn task(self: Arc<Self>, dial: Dial, owner: Option<Arc<dyn Owner>>) -> Result<Task, Refusal> {
         let portable = self.tuning.is_portable();
-        let socket = Socket::dial(dial.address, dial.from, portable).map_err(no_socket)?.into();
+        let to = destination(dial.address);
+        let socket = Socket::dial(to, &dial.from, portable).map_err(no_socket)?.into();
         let (mailbox, now) = (Mailbox::new(), Instant::now());
-        let start = Start { carrier: self, own: dial.own, socket, mailbox, now };
-        Ok(Task::new(start.dial(dial.role, dial.address, dial.timeout)?, owner, None))
+        let lifeline = (self.lifeline && owner.is_some()).then_some(0);
+        let start = Start { carrier: self, own: dial.own, socket, mailbox, lifeline, now };
+        Ok(Task::new(start.dial(dial.role, to, dial.timeout)?, owner, None))
+    }
+}
+
+/// To a TCP connect, the unspecified address means this host. QUIC takes no such address.
+fn destination(address: SocketAddr) -> SocketAddr {
+    match canonical(address) {
+        SocketAddr::V4(to) if to.ip().is_unspecified() => (Ipv4Addr::LOCALHOST, to.port()).into(),
+        SocketAddr::V6(to) if to.ip().is_unspecified() => (Ipv6Addr::LOCALHOST, to.port()).into(),
+        _ => address,
     }
 }
 
@@ -82,5 +93,5 @@ fn no_socket(error: io::Error) -> Refusal {
         Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Reason::SystemLimit,
         _ => Reason::Unreachable,
     };
-    reason.because(error.to_string())
+    reason.because(format!("this host cannot open a socket to it: {error}"))
 }

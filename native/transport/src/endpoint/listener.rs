@@ -2,7 +2,7 @@
 
 use std::io;
 use std::io::ErrorKind::AddrInUse;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
@@ -15,6 +15,8 @@ use tokio::io::unix::AsyncFd;
 
 use super::{acceptor::Acceptor, owner::Owner};
 use crate::fault;
+use crate::lifeline;
+use crate::net::interface::Interface;
 use crate::net::socket::{Datagram, Memory, Socket, Udp};
 use crate::net::{runtime, sys};
 use crate::peers::carrier::Carrier;
@@ -24,6 +26,7 @@ use crate::quic::{ids::route_of, mailbox::Mailbox, router::Router};
 /// as they may still be sending what was queued.
 pub struct Listener {
     port: Port,
+    lifelines: Option<lifeline::Listener>,
     carrier: Arc<Carrier>,
 }
 
@@ -39,18 +42,20 @@ type AcceptorSlot = Arc<Mutex<Option<Acceptor>>>;
 static LAST: Mutex<Option<(SocketAddr, Weak<Router>, AcceptorSlot)>> = Mutex::new(None);
 
 impl Listener {
-    /// Binds the first free port in a range. With no address, it takes IPv4 and IPv6 alike.
+    /// Binds the first free port in a range. With no address, it takes IPv4 and IPv6 alike. With
+    /// `leave_tcp`, the TCP ports in the range are another carrier's.
     pub fn bind(
         carrier: Arc<Carrier>,
-        address: Option<IpAddr>,
+        interface: &Interface,
         ports: RangeInclusive<u16>,
+        leave_tcp: bool,
     ) -> Result<Self> {
         let portable = carrier.tuning.is_portable();
-        let attempt = |port| match address {
-            Some(address) => Port::bind((address, port).into(), portable),
-            None => match Port::bind((Ipv6Addr::UNSPECIFIED, port).into(), portable) {
-                Err(error) if error.kind() != AddrInUse => {
-                    Port::bind((Ipv4Addr::UNSPECIFIED, port).into(), portable)
+        let attempt = |port| match interface.address {
+            Some(address) => Port::bind((address, port).into(), interface, portable),
+            None => match Port::bind((Ipv6Addr::UNSPECIFIED, port).into(), interface, portable) {
+                Err(error) if error.kind() != AddrInUse && !interface.ipv6_only => {
+                    Port::bind((Ipv4Addr::UNSPECIFIED, port).into(), interface, portable)
                 }
                 bound => bound,
             },
@@ -58,14 +63,27 @@ impl Listener {
         let is_taken = |bound: &io::Result<_>| bound.as_ref().is_err_and(|e| e.kind() == AddrInUse);
         let bound = ports.clone().map(attempt).find(|bound| !is_taken(bound));
         let port = bound.unwrap_or(Err(AddrInUse.into())).map_err(|cause| {
-            let ports = match ports.into_inner() {
+            let ports = match ports.clone().into_inner() {
                 (first, last) if first == last => format!("port {first}"),
                 (first, last) => format!("ports {first} to {last}"),
             };
-            let place = address.map_or(String::new(), |address| format!(" of {address}"));
+            let place = interface.address.map_or(String::new(), |address| format!(" of {address}"))
+                + &interface.device.as_ref().map_or(String::new(), |name| {
+                    format!(" on the device {}", name.escape_ascii())
+                });
             ErrorKind::System.because(format!("cannot listen on UDP {ports}{place}: {cause}"))
         })?;
-        Ok(Self { port, carrier })
+        // Firewalls are likeliest to pass the same number, or one of the range. A link works without.
+        let wanted = [port.address.port()].into_iter().chain(ports).filter(|_| !leave_tcp);
+        let bind =
+            |number| lifeline::Listener::bind((port.address.ip(), number).into(), interface).ok();
+        let lifelines = wanted.chain([0]).filter(|_| carrier.lifeline).find_map(bind);
+        Ok(Self { port, lifelines, carrier })
+    }
+
+    /// Where it takes lifelines, if it does.
+    pub fn lifeline_address(&self) -> Option<SocketAddr> {
+        self.lifelines.as_ref().map(lifeline::Listener::address)
     }
 
     /// Where it is bound.
@@ -75,8 +93,13 @@ impl Listener {
 
     /// Accepts diallers for `owner` from now on.
     pub fn accept(&self, own: Profile, owner: Arc<dyn Owner>) {
-        *self.port.acceptor.lock() =
-            Some(Acceptor::new(self.carrier.clone(), own, owner, self.address()));
+        *self.port.acceptor.lock() = Some(Acceptor::new(
+            self.carrier.clone(),
+            own,
+            owner,
+            self.address(),
+            self.lifelines.as_ref(),
+        ));
     }
 }
 
@@ -87,18 +110,19 @@ impl Drop for Listener {
 }
 
 impl Port {
-    fn bind(address: SocketAddr, portable: bool) -> io::Result<Self> {
+    fn bind(address: SocketAddr, interface: &Interface, portable: bool) -> io::Result<Self> {
         let mut last = LAST.lock();
         let ours = last.as_ref().filter(|(bound, ..)| *bound == address);
         if let Some((_, router, acceptor)) = ours
             && let Some(router) = router.upgrade()
+            && router.socket.interface() == interface
         {
             return Ok(Self { address, _router: router, acceptor: acceptor.clone() });
         }
         // Our own sockets on that port are closed by other threads, a moment after their last use.
         let mut retries = if ours.is_some() { 100 } else { 0 };
         let socket = loop {
-            match Socket::listen(address, portable) {
+            match Socket::listen(address, interface, portable) {
                 Err(error) if error.kind() == AddrInUse && retries > 0 => retries -= 1,
                 socket => break Arc::new(socket?),
             }

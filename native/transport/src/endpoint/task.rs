@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 
 use super::connecting::{Connecting, Step, system_limit, unwanted};
 use super::owner::Owner;
+use crate::lifeline::{self, Lifeline, Registry, Tokens};
 use crate::net::socket::{Memory, Socket, Udp};
 use crate::net::{sys, waker::Waker};
 use crate::peers::history::Record;
@@ -22,11 +23,16 @@ pub struct Task {
     connecting: Connecting<Socket>,
     /// A scan has none.
     owner: Option<Arc<dyn Owner>>,
-    /// For an accepted connection: its place on the listening port.
-    registration: Option<Registration>,
+    accepted: Option<Accepted>,
     /// A dialler's socket. An acceptor's datagrams come by its mailbox.
     socket: Option<AsyncFd<Arc<Socket>>>,
     cookie: Option<oneshot::Receiver<Cookie>>,
+}
+
+/// What an accepted connection has of the listening ports.
+pub struct Accepted {
+    pub registration: Registration,
+    pub lifelines: Option<Registry>,
 }
 
 enum Outcome {
@@ -49,9 +55,9 @@ impl Task {
     pub fn new(
         connecting: Connecting<Socket>,
         owner: Option<Arc<dyn Owner>>,
-        registration: Option<Registration>,
+        accepted: Option<Accepted>,
     ) -> Self {
-        Self { connecting, owner, registration, socket: None, cookie: None }
+        Self { connecting, owner, accepted, socket: None, cookie: None }
     }
 
     /// Gives the owner a link, or tells `refused` why not. A scan returns the peer that it found.
@@ -63,9 +69,17 @@ impl Task {
         match outcome {
             Ok(Outcome::Scanned(peer)) => return Some(peer),
             Ok(Outcome::Authenticated(done, waker)) => {
-                drop(self.socket);
-                let link =
-                    self.connecting.into_link(done, waker, self.registration, Instant::now());
+                let lifeline = self.start_lifeline(&done);
+                if let Some(socket) = self.socket.take() {
+                    socket.into_inner().end_dial();
+                }
+                let registration = self.accepted.map(|accepted| accepted.registration);
+                let link = self.connecting.into_link(
+                    done,
+                    (waker, lifeline),
+                    registration,
+                    Instant::now(),
+                );
                 self.owner?.take_link(link);
             }
             Err(refusal) => {
@@ -100,6 +114,23 @@ impl Task {
         }
     }
 
+    /// It comes up beside the dist handshake, and nothing waits for it.
+    fn start_lifeline(&self, done: &Authenticated) -> Lifeline {
+        let (lifeline, reporter) = Lifeline::new(self.connecting.mailbox.clone());
+        let connection = &self.connecting.connection;
+        let Some((port, tokens)) = done.lifeline_port().zip(Tokens::of(connection)) else {
+            return lifeline;
+        };
+        if let Some(Accepted { lifelines: Some(registry), .. }) = &self.accepted {
+            registry.expect(tokens, reporter);
+        } else if self.accepted.is_none() {
+            let mut to = connection.remote_address();
+            to.set_port(if port == 0 { to.port() } else { port });
+            lifeline::dial(to, connection.socket.interface().clone(), tokens, reporter);
+        }
+        lifeline
+    }
+
     async fn fail(&mut self, reason: Option<Reason>) {
         self.cookie = None;
         if self.connecting.fail(Instant::now(), reason) {
@@ -121,7 +152,7 @@ impl Task {
                 match ready.get_inner().receive(Memory::Copied, each) {
                     Ok(true) => tokio::task::yield_now().await,
                     Ok(false) => ready.clear_ready(),
-                    Err(error) => connecting.connection.handle_socket_error(&error),
+                    Err(error) => connecting.connection.handle_socket_error(error),
                 }
             }
             reply = when(cookie.as_mut()) => {

@@ -125,7 +125,7 @@ impl<H: Host, S: Udp> Controller<H, S> {
             return false;
         }
         // A busy scheduler may serve the timer first, while the answer waits in the socket.
-        if self.link.next_timeout().is_some_and(|due| due <= start) {
+        if self.link.next_timeout(start).is_some_and(|due| due <= start) {
             self.receive(host, start);
             self.link.handle_timeout(start);
             self.deliver(host, start);
@@ -249,7 +249,7 @@ impl<H: Host, S: Udp> Controller<H, S> {
         }
         // QUIC moves its timers a little later with nearly every packet. Waking in vain now and then
         // costs less than setting the host's timer each time, but not on a link that has gone idle.
-        let due = if self.phase == Phase::Ended { Some(now) } else { self.link.next_timeout() };
+        let due = if self.phase == Phase::Ended { Some(now) } else { self.link.next_timeout(now) };
         if let Some(due) = due
             .map(|due| if due > now + IDLE { align(due, self.link.carrier.started) } else { due })
             && self.timer.is_none_or(|set| due < set || due > set + IDLE)

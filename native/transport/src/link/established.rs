@@ -17,6 +17,8 @@ use quinn_proto::{ConnectionError, Event, StreamEvent};
 use super::batching::Batching;
 use super::framing::Backlog;
 use super::liveness::{Liveness, Verdict};
+use super::stall::Stall;
+use crate::lifeline::{Lifeline, Pace};
 use crate::net::socket::{Buffer, Memory, Socket, Udp, canonical};
 use crate::net::waker::Waker;
 use crate::peers::carrier::Carrier;
@@ -64,6 +66,12 @@ pub struct Link<S: Udp = Socket> {
     arrived: VecDeque<Bytes>,
     batching: Batching,
     liveness: Liveness,
+    lifeline: Lifeline,
+    stall: Stall,
+    /// Whether anything has been written since the peer's last packet.
+    awaits_peer: bool,
+    /// The bytes of the ticks since the last other packet. A closing link need not deliver them.
+    trailing_ticks: u64,
     /// The peer's address, as the socket knows it.
     remote: SocketAddr,
     socket_buffer: usize,
@@ -91,7 +99,7 @@ impl<S: Udp> Link<S> {
         authenticated: Authenticated,
         mut connection: Box<Connection<S>>,
         mailbox: Arc<Mailbox>,
-        waker: Waker,
+        (waker, lifeline): (Waker, Lifeline),
         registration: Option<Registration>,
         now: Instant,
     ) -> Self {
@@ -116,6 +124,10 @@ impl<S: Udp> Link<S> {
             arrived: VecDeque::new(),
             batching: Batching::new(now),
             liveness: Liveness::new(side, now),
+            lifeline,
+            stall: Stall::new(now),
+            awaits_peer: false,
+            trailing_ticks: 0,
             remote,
             receive_window: 0,
             finished: false,
@@ -153,14 +165,13 @@ impl<S: Udp> Link<S> {
             };
             received |= own.is_some_and(|datagram| self.connection.handle_datagram(now, datagram));
         });
-        if let Err(error) = &more {
-            self.connection.handle_socket_error(error);
-        }
+        // Datagrams may wait behind an error.
+        let more = more.map_err(|error| self.connection.handle_socket_error(error)).unwrap_or(true);
         self.process_events(now, received);
-        more.unwrap_or(false)
+        more
     }
 
-    /// Takes in what other threads have left: forwarded datagrams, or a refusal.
+    /// Takes in what other threads have left: forwarded datagrams, a refusal, or news of the lifeline.
     pub(super) fn handle_wake(&mut self, now: Instant) {
         self.waker.reset();
         let (mut budget, mut received) = (MAILBOX_BUDGET, false);
@@ -173,6 +184,9 @@ impl<S: Udp> Link<S> {
             }
         }
         self.process_events(now, received);
+        if let Some(event) = self.lifeline.take_event() {
+            self.liveness.handle_lifeline(now, event, self.round_trip());
+        }
     }
 
     /// Serves the timers. Receive first: what waits in the socket may prove them wrong.
@@ -180,19 +194,30 @@ impl<S: Udp> Link<S> {
         self.connection.handle_timeout(now);
         match self.liveness.poll(now) {
             Verdict::Wait => {}
-            Verdict::Probe => self.connection.ping(),
-            Verdict::Gone => self.connection.close(None),
+            Verdict::KeepAlive => self.connection.ping(),
+            Verdict::Probe => self.connection.probe(now),
+            Verdict::Gone => {
+                if self.liveness.is_suspicious() {
+                    self.carrier.lost.add(now, self.entry.name());
+                }
+                return self.connection.close(None);
+            }
+        }
+        if self.stall.is_due(now) {
+            self.probe_stalled(now);
         }
     }
 
     /// When [`Self::handle_timeout`] is due.
-    pub(super) fn next_timeout(&mut self) -> Option<Instant> {
+    pub(super) fn next_timeout(&mut self, now: Instant) -> Option<Instant> {
         if self.is_closed() {
             return None;
         }
+        let quic = self.connection.poll_timeout();
         let timers = [
-            self.connection.poll_timeout(),
-            self.liveness.next_timeout(),
+            quic,
+            self.stall.watch(now, quic, self.connection.min_rtt()),
+            Some(self.liveness.next_timeout()),
             self.batching.ack_due(),
             self.retry,
         ];
@@ -231,6 +256,8 @@ impl<S: Udp> Link<S> {
         }
         self.backlog.begin(length);
         fill(&mut self.backlog);
+        self.awaits_peer = true;
+        self.trailing_ticks = if length == 0 { self.trailing_ticks + 4 } else { 0 };
         let at_once = self.batching.wrote(length as usize + 4, now);
         if !at_once {
             self.wake();
@@ -255,7 +282,7 @@ impl<S: Udp> Link<S> {
             self.connection.close(Some(reason));
         }
         self.batching.flushed(now);
-        self.fit_windows();
+        self.fit_windows(now);
         if !self.backlog.is_empty() {
             let mut stream = self.connection.outgoing(Stream::Data);
             self.backlog
@@ -266,6 +293,9 @@ impl<S: Udp> Link<S> {
             if self.connection.outgoing(Stream::Data).finish().is_err() {
                 self.connection.close(None);
             }
+        }
+        if self.finished && self.connection.is_acknowledged(self.trailing_ticks) {
+            self.liveness.mark_delivered();
         }
         if self.connection.transmit(now, FLUSH_BUDGET) == Stop::Spent {
             self.wake();
@@ -278,8 +308,12 @@ impl<S: Udp> Link<S> {
 
     /// Asks the peer for a sign of life, because another has appeared under its name.
     pub(super) fn probe(&mut self, now: Instant) {
-        self.liveness.succeeded(now, self.connection.rtt());
-        self.connection.ping();
+        self.liveness.handle_successor();
+        if self.liveness.is_suspicious() {
+            self.carrier.lost.add(now, self.entry.name());
+        }
+        self.update_pace();
+        self.connection.probe(now);
         self.flush(now);
     }
 
@@ -288,9 +322,15 @@ impl<S: Udp> Link<S> {
         !self.liveness.has_successor() && !self.is_closed()
     }
 
+    /// Whether its lifeline stands.
+    pub fn has_lifeline(&self) -> bool {
+        self.liveness.has_lifeline()
+    }
+
     /// Ends the link in good order: what has been written is still delivered.
     pub(super) fn finish(&mut self, now: Instant) {
-        self.liveness.closing(now);
+        self.liveness.close(now);
+        self.update_pace();
         self.flush(now);
     }
 
@@ -359,7 +399,7 @@ impl<S: Udp> Link<S> {
     fn process_events(&mut self, now: Instant, received: bool) {
         self.handle_icmp(now);
         if received {
-            self.liveness.received(now);
+            self.handle_received(now);
         }
         while let Some(event) = self.connection.poll() {
             match event {
@@ -395,11 +435,53 @@ impl<S: Udp> Link<S> {
         }
     }
 
-    fn handle_icmp(&mut self, now: Instant) {
-        if self.connection.take_port_closed() {
-            self.carrier.lost.add(now, self.entry.name());
-            self.liveness.port_closed(now, self.connection.rtt());
+    fn handle_received(&mut self, now: Instant) {
+        let was_in_doubt = self.stall.is_stalled() || self.liveness.has_successor();
+        self.liveness.received(now);
+        self.awaits_peer = false;
+        self.stall.received(now, || self.connection.stats().frame_rx.acks);
+        // QUIC paces its packets by the round trip, and would crawl by the length of a pause.
+        if self.stall.is_recovering(now) && self.connection.rtt() > self.round_trip() {
+            self.connection.forget_path(now);
         }
+        if was_in_doubt {
+            self.update_pace();
+        }
+    }
+
+    fn handle_icmp(&mut self, now: Instant) {
+        if self.connection.take_error().is_some_and(|error| connection::is_closed_port(&error))
+            && self.liveness.handle_closed_port(now, self.round_trip())
+        {
+            self.carrier.lost.add(now, self.entry.name());
+        }
+    }
+
+    fn probe_stalled(&mut self, now: Instant) {
+        if self.stall.probe(now, self.connection.stats().frame_rx.acks) {
+            self.connection.forget_path(now);
+        }
+        if self.connection.follow_route() {
+            self.lifeline.follow_move();
+        }
+        self.update_pace();
+        self.connection.probe(now);
+    }
+
+    fn update_pace(&self) {
+        let has_data = self.awaits_peer || !self.backlog.is_empty();
+        self.lifeline.set_pace(if self.liveness.is_closing() {
+            Pace::Closing
+        } else if self.liveness.has_successor() || (self.stall.is_stalled() && has_data) {
+            Pace::Stalled
+        } else {
+            Pace::Idle
+        });
+    }
+
+    /// The smoothed round trip, as far as a queue on the path can explain it.
+    fn round_trip(&self) -> Duration {
+        self.connection.rtt().min(self.connection.min_rtt() * 4 + Duration::from_millis(50))
     }
 
     fn check_auth_stream(&mut self) {
@@ -408,9 +490,13 @@ impl<S: Udp> Link<S> {
         }
     }
 
-    fn fit_windows(&mut self) {
+    fn fit_windows(&mut self, now: Instant) {
         let (tuning, connection) = (&self.carrier.tuning, &mut self.connection);
         connection.set_send_window(tuning.send_window(connection.congestion_state().window()));
+        // Credit cannot be taken back, so none is given by a round trip that is only a guess.
+        if self.receive_window > 0 && (self.stall.is_stalled() || self.stall.is_recovering(now)) {
+            return;
+        }
         let window = tuning.receive_window(connection.min_rtt(), self.socket_buffer);
         if window != self.receive_window {
             self.receive_window = window;

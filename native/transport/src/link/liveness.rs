@@ -1,20 +1,33 @@
-//! Decides when a peer is gone ahead of `net_ticktime`: after ICMP, and while a link closes.
+//! Decides when a peer is gone ahead of `net_ticktime`, and how long a closing link waits for it.
+//!
+//! The end of the lifeline and ICMP are hints that anybody can forge. They only start probes, and only
+//! unanswered probes end a link.
 
 use std::time::{Duration, Instant};
 
 use barrel_quic_identity::handshake::proof::Side;
 
+use crate::lifeline::Event;
 use crate::quic::tuning::KEEP_ALIVE;
 
-const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+/// How long probes must go unanswered after one hint, and after two that agree.
 const LEAST_GRACE: Duration = Duration::from_millis(500);
-/// A closing link gives up on a peer that has been silent this long, and on any after the longer time.
-const LINGER_SILENCE: Duration = Duration::from_secs(5);
-const LINGER_MOST: Duration = Duration::from_secs(30);
+const LEAST_SHORT_GRACE: Duration = Duration::from_millis(40);
+/// So many are spread over that time. They are counted, because this process may be paused too.
+const PROBES: u32 = 10;
+
+/// How much silence a closing link bears: with nothing left to deliver, from a peer that may be dead,
+/// and from one whose process still exists.
+const LINGER_DELIVERED: Duration = Duration::from_millis(250);
+const LINGER_UNKNOWN: Duration = Duration::from_secs(5);
+const LINGER_PAUSED: Duration = Duration::from_secs(30);
+/// It ends after this, whatever the peer does.
+const LINGER_MOST: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
     Wait,
+    KeepAlive,
     Probe,
     Gone,
 }
@@ -22,140 +35,187 @@ pub enum Verdict {
 pub struct Liveness {
     side: Side,
     last_received: Instant,
-    probing: Option<Probing>,
+    last_keep_alive: Instant,
+    lifeline: Lifeline,
+    suspicion: Option<Suspicion>,
     /// Since its last packet, the peer seems to have been restarted.
     has_successor: bool,
-    closing_since: Option<Instant>,
+    closing: Option<Closing>,
 }
 
-struct Probing {
+#[derive(Clone, Copy, PartialEq)]
+enum Lifeline {
+    Absent,
+    Standing,
+    /// It has timed out in a silence that still lasts. Whatever cut it may be sending ICMP too.
+    CutOff,
+}
+
+struct Suspicion {
+    /// Packets until then may have left the peer before it died.
+    lasts_until: Instant,
+    rtt: Duration,
+    lifeline_closed: bool,
+    port_closed: bool,
     next_probe: Instant,
-    until: Instant,
+    /// The probes since the peer's last packet.
+    unanswered: u32,
+}
+
+struct Closing {
+    since: Instant,
+    delivered: bool,
 }
 
 impl Liveness {
     pub fn new(side: Side, now: Instant) -> Self {
-        Self { side, last_received: now, probing: None, has_successor: false, closing_since: None }
+        Self {
+            side,
+            last_received: now,
+            last_keep_alive: now,
+            lifeline: Lifeline::Absent,
+            suspicion: None,
+            has_successor: false,
+            closing: None,
+        }
     }
 
     pub fn received(&mut self, now: Instant) {
-        (self.last_received, self.probing, self.has_successor) = (now, None, false);
-    }
-
-    /// ICMP can be forged, so it only starts the probes.
-    pub fn port_closed(&mut self, now: Instant, rtt: Duration) {
-        let mut until = now + grace(rtt);
-        // A NAT may have moved the dialler, whose next keep-alive then comes from its new address.
-        if self.side == Side::Acceptor && !self.has_successor {
-            until = until.max(self.last_received + KEEP_ALIVE + LEAST_GRACE + rtt);
+        (self.last_received, self.has_successor) = (now, false);
+        if self.lifeline == Lifeline::CutOff {
+            self.lifeline = Lifeline::Absent;
         }
-        self.probing.get_or_insert(Probing { next_probe: now, until });
+        self.suspicion.take_if(|suspicion| suspicion.lasts_until <= now);
+        if let Some(suspicion) = &mut self.suspicion {
+            (suspicion.unanswered, suspicion.port_closed) = (0, false);
+        }
     }
 
-    /// A restart explains ICMP, so a dialler that may have moved is not waited for.
-    pub fn succeeded(&mut self, now: Instant, rtt: Duration) {
+    pub fn handle_lifeline(&mut self, now: Instant, event: Event, rtt: Duration) {
+        self.lifeline = match event {
+            Event::Established => Lifeline::Standing,
+            Event::TimedOut => Lifeline::CutOff,
+            Event::Closed | Event::Reset => Lifeline::Absent,
+        };
+        if event == Event::Established {
+            self.suspicion = None;
+        } else if event != Event::TimedOut {
+            let suspicion = self.suspect(now, rtt);
+            suspicion.lifeline_closed = event == Event::Closed;
+            suspicion.lasts_until = now + grace(rtt);
+        }
+    }
+
+    /// Returns whether it counts. While the lifeline stands, the peer's process exists.
+    pub fn handle_closed_port(&mut self, now: Instant, rtt: Duration) -> bool {
+        let counts = self.lifeline == Lifeline::Absent;
+        if counts {
+            self.suspect(now, rtt).port_closed = true;
+        }
+        counts
+    }
+
+    /// Another has appeared under the peer's name. That ends no link by itself.
+    pub fn handle_successor(&mut self) {
         self.has_successor = true;
-        if let Some(probing) = &mut self.probing {
-            probing.until = probing.until.min(now + grace(rtt));
-        }
     }
 
     pub fn has_successor(&self) -> bool {
         self.has_successor
     }
 
-    pub fn closing(&mut self, now: Instant) {
-        self.closing_since.get_or_insert(now);
+    pub fn has_lifeline(&self) -> bool {
+        self.lifeline == Lifeline::Standing
+    }
+
+    pub fn is_suspicious(&self) -> bool {
+        self.suspicion.is_some()
+    }
+
+    pub fn close(&mut self, now: Instant) {
+        self.closing.get_or_insert(Closing { since: now, delivered: false });
+    }
+
+    /// The peer has all that was written, and lacks only the news of the end.
+    pub fn mark_delivered(&mut self) {
+        if let Some(closing) = &mut self.closing {
+            closing.delivered = true;
+        }
     }
 
     pub fn is_closing(&self) -> bool {
-        self.closing_since.is_some()
+        self.closing.is_some()
     }
 
-    pub fn next_timeout(&self) -> Option<Instant> {
-        self.end().into_iter().chain(self.probing.as_ref().map(|probing| probing.next_probe)).min()
+    pub fn next_timeout(&self) -> Instant {
+        let probe = self.suspicion.as_ref().map(|suspicion| suspicion.next_probe);
+        [probe, self.linger_end()].into_iter().flatten().fold(self.keep_alive_due(), Instant::min)
     }
 
     pub fn poll(&mut self, now: Instant) -> Verdict {
-        if self.end().is_some_and(|end| end <= now) {
+        if self.linger_end().is_some_and(|end| end <= now) {
             return Verdict::Gone;
         }
-        match &mut self.probing {
-            Some(probing) if probing.next_probe <= now => {
-                probing.next_probe = now + PROBE_INTERVAL;
-                Verdict::Probe
-            }
-            _ => Verdict::Wait,
+        if let Some(verdict) = self.probe(now) {
+            return verdict;
         }
+        if self.keep_alive_due() > now {
+            return Verdict::Wait;
+        }
+        self.last_keep_alive = now;
+        Verdict::KeepAlive
     }
 
-    fn end(&self) -> Option<Instant> {
-        let linger = |since| Instant::min(self.last_received + LINGER_SILENCE, since + LINGER_MOST);
-        self.closing_since
-            .map(linger)
-            .into_iter()
-            .chain(self.probing.as_ref().map(|d| d.until))
-            .min()
+    fn probe(&mut self, now: Instant) -> Option<Verdict> {
+        let suspicion = self.suspicion.as_mut().filter(|suspicion| suspicion.next_probe <= now)?;
+        let Suspicion { rtt, lifeline_closed, port_closed, .. } = *suspicion;
+        // A NAT may have moved the dialler, and reset its lifeline. Its next keep-alive then comes
+        // from its new address.
+        let may_have_moved = self.side == Side::Acceptor
+            && !(lifeline_closed || self.has_successor)
+            && now < self.last_received + KEEP_ALIVE + LEAST_GRACE + rtt;
+        if suspicion.unanswered >= PROBES && !may_have_moved {
+            return Some(Verdict::Gone);
+        }
+        let hints_agree = lifeline_closed && (port_closed || self.has_successor);
+        let grace = if hints_agree { LEAST_SHORT_GRACE.max(rtt * 3) } else { grace(rtt) };
+        // The first answer may be ICMP, which shortens the rest.
+        let is_first = suspicion.unanswered == 0 && lifeline_closed;
+        let interval = if is_first { LEAST_SHORT_GRACE.max(rtt * 3) } else { grace } / PROBES;
+        suspicion.next_probe = now + interval;
+        suspicion.unanswered += 1;
+        Some(Verdict::Probe)
+    }
+
+    fn suspect(&mut self, now: Instant, rtt: Duration) -> &mut Suspicion {
+        self.suspicion.get_or_insert(Suspicion {
+            lasts_until: now,
+            rtt,
+            lifeline_closed: false,
+            port_closed: false,
+            next_probe: now,
+            unanswered: 0,
+        })
+    }
+
+    /// The dialler's comes first, and makes the acceptor's needless.
+    fn keep_alive_due(&self) -> Instant {
+        let interval = if self.side == Side::Dialler { KEEP_ALIVE } else { KEEP_ALIVE * 21 / 20 };
+        self.last_received.max(self.last_keep_alive) + interval
+    }
+
+    fn linger_end(&self) -> Option<Instant> {
+        let Closing { since, delivered } = *self.closing.as_ref()?;
+        let end = match (self.has_lifeline(), delivered) {
+            // The kernel tells the peer of the lifeline's end, however long that takes.
+            (true, true) => since.max(self.last_received) + LINGER_DELIVERED,
+            (true, false) => self.last_received + LINGER_PAUSED,
+            (false, _) => self.last_received + LINGER_UNKNOWN,
+        };
+        Some(end.min(since + LINGER_MOST))
     }
 }
 
 fn grace(rtt: Duration) -> Duration {
     LEAST_GRACE.max(rtt * 6)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const RTT: Duration = Duration::from_millis(1);
-
-    #[test]
-    fn icmp_ends_a_link_only_when_probes_go_unanswered() {
-        let start = Instant::now();
-        let mut liveness = Liveness::new(Side::Dialler, start);
-        liveness.port_closed(start, RTT);
-        assert_eq!(liveness.poll(start), Verdict::Probe);
-        liveness.received(start + RTT);
-        let later = start + Duration::from_secs(3600);
-        assert_eq!(liveness.poll(later), Verdict::Wait);
-        liveness.port_closed(later, RTT);
-        assert_eq!(liveness.poll(later + LEAST_GRACE), Verdict::Gone);
-    }
-
-    #[test]
-    fn an_acceptor_waits_for_the_keep_alive_of_a_dialler_that_moved() {
-        let start = Instant::now();
-        let mut liveness = Liveness::new(Side::Acceptor, start);
-        liveness.port_closed(start, RTT);
-        assert_eq!(liveness.poll(start + KEEP_ALIVE + PROBE_INTERVAL), Verdict::Probe);
-        assert_eq!(liveness.poll(start + Duration::from_secs(3)), Verdict::Gone);
-    }
-
-    #[test]
-    fn a_successor_shortens_the_wait_but_ends_no_link_by_itself() {
-        let start = Instant::now();
-        let [mut before, mut after, mut alive] =
-            [(); 3].map(|()| Liveness::new(Side::Acceptor, start));
-        before.succeeded(start, RTT);
-        before.port_closed(start, RTT);
-        after.port_closed(start, RTT);
-        after.succeeded(start, RTT);
-        alive.succeeded(start, RTT);
-        assert_eq!(alive.next_timeout(), None);
-        alive.received(start);
-        alive.port_closed(start, RTT);
-        let verdicts = [before, after, alive].map(|mut each| each.poll(start + LEAST_GRACE));
-        assert_eq!(verdicts, [Verdict::Gone, Verdict::Gone, Verdict::Probe]);
-    }
-
-    #[test]
-    fn a_closing_link_waits_while_the_peer_answers_but_not_for_ever() {
-        let start = Instant::now();
-        let mut liveness = Liveness::new(Side::Dialler, start);
-        liveness.closing(start);
-        assert_eq!(liveness.next_timeout(), Some(start + LINGER_SILENCE));
-        liveness.received(start + LINGER_MOST - RTT);
-        assert_eq!(liveness.poll(start + LINGER_MOST - RTT), Verdict::Wait);
-        assert_eq!(liveness.poll(start + LINGER_MOST), Verdict::Gone);
-    }
 }

@@ -5,6 +5,7 @@ mod controller;
 mod established;
 pub mod framing;
 mod liveness;
+mod stall;
 
 pub use controller::{Controller, Host, Phase};
 pub use established::{Descriptor, Link, Stats};

@@ -6,6 +6,9 @@ use std::time::Duration;
 use barrel_quic_identity::{ErrorKind, Result};
 use tokio::runtime::{Builder, Handle};
 
+/// How many threads may wait for the disk at once. Each ends when there is no more to write.
+const WRITERS: usize = 8;
+
 static RUNTIME: OnceLock<Handle> = OnceLock::new();
 
 /// Starts the thread, unless it runs. It is never stopped: asleep it costs nothing, and
@@ -14,7 +17,12 @@ pub fn start() -> Result<()> {
     static STARTING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
     let _alone = STARTING.lock();
     let attempt = || {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let runtime = Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(WRITERS)
+            .thread_keep_alive(Duration::ZERO)
+            .thread_name("barrel_quic_io")
+            .build()?;
         let handle = runtime.handle().clone();
         let thread = std::thread::Builder::new().name("barrel_quic".into());
         thread.spawn(move || runtime.block_on(std::future::pending::<()>())).map(|_| handle)

@@ -8,9 +8,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use bytes::BytesMut;
 use quinn_proto::{EcnCodepoint, Transmit};
 use quinn_udp::{RecvMeta, UdpSocketState};
-use socket2::{Domain, Protocol, Type};
+use socket2::Type;
 
-use crate::net::sys::{self, RecvBuffer};
+use super::interface::Interface;
+use super::sys::{self, RecvBuffer};
 
 /// What each socket asks for, each way. The kernel may grant less.
 pub const WANTED_BUFFER: usize = 4 << 20;
@@ -67,6 +68,8 @@ pub trait Udp: Sized {
     fn for_peer(&self, local: Option<IpAddr>, remote: SocketAddr) -> io::Result<Self>;
     /// Follows a peer to its new address.
     fn reconnect(&self, remote: SocketAddr) -> io::Result<()>;
+    /// Moves a dialler to the source address that its host would choose now, and says if it has.
+    fn follow_route(&self, remote: SocketAddr) -> io::Result<bool>;
     /// Whether it serves one link alone.
     fn is_connected(&self) -> bool;
     /// How many datagrams one send can carry.
@@ -87,37 +90,58 @@ pub trait Udp: Sized {
 pub struct Socket {
     io: socket2::Socket,
     state: UdpSocketState,
+    interface: Interface,
+    /// As it was at first. quinn-udp gives offload up for good at one error, whatever its cause.
+    max_segments: usize,
     /// Uses only calls that every Unix has.
     portable: bool,
     connected: bool,
 }
 
 impl Socket {
-    /// The listener's socket. The unspecified IPv6 address takes IPv4 too.
-    pub fn listen(address: SocketAddr, portable: bool) -> io::Result<Self> {
-        let io = open(address)?;
+    /// The listener's socket.
+    pub fn listen(address: SocketAddr, interface: &Interface, portable: bool) -> io::Result<Self> {
+        let io = interface.open(address, Type::DGRAM)?;
         io.bind(&address.into())?;
         // Set after the bind, this admits our links' sockets and still keeps a second node out.
         if !portable {
             io.set_reuse_port(true)?;
         }
-        Self::new(io, portable, false)
+        Self::new(io, interface, portable, false)
     }
 
-    /// A dialler's socket.
-    pub fn dial(remote: SocketAddr, from: Option<IpAddr>, portable: bool) -> io::Result<Self> {
-        let io = open(remote)?;
-        if let Some(from) = from {
-            io.bind(&SocketAddr::new(from, 0).into())?;
-        }
+    /// A dialler's socket, which reports all ICMP until [`Self::end_dial`].
+    pub fn dial(remote: SocketAddr, interface: &Interface, portable: bool) -> io::Result<Self> {
+        let io = interface.open_to(remote, Type::DGRAM)?;
         io.connect(&remote.into())?;
-        Self::new(io, portable, true)
+        sys::report_all_icmp(&io, !portable);
+        Self::new(io, interface, portable, true)
     }
 
-    fn new(io: socket2::Socket, portable: bool, connected: bool) -> io::Result<Self> {
+    pub fn end_dial(&self) {
+        sys::report_all_icmp(&self.io, false);
+    }
+
+    fn new(
+        io: socket2::Socket,
+        interface: &Interface,
+        portable: bool,
+        connected: bool,
+    ) -> io::Result<Self> {
         let state = UdpSocketState::new((&io).into())?;
         grow_buffers(&io);
-        Ok(Self { io, state, portable, connected })
+        let max_segments = if portable { 1 } else { state.max_gso_segments() };
+        Ok(Self { io, state, interface: interface.clone(), max_segments, portable, connected })
+    }
+
+    pub fn interface(&self) -> &Interface {
+        &self.interface
+    }
+
+    /// A socket that shows how a datagram to `remote` would leave now. It sends nothing.
+    fn route_to(&self, remote: SocketAddr) -> io::Result<socket2::Socket> {
+        let io = self.interface.open(remote, Type::DGRAM)?;
+        io.connect(&remote.into()).map(|()| io)
     }
 
     pub fn local_address(&self) -> io::Result<SocketAddr> {
@@ -137,15 +161,30 @@ impl Udp for Socket {
         let mut address = remote;
         address.set_ip(local);
         address.set_port(self.local_address()?.port());
-        let io = open(address)?;
+        let io = self.interface.open(address, Type::DGRAM)?;
         io.set_reuse_port(true)?;
         io.bind(&address.into())?;
         io.connect(&remote.into())?;
-        Self::new(io, false, true)
+        Self::new(io, &self.interface, false, true)
     }
 
     fn reconnect(&self, remote: SocketAddr) -> io::Result<()> {
         self.io.connect(&remote.into())
+    }
+
+    fn follow_route(&self, remote: SocketAddr) -> io::Result<bool> {
+        let source =
+            |io: &socket2::Socket| io.local_addr().map(|own| own.as_socket().map(|own| own.ip()));
+        if self.interface.address.is_some() || source(&self.route_to(remote)?)? == source(&self.io)?
+        {
+            return Ok(false);
+        }
+        sys::disconnect(&self.io)?;
+        // A socket that has lost its device must send no more.
+        if let Err(error) = self.interface.bind_device(&self.io) {
+            return self.io.shutdown(std::net::Shutdown::Write).and(Err(error));
+        }
+        self.reconnect(remote).map(|()| true)
     }
 
     fn is_connected(&self) -> bool {
@@ -153,7 +192,7 @@ impl Udp for Socket {
     }
 
     fn max_segments(&self) -> usize {
-        if self.portable { 1 } else { self.state.max_gso_segments() }
+        self.max_segments
     }
 
     fn buffer(&self, buffer: Buffer) -> io::Result<usize> {
@@ -178,7 +217,8 @@ impl Udp for Socket {
         }
         let transmit = quinn_udp::Transmit {
             destination: transmit.destination,
-            ecn: transmit.ecn.and_then(|ecn| quinn_udp::EcnCodepoint::from_bits(ecn as u8)),
+            // Some paths drop what is marked, and TCP asks for no marks by default either.
+            ecn: None,
             contents,
             segment_size: transmit.segment_size,
             src_ip: transmit.src_ip,
@@ -216,8 +256,7 @@ impl Udp for Socket {
 
     fn route_payload(&self, remote: SocketAddr) -> Option<u32> {
         let remote = Some(canonical(remote)).filter(|_| !self.portable)?;
-        let io = open(remote).ok()?;
-        io.connect(&remote.into()).ok()?;
+        let io = self.route_to(remote).ok()?;
         let headers = if remote.is_ipv6() { 48 } else { 28 };
         sys::route_mtu(&io, remote.is_ipv6())?.checked_sub(headers)
     }
@@ -235,14 +274,6 @@ impl AsRawFd for Socket {
     }
 }
 
-fn open(address: SocketAddr) -> io::Result<socket2::Socket> {
-    let io = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, Some(Protocol::UDP))?;
-    if address.is_ipv6() {
-        io.set_only_v6(false)?;
-    }
-    Ok(io)
-}
-
 /// Linux grants what it can. Other systems refuse too large a request, so it is halved until it fits.
 fn grow_buffers(io: &socket2::Socket) {
     let sizes = || (0..5).map(|halvings| WANTED_BUFFER >> halvings);
@@ -252,7 +283,13 @@ fn grow_buffers(io: &socket2::Socket) {
 
 /// The size that the kernel grants a new socket, in the unit of the setting that limits it.
 pub fn granted_buffer(buffer: Buffer) -> io::Result<usize> {
-    let socket = Socket::new(open((Ipv4Addr::LOCALHOST, 0).into())?, true, false)?;
+    let anywhere = Interface::default();
+    let socket = Socket::new(
+        anywhere.open((Ipv4Addr::LOCALHOST, 0).into(), Type::DGRAM)?,
+        &anywhere,
+        true,
+        false,
+    )?;
     // Linux reports twice what it granted, to cover its own bookkeeping.
     Ok(socket.buffer(buffer)? >> u8::from(sys::IS_LINUX))
 }

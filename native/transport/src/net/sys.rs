@@ -24,6 +24,37 @@ pub fn route_mtu(_socket: &Socket, _ipv6: bool) -> Option<u32> {
     None
 }
 
+/// Confines a socket to one network device.
+#[cfg(target_os = "linux")]
+pub fn bind_device(socket: &Socket, device: &[u8]) -> io::Result<()> {
+    socket.bind_device(Some(device))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn bind_device(_socket: &Socket, _device: &[u8]) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Has a UDP socket's next `connect` choose a source address anew, as on the BSDs it always does.
+/// Linux forgets the socket's device as well.
+pub fn disconnect(_socket: &Socket) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    rustix::net::connect_unspec(_socket)?;
+    Ok(())
+}
+
+/// Has a UDP socket report every ICMP error, as a TCP connect does, and not the final ones alone.
+/// While this is on, each error leaves the socket ready for good; turning it off ends that.
+pub fn report_all_icmp(_socket: &Socket, _on: bool) {
+    #[cfg(target_os = "linux")]
+    for (level, name) in [(libc::SOL_IP, libc::IP_RECVERR), (libc::SOL_IPV6, libc::IPV6_RECVERR)] {
+        let on = libc::c_int::from(_on);
+        // SAFETY: the descriptor is open, and the value is an int that outlives the call. For an
+        // option of the other family it fails, and changes nothing.
+        unsafe { libc::setsockopt(_socket.as_raw_fd(), level, name, (&raw const on).cast(), 4) };
+    }
+}
+
 /// A non-blocking eventfd.
 #[cfg(target_os = "linux")]
 pub fn eventfd() -> io::Result<OwnedFd> {

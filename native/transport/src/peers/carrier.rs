@@ -23,6 +23,8 @@ pub struct Settings {
     pub handshake_timeout: Duration,
     /// `cluster_secret`.
     pub cluster_secret: Option<Zeroizing<Vec<u8>>>,
+    /// `lifeline`.
+    pub lifeline: bool,
     /// How links are shaped.
     pub tuning: Tuning,
 }
@@ -44,6 +46,7 @@ pub struct Carrier {
     pub(crate) trust: Arc<Trust>,
     pub(crate) tuning: Tuning,
     pub(crate) handshake_timeout: Duration,
+    pub(crate) lifeline: bool,
     pub(crate) client_tls: Arc<QuicClientConfig>,
     pub(crate) peers: PeerTable,
     pub(crate) lost: LostPeers,
@@ -69,6 +72,7 @@ impl Carrier {
             trust,
             tuning: settings.tuning,
             handshake_timeout: settings.handshake_timeout,
+            lifeline: settings.lifeline,
             client_tls: tls::client(&alpn)?,
             peers: PeerTable::default(),
             lost: LostPeers::new(),
@@ -106,7 +110,7 @@ impl Carrier {
         self.peers.get(id)
     }
 
-    /// Whether a link to this name has drawn ICMP or a stateless reset in the last few seconds.
+    /// Whether a link to this name has had signs that its peer is gone, in the last few seconds.
     pub fn was_lost(&self, name: &NodeName) -> bool {
         self.lost.contains(Instant::now(), name)
     }

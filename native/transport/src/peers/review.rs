@@ -6,7 +6,7 @@ use std::time::Duration;
 use barrel_quic_identity::admission::{Admission, Ground, Peer};
 use barrel_quic_identity::clock::{self, Millis};
 use barrel_quic_identity::{Reason, Refusal, Trust};
-use tokio::task::AbortHandle;
+use tokio::task::{AbortHandle, spawn_blocking};
 
 use super::carrier::{Carrier, Notice};
 use super::table::{LinkId, PeerEntry, Standing};
@@ -32,12 +32,33 @@ pub(crate) enum Otherwise {
 }
 
 impl Carrier {
-    /// Completes admission once the dist handshake has succeeded: writes the pin, or refuses.
-    pub fn settle(self: &Arc<Self>, id: LinkId) -> Result<(), Reason> {
-        let entry = self.entry(id).ok_or(Reason::Closed)?;
-        if let Some(ground) = self.review_link(&entry, Trust::settle, Otherwise::Close) {
-            self.report_pin(&entry, ground);
-        }
+    /// Completes admission once the dist handshake has succeeded: writes the pin, or refuses. Returns at
+    /// once, and needs none of its caller's threads. If `done` is dropped, something has panicked.
+    pub fn settle(
+        self: Arc<Self>,
+        id: LinkId,
+        done: impl FnOnce(Result<(), Reason>) + Send + 'static,
+    ) {
+        runtime::spawn(async move {
+            let Some(entry) = self.entry(id) else { return done(Err(Reason::Closed)) };
+            match self.review_link(&entry, Trust::decide, Otherwise::Close) {
+                // Other handshakes do not wait for the disk.
+                Some(Ground::FirstContact(_) | Ground::Rotated(_)) => {
+                    drop(spawn_blocking(move || {
+                        if let Some(ground) =
+                            self.review_link(&entry, Trust::settle, Otherwise::Close)
+                        {
+                            self.report_pin(&entry, ground);
+                        }
+                        done(self.finish_settling(&entry));
+                    }))
+                }
+                _ => done(self.finish_settling(&entry)),
+            }
+        });
+    }
+
+    fn finish_settling(&self, entry: &PeerEntry) -> Result<(), Reason> {
         entry.mailbox.refusal().map_or(Ok(()), Err)?;
         self.history.lock().forget(entry.name());
         Ok(())

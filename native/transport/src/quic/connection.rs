@@ -11,7 +11,7 @@ use barrel_quic_identity::{Reason, Refusal};
 use bytes::Bytes;
 use quinn_proto::{
     ConnectionError, ConnectionHandle, DatagramEvent, Dir, Endpoint, Event, ReadError, StreamId,
-    Transmit, TransportErrorCode,
+    Transmit, TransportErrorCode, WriteError,
 };
 
 use super::congestion;
@@ -47,7 +47,8 @@ pub enum Stop {
     Spent,
 }
 
-/// It lends quinn's connection out for reading alone.
+/// It lends quinn's connection out for reading alone, so every time that quinn gets passes
+/// [`Self::advance`].
 pub struct Connection<S: Udp> {
     pub socket: Arc<S>,
     proto: quinn_proto::Connection,
@@ -57,8 +58,8 @@ pub struct Connection<S: Udp> {
     now: Instant,
     /// What the socket had no room for.
     held: Option<(Transmit, Vec<u8>)>,
-    /// ICMP has said that nothing listens at the far end.
-    port_closed: bool,
+    /// What the socket has last complained of. A closed port outranks the rest.
+    error: Option<io::Error>,
 }
 
 impl<S: Udp> Connection<S> {
@@ -68,7 +69,13 @@ impl<S: Udp> Connection<S> {
         socket: Arc<S>,
         now: Instant,
     ) -> Self {
-        Self { socket, proto, endpoint, handle, now, held: None, port_closed: false }
+        Self { socket, proto, endpoint, handle, now, held: None, error: None }
+    }
+
+    /// quinn requires that time never goes back, while a callback may still hold the time of its start.
+    fn advance(&mut self, now: Instant) -> Instant {
+        self.now = self.now.max(now);
+        self.now
     }
 
     pub fn poll(&mut self) -> Option<Event> {
@@ -80,12 +87,44 @@ impl<S: Udp> Connection<S> {
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.now = now;
+        let now = self.advance(now);
         self.proto.handle_timeout(now);
     }
 
     pub fn ping(&mut self) {
         self.proto.ping();
+    }
+
+    /// Sends one packet that asks for an answer, even past a full window.
+    pub fn probe(&mut self, now: Instant) {
+        self.proto.ping();
+        congestion::lift(&self.proto, true);
+        self.transmit_trains(now, 1, 1);
+        congestion::lift(&self.proto, false);
+    }
+
+    /// Forgets the path's round trip, window and MTU.
+    pub fn forget_path(&mut self, now: Instant) {
+        let now = self.advance(now);
+        self.proto.path_changed(now);
+    }
+
+    /// Moves a dialler to its host's new address, if it has one, and says so.
+    pub fn follow_route(&mut self) -> bool {
+        let is_dialler = self.proto.side().is_client();
+        let has_moved =
+            is_dialler && self.socket.follow_route(self.proto.remote_address()).unwrap_or(false);
+        if has_moved {
+            self.proto.local_address_changed();
+        }
+        has_moved
+    }
+
+    /// Whether the peer has acknowledged all but the last `spare` bytes of the data stream, which
+    /// has been finished. quinn tells that only by whether a send window of that size is full.
+    pub fn is_acknowledged(&mut self, spare: u64) -> bool {
+        self.proto.set_send_window(spare + 1);
+        self.outgoing(Stream::Data).write(&[]) == Err(WriteError::ClosedStream)
     }
 
     pub fn set_send_window(&mut self, bytes: u64) {
@@ -98,7 +137,7 @@ impl<S: Udp> Connection<S> {
 
     /// Returns whether the datagram was addressed to this connection.
     pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram) -> bool {
-        self.now = now;
+        let now = self.advance(now);
         let Datagram { remote, local, ecn, data } = datagram;
         match self.endpoint.handle(now, remote, local, ecn, data, &mut Vec::new()) {
             Some(DatagramEvent::ConnectionEvent(_, event)) => {
@@ -111,13 +150,19 @@ impl<S: Udp> Connection<S> {
         false
     }
 
-    pub fn handle_socket_error(&mut self, error: &io::Error) {
-        self.port_closed |= error.kind() == io::ErrorKind::ConnectionRefused;
+    pub fn handle_socket_error(&mut self, error: io::Error) {
+        if !self.error.as_ref().is_some_and(is_closed_port) {
+            self.error = Some(error);
+        }
     }
 
-    /// Whether ICMP has reported a closed port since the last call.
-    pub fn take_port_closed(&mut self) -> bool {
-        std::mem::take(&mut self.port_closed)
+    /// What the socket has reported since the last call.
+    pub fn take_error(&mut self) -> Option<io::Error> {
+        self.error.take()
+    }
+
+    pub fn has_error(&self) -> bool {
+        self.error.is_some()
     }
 
     pub fn is_blocked(&self) -> bool {
@@ -125,8 +170,12 @@ impl<S: Udp> Connection<S> {
     }
 
     /// Sends about `budget` bytes at most.
-    pub fn transmit(&mut self, now: Instant, mut budget: usize) -> Stop {
-        self.now = now;
+    pub fn transmit(&mut self, now: Instant, budget: usize) -> Stop {
+        self.transmit_trains(now, budget, self.socket.max_segments())
+    }
+
+    fn transmit_trains(&mut self, now: Instant, mut budget: usize, longest: usize) -> Stop {
+        let now = self.advance(now);
         while let Some(event) = self.proto.poll_endpoint_events() {
             if let Some(answer) = self.endpoint.handle_event(self.handle, event) {
                 self.proto.handle_event(answer);
@@ -141,7 +190,7 @@ impl<S: Udp> Connection<S> {
             while budget > 0 {
                 buffer.clear();
                 let fit = usize::from(MAX_PAYLOAD / self.proto.current_mtu());
-                let segments = fit.min(self.socket.max_segments()).max(1);
+                let segments = fit.min(longest).max(1);
                 let Some(transmit) = self.proto.poll_transmit(now, segments, buffer) else {
                     return Stop::Idle;
                 };
@@ -155,20 +204,39 @@ impl<S: Udp> Connection<S> {
         })
     }
 
-    /// Any failure but a full buffer counts as loss, which QUIC mends.
+    /// Returns false if the socket is full. Any other failure counts as loss, which QUIC mends.
     fn send(&mut self, transmit: Transmit, buffer: &[u8]) -> bool {
-        let mut sent = self.socket.send(&transmit, buffer);
-        // The error was left by an earlier datagram, and this one has not gone yet.
-        if let Err(error) = &sent
-            && error.kind() == io::ErrorKind::ConnectionRefused
-        {
-            self.port_closed = true;
-            sent = self.socket.send(&transmit, buffer);
-        }
-        if sent.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+        let Err(error) = self.socket.send(&transmit, buffer) else { return true };
+        if error.kind() == io::ErrorKind::WouldBlock {
             self.held = Some((transmit, buffer.to_vec()));
+            return false;
         }
-        self.held.is_none()
+        // The error may have been left by an earlier datagram, or the device may take no trains.
+        // Neither says anything of the next train.
+        self.handle_socket_error(error);
+        self.send_singly(transmit, buffer)
+    }
+
+    fn send_singly(&mut self, train: Transmit, buffer: &[u8]) -> bool {
+        let step = train.segment_size.unwrap_or(train.size);
+        for start in (0..train.size).step_by(step) {
+            let (rest, size) = (&buffer[start..train.size], train.size - start);
+            match self
+                .socket
+                .send(&Transmit { size: size.min(step), segment_size: None, ..train }, rest)
+            {
+                Ok(()) => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.held = Some((Transmit { size, ..train }, rest.to_vec()));
+                    return false;
+                }
+                Err(error) => {
+                    self.handle_socket_error(error);
+                    break;
+                }
+            }
+        }
+        true
     }
 
     /// Opens both of our streams. It fails if the peer does not allow two.
@@ -217,7 +285,7 @@ impl<S: Udp> Connection<S> {
     pub fn close(&mut self, reason: Option<Reason>) {
         let code = reason.and_then(Reason::wire_code).unwrap_or(0);
         self.proto.close(self.now, code.into(), Bytes::new());
-        congestion::lift(&self.proto);
+        congestion::lift(&self.proto, true);
         self.held = None;
         self.transmit(self.now, 1);
     }
@@ -238,6 +306,11 @@ impl<S: Udp> Drop for Connection<S> {
             self.close(None);
         }
     }
+}
+
+/// Whether ICMP has said that nothing listens at the far end.
+pub fn is_closed_port(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::ConnectionRefused
 }
 
 /// What a lost connection means. Text from the peer is left out.

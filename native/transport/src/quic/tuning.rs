@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use barrel_quic_identity::handshake::proof::Side;
 use quinn_proto::{AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig};
 
 use super::congestion::Congestion;
@@ -15,7 +14,8 @@ pub const MAX_PAYLOAD: u16 = 65_000;
 /// The largest packet that is sent. Four fill a train. Larger ones carry no more in a second, and
 /// the padding of their MTU probe takes milliseconds to read, while a link is being set up.
 const MAX_PACKET: u16 = MAX_PAYLOAD / 4;
-/// How long a dialler stays silent at most. It is short so that a killed peer is soon found out.
+/// How long a dialler stays silent at most. It holds a NAT's mapping open, and finds a killed peer
+/// that has no lifeline.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// What a peer may send before it has been admitted.
 const HANDSHAKE_WINDOW: u32 = 16 << 10;
@@ -43,12 +43,7 @@ impl Tuning {
         self.portable_io || !sys::IS_LINUX
     }
 
-    pub(crate) fn transport(
-        &self,
-        side: Side,
-        socket: &impl Udp,
-        remote: SocketAddr,
-    ) -> Arc<TransportConfig> {
+    pub(crate) fn transport(&self, socket: &impl Udp, remote: SocketAddr) -> Arc<TransportConfig> {
         // The largest packet worth probing for.
         let max_payload = socket.route_payload(remote).map_or(ETHERNET_PAYLOAD, |size| {
             size.clamp(MIN_PAYLOAD.into(), MAX_PACKET.into()) as u16
@@ -63,17 +58,15 @@ impl Tuning {
         // A link decides for itself when an acknowledgement can wait. QUIC's own delay would wake an
         // idle link a second time for each keep-alive.
         acks.ack_eliciting_threshold(0u8.into()).max_ack_delay(Some(Duration::from_millis(5)));
-        // The dialler's keep-alive comes first, and makes the acceptor's needless.
-        let keep_alive = if side == Side::Dialler { KEEP_ALIVE } else { KEEP_ALIVE * 21 / 20 };
 
         let mut config = TransportConfig::default();
         config
             .max_concurrent_bidi_streams(0u8.into())
             .max_concurrent_uni_streams(2u8.into())
             .datagram_receive_buffer_size(None)
-            // net_ticktime alone decides that a silent peer is dead.
+            // net_ticktime alone decides that a silent peer is dead. A link sends its own
+            // keep-alives, so QUIC has a timer only while it waits for something.
             .max_idle_timeout(None)
-            .keep_alive_interval(Some(keep_alive))
             .initial_rtt(Duration::from_millis(100))
             .receive_window(HANDSHAKE_WINDOW.into())
             .stream_receive_window(self.max_window.into())

@@ -9,4 +9,6 @@ mod network;
 mod node;
 mod properties;
 mod scenario;
+mod situations;
+mod tcp;
 mod world;

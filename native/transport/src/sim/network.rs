@@ -33,6 +33,8 @@ pub type Shared = Rc<RefCell<Network>>;
 /// What one end's host holds for it.
 pub struct Kernel {
     pub address: SocketAddr,
+    /// Its socket is still bound to an address that it has lost.
+    pub has_stale_socket: bool,
     pub inbox: VecDeque<Datagram>,
     pub has_icmp: bool,
     /// Whether the UDP port is open, and if not, whether the host says so.
@@ -58,6 +60,7 @@ impl Network {
         let now = Instant::now();
         let host = |last| Kernel {
             address: ([192, 0, 2, last], 4433).into(),
+            has_stale_socket: false,
             inbox: VecDeque::new(),
             has_icmp: false,
             port: Port::Open,
@@ -88,6 +91,14 @@ impl Network {
         let mut faults = self.scenario.faults.iter();
         self.elapsed()
             .is_some_and(|time| faults.any(|f| f.during.contains(&time) && is_wanted(f.kind)))
+    }
+
+    /// Whether what this end sends is lost, whatever its protocol.
+    pub fn is_cut(&self, from: usize) -> bool {
+        self.has(|kind| match kind {
+            Kind::Outage(ends) | Kind::Reject(ends) => ends[from],
+            kind => matches!(kind, Kind::PowerCut(_)),
+        })
     }
 
     pub fn next_arrival(&self) -> Option<Instant> {
@@ -126,7 +137,7 @@ impl Network {
         {
             self.answer_with_icmp(from);
         }
-        if self.has(|kind| matches!(kind, Kind::Outage(ends) | Kind::Reject(ends) if ends[from])) {
+        if self.is_cut(from) {
             return;
         }
         let (path, now) = (self.scenario.path.clone(), self.now);
@@ -196,6 +207,10 @@ impl Udp for Queue {
         Ok(())
     }
 
+    fn follow_route(&self, _remote: SocketAddr) -> io::Result<bool> {
+        Ok(std::mem::take(&mut self.network.borrow_mut().hosts[self.end].has_stale_socket))
+    }
+
     fn is_connected(&self) -> bool {
         self.peer.get().is_some()
     }
@@ -215,12 +230,20 @@ impl Udp for Queue {
     fn send(&self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()> {
         self.take_error()?;
         let mut network = self.network.borrow_mut();
-        let is_alive = network.hosts[self.end].port == Port::Open;
-        if is_alive && transmit.destination == network.hosts[1 - self.end].address {
-            let datagrams =
-                buffer[..transmit.size].chunks(transmit.segment_size.unwrap_or(transmit.size));
-            datagrams.for_each(|datagram| network.send(self.end, datagram));
+        let (own, other) = (&network.hosts[self.end], &network.hosts[1 - self.end]);
+        if own.has_stale_socket {
+            return Err(io::ErrorKind::InvalidInput.into());
         }
+        if own.port != Port::Open {
+            return Ok(());
+        }
+        if transmit.destination != other.address {
+            network.answer_with_icmp(self.end);
+            return Ok(());
+        }
+        let datagrams =
+            buffer[..transmit.size].chunks(transmit.segment_size.unwrap_or(transmit.size));
+        datagrams.for_each(|datagram| network.send(self.end, datagram));
         Ok(())
     }
 

@@ -1,10 +1,11 @@
-//! What holds on the simulated link.
+//! What holds on the simulated link, whatever the seed.
 
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
-use super::node::Outcome;
-use super::scenario::{ACCEPTOR, DIALLER, Kind, Scenario, millis, seconds};
+use super::node::{Cause, NET_TICKTIME, Outcome, TICK};
+use super::scenario::{ACCEPTOR, DIALLER, Kind, Scenario, seconds};
 use super::world::run;
 
 fn seeds() -> Range<u64> {
@@ -45,8 +46,36 @@ fn every_message_arrives_once_and_in_order_or_the_link_ends() {
 }
 
 #[test]
-fn a_link_outlives_an_outage_of_twenty_seconds() {
-    let outage = Scenario::quiet().with(seconds(1)..seconds(21), Kind::Outage([true; 2]));
-    let [dialler, acceptor] = run(&outage.sending(DIALLER, 20_000, millis(100), seconds(25)));
-    assert_eq!((dialler.down, acceptor.down, acceptor.received.len()), (None, None, 250));
+fn a_link_ends_only_if_its_peer_is_gone_or_net_ticktime_has_passed() {
+    let mut causes = Vec::new();
+    for_each_seed(|scenario, ends| {
+        let Some((time, cause)) =
+            ends.iter().filter_map(|end| end.down).min_by_key(|&(time, _)| time)
+        else {
+            return;
+        };
+        causes.push(cause);
+        match cause {
+            Cause::Killed | Cause::Stopped => {}
+            Cause::TickTimeout => {
+                assert!(impaired_before(scenario, time) >= NET_TICKTIME - TICK * 2, "{ends:?}")
+            }
+            Cause::Link => panic!("the link ended first: {ends:?}"),
+        }
+    });
+    let expected = [Cause::Killed, Cause::Stopped, Cause::TickTimeout];
+    assert!(seeds().count() < 300 || expected.iter().all(|cause| causes.contains(cause)));
+}
+
+/// For how much of the `net_ticktime` before a moment the path was cut or an end was paused, counting
+/// three seconds to recover from each. Ticks leave up to two of their intervals unused.
+fn impaired_before(scenario: &Scenario, time: Duration) -> Duration {
+    let stops_traffic = |kind| matches!(kind, Kind::Outage(_) | Kind::Reject(_) | Kind::Pause(_));
+    let faults = scenario.faults.iter().filter(|fault| stops_traffic(fault.kind));
+    let since = time.saturating_sub(NET_TICKTIME);
+    faults
+        .map(|fault| {
+            (fault.during.end + seconds(3)).min(time).saturating_sub(fault.during.start.max(since))
+        })
+        .sum()
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::lifeline::Event;
 use crate::quic::congestion::Congestion;
 
 /// An end, as an index.
@@ -18,6 +19,8 @@ pub struct Scenario {
     pub congestion: Congestion,
     /// The acceptor has no socket of its own, and no train is sent.
     pub portable: bool,
+    /// Whether TCP passes between the ends.
+    pub lifeline: bool,
     pub faults: Vec<Fault>,
     /// What each end sends: when, and how many bytes.
     pub messages: [Vec<(Duration, usize)>; 2],
@@ -56,6 +59,14 @@ pub enum Kind {
     Kill { end: usize, icmp: bool },
     /// This end closes the link in good order.
     Stop(usize),
+    /// This end's host loses power, so that its kernel closes nothing. It is back when the fault ends.
+    PowerCut(usize),
+    /// A middlebox ends the lifeline, towards both ends.
+    LifelineCut(Event),
+    /// The dialler has a new address from now on: its own, or a NAT's.
+    Move { behind_nat: bool },
+    /// From now on the path takes no larger payload.
+    Shrink(usize),
 }
 
 pub fn millis(count: u64) -> Duration {
@@ -100,6 +111,7 @@ impl Scenario {
             path: Path::LAN,
             congestion: Congestion::Auto,
             portable: false,
+            lifeline: true,
             faults,
             messages,
         }
@@ -110,7 +122,8 @@ impl Scenario {
         let rng = &mut Rng::with_seed(seed);
         let (mut faults, mut time) = (Vec::new(), Duration::ZERO);
         for _ in 0..rng.u8(..4) {
-            let start = time + millis(rng.u64(..8_000));
+            // By then the lifeline stands.
+            let start = time.max(seconds(1)) + millis(rng.u64(..8_000));
             let longest = pick(rng, [500, 5_000, 40_000, 40_000, 90_000]);
             time = start + millis(rng.u64(1..longest));
             faults.push(Fault { during: start..time, kind: Kind::random(rng) });
@@ -120,6 +133,7 @@ impl Scenario {
             path: Path::random(rng),
             congestion: pick(rng, [Congestion::Auto, Congestion::Cubic, Congestion::Bbr]),
             portable: rng.u8(..4) == 0,
+            lifeline: true,
             messages: [(); 2].map(|()| random_messages(rng, &faults, time + seconds(5))),
             faults,
         }
@@ -141,13 +155,16 @@ impl Scenario {
 impl Kind {
     fn random(rng: &mut Rng) -> Self {
         let (ends, end) = (pick(rng, [[true, true], [true, false], [false, true]]), rng.usize(..2));
-        match rng.u8(..20) {
+        match rng.u8(..24) {
             0..7 => Self::Outage(ends),
             7..11 => Self::Reject(ends),
             11..13 => Self::ForgedIcmp(ends),
             13..18 => Self::Pause(end),
             18 => Self::Kill { end, icmp: rng.bool() },
-            _ => Self::Stop(end),
+            19 => Self::Stop(end),
+            20 => Self::PowerCut(end),
+            21 => Self::Shrink(1200),
+            _ => Self::Move { behind_nat: rng.bool() },
         }
     }
 }

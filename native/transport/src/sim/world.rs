@@ -11,7 +11,9 @@ use quinn_proto::{DatagramEvent, ServerConfig};
 use super::network::{Network, Port, Queue, Shared};
 use super::node::{Cause, NET_TICKTIME, Node, Outcome};
 use super::scenario::{ACCEPTOR, DIALLER, Kind, Scenario};
+use super::tcp::Tcp;
 use crate::endpoint::connecting::{Connecting, Start, Step};
+use crate::lifeline::{Lifeline, Reporter};
 use crate::net::socket::Datagram;
 use crate::net::waker::Waker;
 use crate::peers::carrier::{Carrier, Settings};
@@ -28,6 +30,8 @@ struct End {
     node: Option<Node>,
     socket: Arc<Queue>,
     mailbox: Arc<Mailbox>,
+    /// For the kernel to take, once there is a link.
+    reporter: Option<Reporter>,
 }
 
 pub fn run(scenario: &Scenario) -> [Outcome; 2] {
@@ -40,8 +44,20 @@ pub fn run(scenario: &Scenario) -> [Outcome; 2] {
     let network = Network::new(scenario.clone());
     let mut ends = [DIALLER, ACCEPTOR].map(|end| End::new(&network, end));
     ends[DIALLER].dial();
+    let (mut tcp, mut faults) = (Tcp::default(), scenario.faults.clone());
     while network.borrow().elapsed().is_none_or(|time| time < horizon) {
+        let time = network.borrow().elapsed();
+        for fault in faults.extract_if(.., |fault| Some(fault.during.start) <= time) {
+            strike(fault.kind, &network, &mut ends, &mut tcp);
+        }
         network.borrow_mut().arrive();
+        if ends[DIALLER].step() | ends[ACCEPTOR].step() {
+            continue;
+        }
+        for (end, slot) in ends.iter_mut().zip(&mut tcp.reporters) {
+            *slot = end.reporter.take().or(slot.take());
+        }
+        let kernels = tcp.step(&network.borrow());
         if ends[DIALLER].step() | ends[ACCEPTOR].step() {
             continue;
         }
@@ -53,10 +69,33 @@ pub fn run(scenario: &Scenario) -> [Outcome; 2] {
             continue;
         }
         let edges = edges.iter().filter_map(|&edge| Some(network.linked_at? + edge));
-        let next = timers.into_iter().chain([network.next_arrival()]).flatten();
+        let next = timers.into_iter().chain([network.next_arrival(), kernels]).flatten();
         network.now = next.chain(edges.filter(|&edge| edge > now)).min().unwrap().max(now);
     }
     ends.map(|end| end.node.unwrap().port.outcome.take())
+}
+
+/// What a fault does at its start.
+fn strike(kind: Kind, network: &Shared, ends: &mut [End; 2], tcp: &mut Tcp) {
+    match kind {
+        Kind::Kill { end, icmp } => ends[end].kill(icmp),
+        Kind::PowerCut(end) => {
+            tcp.forget(end);
+            ends[end].kill(true);
+        }
+        Kind::Stop(end) => ends[end].node.as_mut().unwrap().disconnect(Cause::Stopped),
+        Kind::LifelineCut(event) => tcp.cut(network.borrow().now, event),
+        Kind::Move { behind_nat } => {
+            let host = &mut network.borrow_mut().hosts[DIALLER];
+            host.address.set_port(host.address.port() + 1);
+            if !behind_nat {
+                host.address.set_ip([198, 51, 100, host.address.port() as u8].into());
+                host.has_stale_socket = true;
+            }
+        }
+        Kind::Shrink(payload) => network.borrow_mut().scenario.path.largest_payload = payload,
+        Kind::Outage(_) | Kind::Reject(_) | Kind::ForgedIcmp(_) | Kind::Pause(_) => {}
+    }
 }
 
 fn name(end: usize) -> NodeName {
@@ -75,8 +114,12 @@ impl End {
             max_window: 32 << 20,
             portable_io: false,
         };
-        let settings =
-            Settings { handshake_timeout: HANDSHAKE_TIMEOUT, cluster_secret: None, tuning };
+        let settings = Settings {
+            handshake_timeout: HANDSHAKE_TIMEOUT,
+            cluster_secret: None,
+            lifeline: false,
+            tuning,
+        };
         let peer = (end == DIALLER).then_some(state.hosts[ACCEPTOR].address).into();
         let (socket, mailbox) =
             (Arc::new(Queue { network: network.clone(), end, peer }), Mailbox::new());
@@ -85,21 +128,18 @@ impl End {
             own: Profile { name: name(end), hidden: false, dial_only: false },
             socket: socket.clone(),
             mailbox: mailbox.clone(),
+            lifeline: None,
             now: state.now,
         };
-        Self { start: Some(start), connecting: None, node: None, socket, mailbox }
+        Self { start: Some(start), connecting: None, node: None, socket, mailbox, reporter: None }
     }
 
     fn now(&self) -> Instant {
         self.socket.network.borrow().now
     }
 
-    fn has(&self, is_wanted: impl Fn(Kind) -> bool) -> bool {
-        self.socket.network.borrow().has(is_wanted)
-    }
-
     fn is_paused(&self) -> bool {
-        self.has(|kind| kind == Kind::Pause(self.socket.end))
+        self.socket.network.borrow().has(|kind| kind == Kind::Pause(self.socket.end))
     }
 
     fn next_event(&self) -> Option<Instant> {
@@ -111,19 +151,10 @@ impl End {
     /// Does one thing, and says whether there was one to do.
     fn step(&mut self) -> bool {
         let end = self.socket.end;
-        for icmp in [false, true] {
-            if self.has(|kind| kind == Kind::Kill { end, icmp }) {
-                self.kill(icmp);
-            }
-        }
         if self.is_paused() {
             return false;
         }
-        let is_stopping = self.has(|kind| kind == Kind::Stop(end));
         let Some(node) = &mut self.node else { return self.shake_hands() };
-        if is_stopping {
-            node.disconnect(Cause::Stopped);
-        }
         // What a link's own socket does not take comes by the listener.
         loop {
             let mut network = self.socket.network.borrow_mut();
@@ -180,12 +211,10 @@ impl End {
             }
             Step::Authenticated(done) => {
                 let (connecting, _) = self.connecting.take().unwrap();
-                let link = connecting.into_link(
-                    done,
-                    Waker::new(!cfg!(target_os = "linux")).unwrap(),
-                    None,
-                    now,
-                );
+                let waker = Waker::new(!cfg!(target_os = "linux")).unwrap();
+                let (lifeline, reporter) = Lifeline::new(self.mailbox.clone());
+                let link = connecting.into_link(done, (waker, lifeline), None, now);
+                self.reporter = Some(reporter);
                 self.socket = link.connection.socket.clone();
                 self.node = Some(Node::new(&self.socket.network, self.socket.end, link));
             }

@@ -52,6 +52,8 @@ struct Bounded {
     ceiling: Ceiling,
     /// Shared among copies, as quinn lends its controller out in no other way.
     lifted: Arc<AtomicBool>,
+    #[cfg(test)]
+    latest: Instant,
 }
 
 impl Bounded {
@@ -62,7 +64,15 @@ impl Bounded {
             mtu,
             ceiling: Ceiling::new(now),
             lifted: Arc::default(),
+            #[cfg(test)]
+            latest: now,
         }
+    }
+
+    /// This is where a test can see what times quinn has been given.
+    fn check_clock(&mut self, _now: Instant) {
+        #[cfg(test)]
+        assert!(_now >= std::mem::replace(&mut self.latest, _now), "time has gone back");
     }
 
     /// The least round trip only ever falls, so a path changes its controller once at most.
@@ -74,13 +84,12 @@ impl Bounded {
     }
 }
 
-/// Lifts the window for good. quinn holds even a close back while the window is full, and a link
-/// does not stay to send it later.
-pub fn lift(connection: &Connection) {
+/// Lifts the window, or lets it down again. quinn holds even a close or a ping back while it is full.
+pub fn lift(connection: &Connection, lifted: bool) {
     if let Some(bounded) =
         connection.congestion_state().clone_box().into_any().downcast_ref::<Bounded>()
     {
-        bounded.lifted.store(true, Relaxed);
+        bounded.lifted.store(lifted, Relaxed);
     }
 }
 
@@ -100,6 +109,7 @@ impl Controller for Bounded {
     }
 
     fn on_sent(&mut self, now: Instant, bytes: u64, last_packet: u64) {
+        self.check_clock(now);
         self.inner.on_sent(now, bytes, last_packet);
     }
 
@@ -111,6 +121,7 @@ impl Controller for Bounded {
         app_limited: bool,
         rtt: &RttEstimator,
     ) {
+        self.check_clock(now);
         self.suit(rtt.min(), now);
         self.ceiling.delivered(now, sent, bytes, rtt.min(), self.mtu);
         self.inner.on_ack(now, sent, bytes, app_limited, rtt);

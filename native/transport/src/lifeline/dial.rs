@@ -1,0 +1,56 @@
+//! The dialler's side: makes a link's lifeline, and another whenever it has none.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use socket2::Type;
+use tokio::net::TcpSocket;
+use tokio::time::{sleep, timeout};
+
+use super::handle::Reporter;
+use super::stream::{GREETING_TIMEOUT, Stream};
+use super::token::Tokens;
+use crate::net::{interface::Interface, runtime};
+
+/// The first is short, as the token may have overtaken the end of the handshake.
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// One that is cut sooner than this counts as a failure.
+const STEADY: Duration = Duration::from_millis(250);
+
+/// Returns at once, and goes on for as long as the link does.
+pub fn dial(to: SocketAddr, from: Interface, tokens: Tokens, reporter: Reporter) {
+    runtime::spawn(async move {
+        tokio::select! {
+            biased;
+            () = reporter.link_gone() => {}
+            () = keep_up(to, from, tokens, reporter.clone()) => {}
+        }
+    });
+}
+
+async fn keep_up(to: SocketAddr, from: Interface, tokens: Tokens, mut reporter: Reporter) {
+    let mut pause = FIRST_PAUSE;
+    for serial in 1.. {
+        if let Ok(Some(stream)) =
+            timeout(GREETING_TIMEOUT, connect(to, &from, &tokens, serial)).await
+        {
+            let start = Instant::now();
+            stream.watch(&mut reporter).await;
+            if start.elapsed() >= STEADY {
+                pause = FIRST_PAUSE;
+            }
+        }
+        sleep(pause).await;
+        pause = LONGEST_PAUSE.min(pause * 2);
+    }
+}
+
+/// Without the answer, it might be anybody's port: another service's, or another replica's.
+async fn connect(to: SocketAddr, from: &Interface, tokens: &Tokens, serial: u64) -> Option<Stream> {
+    let socket = from.open_to(to, Type::STREAM).ok()?;
+    socket.set_nonblocking(true).ok()?;
+    let stream = Stream::new(TcpSocket::from_std_stream(socket.into()).connect(to).await.ok()?)?;
+    stream.send(&tokens.token(serial)).await?;
+    tokens.is_answer(serial, &stream.receive(b"").await?).then_some(stream)
+}

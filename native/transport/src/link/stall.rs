@@ -1,0 +1,100 @@
+//! Caps QUIC's back-off. quinn doubles the wait after each unanswered probe without a limit, so after
+//! an outage it would stay silent for about as long again.
+
+use std::time::{Duration, Instant};
+
+/// The longest that a link waits before it asks again, unless the path is a long one.
+const LEAST_CAP: Duration = Duration::from_millis(400);
+/// A stalled link that gets a packet asks again after this, as the path may be back.
+const RETRY: Duration = Duration::from_millis(20);
+/// After so many probes in vain, what was known of the path no longer holds. It may come back with a
+/// smaller MTU, which a full-sized probe would never cross.
+const PROBES_TO_FORGET: u32 = 4;
+/// For this long after a stall, acknowledgements may be for packets that sat in a paused peer's socket.
+const STALE_ACKS: Duration = Duration::from_secs(2);
+
+pub struct Stall {
+    /// QUIC's timer, which runs while a packet is unacknowledged. Each send or acknowledgement moves it.
+    timer: Option<Instant>,
+    /// When it was started, or last moved after a packet from the peer.
+    since: Instant,
+    has_news: bool,
+    cap: Duration,
+    /// The probes since the last acknowledgement, and how many of those there had been by then.
+    probes: u32,
+    acks: u64,
+    recovering_until: Option<Instant>,
+}
+
+impl Stall {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            timer: None,
+            since: now,
+            has_news: false,
+            cap: LEAST_CAP,
+            probes: 0,
+            acks: 0,
+            recovering_until: None,
+        }
+    }
+
+    /// Notes where QUIC's timer stands, and says when to probe.
+    pub fn watch(
+        &mut self,
+        now: Instant,
+        timer: Option<Instant>,
+        least_rtt: Duration,
+    ) -> Option<Instant> {
+        if timer != self.timer {
+            if self.timer.is_none() || self.has_news {
+                self.since = now;
+                self.cap = LEAST_CAP.max(least_rtt.min(Duration::from_secs(1)) * 2);
+            }
+            (self.timer, self.has_news) = (timer, false);
+        }
+        self.due()
+    }
+
+    pub fn is_due(&self, now: Instant) -> bool {
+        self.due().is_some_and(|due| due <= now)
+    }
+
+    /// Counts a probe, and says whether the path is to be forgotten first.
+    pub fn probe(&mut self, now: Instant, acks: u64) -> bool {
+        self.probes = if acks == self.acks { self.probes.saturating_add(1) } else { 1 };
+        (self.since, self.cap, self.acks) = (now, self.cap.max(LEAST_CAP), acks);
+        self.probes == PROBES_TO_FORGET
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.probes > 0
+    }
+
+    /// Takes in that a packet has come.
+    pub fn received(&mut self, now: Instant, acks: impl FnOnce() -> u64) {
+        self.has_news = true;
+        if !self.is_stalled() {
+            return;
+        }
+        if acks() == self.acks {
+            // The peer's window may be full too, and then it cannot even acknowledge.
+            (self.cap, self.has_news) = (RETRY, false);
+        } else {
+            // One probe may only have met a long queue.
+            if std::mem::take(&mut self.probes) > 1 {
+                self.recovering_until = Some(now + STALE_ACKS);
+            }
+        }
+    }
+
+    /// Whether the round trip that QUIC has measured may be the length of a pause.
+    pub fn is_recovering(&mut self, now: Instant) -> bool {
+        self.recovering_until.take_if(|until| *until <= now);
+        self.recovering_until.is_some()
+    }
+
+    fn due(&self) -> Option<Instant> {
+        self.timer.map(|_| self.since + self.cap)
+    }
+}

@@ -1,0 +1,126 @@
+//! What two kernels make of a lifeline: the events that real sockets would give, at about their times.
+
+use std::time::{Duration, Instant};
+
+use super::network::{Network, Port};
+use super::scenario::{ACCEPTOR, DIALLER, Kind, millis};
+use crate::lifeline::{Event, Pace, Reporter};
+
+/// How often it tries again what the path has lost.
+const RETRY: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub struct Tcp {
+    pub reporters: [Option<Reporter>; 2],
+    /// For each end that has the connection: when the other's kernel last answered, and its next keep-alive.
+    open: [Option<(Instant, Instant)>; 2],
+    /// This end's process has closed it, and its kernel keeps saying so.
+    closed: [bool; 2],
+    moves: u32,
+    paces: [Pace; 2],
+    next_dial: Option<Instant>,
+    /// Reported, and on its way.
+    in_flight: Vec<(Instant, usize, Event)>,
+}
+
+/// The interval of keep-alives, and how long they may go unanswered.
+fn keep_alive(pace: Pace) -> (Duration, Duration) {
+    let (interval, count) = pace.keep_alive();
+    (interval, interval * count)
+}
+
+impl Tcp {
+    /// Ends the connection towards both ends.
+    pub fn cut(&mut self, now: Instant, event: Event) {
+        for end in [DIALLER, ACCEPTOR] {
+            self.end(now, end, event);
+        }
+    }
+
+    /// This end's kernel forgets the connection without a word.
+    pub fn forget(&mut self, end: usize) {
+        (self.open[end], self.reporters[end]) = (None, None);
+    }
+
+    /// Does what is due, and says when to be called again.
+    pub fn step(&mut self, network: &Network) -> Option<Instant> {
+        let now = network.now;
+        for end in [DIALLER, ACCEPTOR] {
+            self.follow_orders(now, end);
+        }
+        let timers = [DIALLER, ACCEPTOR].map(|end| self.keep(network, end));
+        let dial = self.dial(network);
+        for (_, end, event) in self.in_flight.extract_if(.., |(time, ..)| *time <= now) {
+            self.reporters[end].as_ref().inspect(|reporter| reporter.report(event));
+        }
+        let arrivals = self.in_flight.iter().map(|&(time, ..)| time);
+        timers.into_iter().chain([dial]).flatten().chain(arrivals).min()
+    }
+
+    fn follow_orders(&mut self, now: Instant, end: usize) {
+        let Some(reporter) = &self.reporters[end] else { return };
+        let orders = *reporter.orders.borrow();
+        if reporter.orders.has_changed().is_err() {
+            self.closed[end] = self.open[end].is_some();
+            self.forget(end);
+        } else if end == DIALLER && std::mem::replace(&mut self.moves, orders.moves) != orders.moves
+        {
+            self.end(now, end, Event::TimedOut);
+        } else if std::mem::replace(&mut self.paces[end], orders.pace) != orders.pace
+            && let Some((answered, next)) = &mut self.open[end]
+        {
+            *next = now.max(*answered + keep_alive(orders.pace).0);
+            *answered = (*answered).max(now - keep_alive(orders.pace).0);
+        }
+    }
+
+    fn keep(&mut self, network: &Network, end: usize) -> Option<Instant> {
+        let ((answered, next), now, other) = (self.open[end]?, network.now, 1 - end);
+        let arrival = now + network.scenario.path.delay;
+        if self.closed[other] && !network.is_cut(other) {
+            self.end(arrival, end, Event::Closed);
+            return None;
+        }
+        let (interval, limit) = keep_alive(self.paces[end]);
+        let is_answered = !network.is_cut(end) && !network.is_cut(other);
+        if next > now {
+            return Some(if self.closed[other] { next.min(now + RETRY) } else { next });
+        } else if is_answered && self.open[other].is_none() {
+            self.end(arrival, end, Event::Reset);
+        } else if !is_answered && now >= answered + interval + limit {
+            self.end(now, end, Event::TimedOut);
+        } else {
+            self.open[end] = Some((if is_answered { now } else { answered }, now + interval));
+        }
+        self.open[end].map(|(_, next)| next)
+    }
+
+    fn dial(&mut self, network: &Network) -> Option<Instant> {
+        let now = network.now;
+        let is_wanted = self.open[DIALLER].is_none() && self.reporters.iter().all(Option::is_some);
+        if !network.scenario.lifeline || !is_wanted {
+            return None;
+        }
+        let due = *self.next_dial.get_or_insert(now);
+        let is_clear = [DIALLER, ACCEPTOR].iter().all(|&end| {
+            !network.is_cut(end)
+                && network.hosts[end].port == Port::Open
+                && !network.has(|kind| kind == Kind::Pause(end))
+        });
+        if due > now || !is_clear {
+            return Some(due.max(now + RETRY));
+        }
+        for end in [DIALLER, ACCEPTOR] {
+            self.open[end] = Some((now, now + keep_alive(self.paces[end]).0));
+            self.in_flight.push((now + network.scenario.path.delay * 4, end, Event::Established));
+        }
+        self.open[DIALLER].map(|(_, next)| next)
+    }
+
+    fn end(&mut self, time: Instant, end: usize, event: Event) {
+        if self.open[end].take().is_some() {
+            self.in_flight.push((time, end, event));
+            self.next_dial = Some(time + millis(10));
+        }
+    }
+}
