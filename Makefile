@@ -1,9 +1,9 @@
 # Another folder keeps the builds of two OTP releases apart: make test REBAR_BASE_DIR=_build/otp27
 REBAR_BASE_DIR ?= _build
 export REBAR_BASE_DIR
-export PATH := $(PATH):$(HOME)/.cargo/bin
+export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin
 
-SLOW_SUITES = $(wildcard test/install/*_SUITE.erl) test/compat/old_nodes_SUITE.erl
+SLOW_SUITES = $(wildcard test/install/*_SUITE.erl) test/compat/old_nodes_SUITE.erl test/compat/upgrade_SUITE.erl
 SUITES = $(filter-out $(SLOW_SUITES),$(wildcard test/*/*_SUITE.erl))
 SOAK_MINUTES ?= 30
 FUZZ_SECONDS ?= 600
@@ -59,6 +59,7 @@ lint:
 
 bench: testkit
 	sh scripts/build-bench.sh
+	$(if $(findstring released,$(BENCH_CARRIERS)),sh scripts/build-released.sh)
 	@$(run_test_code) -run bench main $(BENCH)
 
 soak: testkit

@@ -24,7 +24,7 @@ if [ "$1" != build ]; then
     application_from ssl erlang-ssl
     application_from mnesia erlang-mnesia
     command_from ps procps
-    if [ "$(uname -s)" = Linux ]; then command_from ip iproute2; fi
+    if [ "$(uname -s)" = Linux ]; then command_from ip iproute2 && command_from nft nftables; fi
 fi
 if [ "$1" = lint ]; then
     application_from dialyzer erlang-dialyzer

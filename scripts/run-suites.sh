@@ -21,7 +21,11 @@ status=0
 erl -noinput -pa "$build/lib/barrel_quic/ebin" "$build/lib/barrel_quic/test" -s ct_run script_start -no_auto_compile \
     -dir "$build/lib/barrel_quic/test" -suite "$suite" ${GROUP:+-group "$GROUP"} ${CASE:+-case "$CASE"} \
     -logdir "$logs" -logopts no_src >"$logs/output" 2>&1 || status=1
-[ $status = 0 ] || cat "$logs/output"
+[ $status = 0 ] || {
+    cat "$logs/output"
+    # The output has only the beginning of each reason.
+    sed -n '/^=result  *failed/,/^=elapsed/p' "$logs"/ct_run.*/*.logs/run.*/suite.log | head -n 200
+}
 grep -a -A 1 'SKIPPED' "$logs/output" || true
 echo "$suite: $(sed -n 's/.*TEST COMPLETE, //p' "$logs/output") in $(($(date +%s) - start)) s"
 [ $status = 0 ] || echo "$suite FAILED; see $logs/index.html"

@@ -79,7 +79,14 @@ take_turn() ->
 
 -spec place({string() | inet:ip_address(), Port}, family()) -> [{inet:ip_address(), Port}].
 place({Host, Port}, Family) ->
-    [{Ip, Port} || {ok, Ips} <- [inet:getaddrs(Host, Family)], Ip <- Ips].
+    [{Ip, Port} || {ok, Ips} <- [inet:getaddrs(parsed(Host), Family)], Ip <- Ips].
+
+%% `inet' would ask the system's resolver even for an address, and wait behind its stuck lookups.
+parsed(Host) ->
+    case is_list(Host) andalso inet:parse_strict_address(Host) of
+        {ok, Ip} -> Ip;
+        _ -> Host
+    end.
 
 -spec port(string(), inet:ip_address()) -> {ok, inet:port_number()} | error.
 port(Name, Ip) ->

@@ -2,7 +2,7 @@
 %% docs/performance.md has the method.
 -module(bench).
 
--export([main/1, compare/4, setting/2]).
+-export([main/1, compare/4, carriers/0, setting/2]).
 
 -define(LOADS, [round_trip, calls, small, medium, large, flooded, connect]).
 

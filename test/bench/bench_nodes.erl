@@ -1,4 +1,4 @@
-%% Starts nodes on each of the three carriers, in the same way.
+%% Starts nodes on each of the three carriers, in the same way. `released' is barrel_quic 0.1.0.
 -module(bench_nodes).
 
 -export([prepare/1, start/3, pair/3, introduce/1, stop/1, is_any_name/2]).
@@ -30,8 +30,10 @@ start(Carrier, Folder, #{host := Host} = Place) ->
                _ -> os:find_executable("erl")
            end,
     {ok, Ip} = inet:parse_address(Host),
-    Code = [filename:dirname(code:which(Module)) || Module <- [?MODULE, harness, barrel_quic]],
-    Args = ["-proto_dist", atom_to_list(Carrier), "-setcookie", "bench", "-start_epmd", "false",
+    Code = [filename:dirname(code:which(?MODULE)),
+            if Carrier =:= released -> released:ebin(); true -> harness:ebin() end],
+    Args = ["-proto_dist", if Carrier =:= released -> "barrel_quic"; true -> atom_to_list(Carrier) end,
+            "-setcookie", "bench", "-start_epmd", "false",
             "-epmd_module", "barrel_quic_epmd", "-kernel", "inet_dist_listen_min", integer_to_list(Port),
             "inet_dist_use_interface", term(Ip), "logger_level", "error", "-pa" | Code]
         ++ args(Carrier, Folder, Name, Place) ++ maps:get(args, Place, []),
@@ -57,7 +59,7 @@ stop(Nodes) ->
          receive {'DOWN', Monitor, _, _, _} -> ok end
      end || #{peer := Peer} <- Nodes].
 
-args(barrel_quic, Folder, Name, _Place) ->
+args(Carrier, Folder, Name, _Place) when Carrier =:= barrel_quic; Carrier =:= released ->
     ["-barrel_quic", "auth_key_dir", term(filename:join(Folder, Name))];
 args(inet_tcp, _Folder, _Name, Place) ->
     socket_options(maps:get(tcp, Place, []));

@@ -24,6 +24,9 @@ carriers(Scenario, Figures) ->
     Rows = [{Title, Better, Values} || {Figure, Title, Better} <- rows(), #{Figure := Values} <- [Figures]],
     table(["", "inet_tcp", "inet_tls", "barrel_quic", "to inet_tls", "to inet_tcp"],
           [[Title | cells(Values)] || {Title, _, Values} <- Rows]),
+    Against = [[Title, Released, Ours, ratio(Ours, Released)]
+               || {Title, _, #{released := Released, barrel_quic := Ours}} <- Rows],
+    Against =/= [] andalso table(["", "0.1.0", "barrel_quic", "to 0.1.0"], Against),
     plot(Name, [{[Title, "; ", atom_to_list(Better), " is better"], Values}
                 || {Title, Better, Values} <- Rows, Better =/= noted]).
 

@@ -11,9 +11,11 @@
 run(mesh, Folder) ->
     mesh(Folder);
 run(links, Folder) ->
-    bench_report:table(["links", "ms a link, to set up", "KiB a link", "threads added", "% of a core a link, idle",
+    bench_report:table(["", "links", "ms a link, to set up", "KiB a link", "threads added", "% of a core a link, idle",
                         "round trip beside them, us"],
-                       [idle_links(Folder, Count) || Count <- [0, 100, 300, 1000]]),
+                       [[Carrier | idle_links(Carrier, Folder, Count)]
+                        || Count <- bench:setting("LINKS", [0, 100, 300, 1000]),
+                           Carrier <- bench:carriers() -- [inet_tcp, inet_tls]]),
     bench_report:table(["four busy links", "MiB/s", "busiest scheduler, %", "least busy scheduler, %"],
                        [busy_links(Folder, Carrier) || Carrier <- [inet_tcp, barrel_quic]]).
 
@@ -53,8 +55,8 @@ join_all(Nodes) ->
 everywhere(Nodes, Fun) ->
     bench_load:in_parallel([fun() -> on(Each, fun() -> Fun(Node) end) end || #{node := Node} = Each <- Nodes]).
 
-idle_links(Folder, Count) ->
-    Pair = bench_nodes:pair(barrel_quic, Folder, [?HERE, ?HERE]),
+idle_links(Carrier, Folder, Count) ->
+    Pair = bench_nodes:pair(Carrier, Folder, [?HERE, ?HERE]),
     [Caller, #{node := Node, address := {_, Port}} = Hub] = Pair,
     Before = on(Hub, fun footprint/0),
     {Time, Crowd} = timer:tc(fun() -> [test_peer:hold(Node, Port, "bench", Count) || Count > 0] end),

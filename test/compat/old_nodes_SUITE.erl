@@ -12,7 +12,7 @@ suite() -> [{timetrap, {minutes, 5}}].
 
 all() ->
     [old_and_new_link_both_ways_in_every_mode, a_revocation_spreads_through_both, a_renewal_reaches_both,
-     a_cluster_is_upgraded_and_taken_back_one_node_at_a_time].
+     a_cluster_is_upgraded_and_taken_back_one_node_at_a_time, each_finds_that_the_other_was_killed].
 
 start(Ages, Options) ->
     {Cluster, Nodes} = harness:cluster(lists:map(fun released:node_options/1, Ages), Options),
@@ -37,6 +37,20 @@ old_and_new_link_both_ways_in_every_mode(_) ->
          end),
          barrel_quic_cluster:stop(Cluster)
      end || Mode <- ?MODES, Ages <- [[old, new], [new, old]]].
+
+%% An old node has no lifeline, so this is by ICMP.
+each_finds_that_the_other_was_killed(_) ->
+    [begin
+         {Cluster, [Dialler, Acceptor] = Nodes} = start(Ages, #{}),
+         ?assertEqual(pong, ping(Dialler, Acceptor)),
+         {Old, New} = if hd(Ages) =:= old -> {Dialler, Acceptor}; true -> {Acceptor, Dialler} end,
+         ?assertMatch(#{lifeline := false}, harness:peer(New, Old)),
+         [Survivor, Victim] = if DiallerDies -> lists:reverse(Nodes); true -> Nodes end,
+         Watcher = harness:watch(Survivor, Victim),
+         ok = barrel_quic_cluster:kill_node(Cluster, Victim),
+         ?assertMatch({_, connection_closed}, harness:await_down(Survivor, Watcher)),
+         barrel_quic_cluster:stop(Cluster)
+     end || Ages <- [[old, new], [new, old]], DiallerDies <- [true, false]].
 
 %% The nodes are hidden, so the chain is the only way that the revocation can take.
 a_revocation_spreads_through_both(_) ->

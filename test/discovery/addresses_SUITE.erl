@@ -4,7 +4,7 @@
 
 -include_lib("stdlib/include/assert.hrl").
 
--import(harness, [cluster/1, cluster/2, on/2, on/4, peer/2, ping/2]).
+-import(harness, [cluster/1, cluster/2, on/2, on/4, peer/2, ping/2, hosts/2, contains/2]).
 
 -define(EPMD, ["-epmd_module", "erl_epmd"]).
 -define(TCP_ON_LOOPBACK, ["-kernel", "inet_dist_use_interface", "{127,0,0,1}"]).
@@ -16,17 +16,12 @@ all() ->
     [epmd_holds_the_port_while_the_node_runs, one_port_for_all_needs_no_epmd, another_epmd_module_is_asked,
      listed_nodes_need_no_epmd, one_flag_serves_both_families, epmd_is_asked_over_ipv6, dead_addresses_are_passed_over,
      a_host_answers_from_the_address_that_was_dialled, dialling_inet_tcp_fails_and_says_why,
-     a_live_cluster_moves_over_from_inet_tcp].
+     a_live_cluster_moves_over_from_inet_tcp, a_name_with_the_unspecified_address_is_this_host,
+     a_silent_name_server_is_named_and_holds_up_no_other_dial, a_silent_epmd_is_named].
 
 dials(From, To, Address) ->
     ?assertEqual(pong, ping(From, To)),
     ?assertMatch(#{address := Address}, peer(From, To)).
-
-%% An environment in which only these names resolve, so that no name server is asked.
-hosts(Config, Hosts) ->
-    Lines = [io_lib:format("~p.~n", [Term])
-             || Term <- [{lookup, [file]} | [{host, Ip, [Name]} || {Name, Ip} <- Hosts]]],
-    [{"ERL_INETRC", harness:write(filename:join(harness:scratch(Config), "inetrc"), Lines)}].
 
 %% An environment in which there is no epmd, whatever runs on this machine.
 no_epmd() ->
@@ -179,7 +174,51 @@ a_live_cluster_moves_over_from_inet_tcp(_) ->
     true = On(A, fun() -> erlang:disconnect_node(B) end),
     ok = barrel_quic_cluster:heal(Cluster),
     ?assertMatch([quic, _, _], Carriers()),
+    harness:eventually(fun() -> #{lifeline := true} = hd(On(A, fun barrel_quic:peers/0)) end),
     [Restart(Node, #{args => Flags(["barrel_quic"]), options => #{}}) || Node <- Nodes],
     ?assertEqual([quic, quic, quic], Carriers()),
-    [?assertMatch({error, econnrefused}, gen_tcp:connect({127, 0, 0, 1}, Port, []))
-     || {_, Port} <- private_epmd:names(Epmd)].
+    Cookie = atom_to_list(On(A, fun erlang:get_cookie/0)),
+    {_, [Tcp]} = cluster(1, #{args => ["-setcookie", Cookie | Flags(["inet_tcp"])], env => Epmd}),
+    ?assertEqual([pang, pang, pang], [ping(Tcp, Node) || Node <- Nodes]).
+
+a_name_with_the_unspecified_address_is_this_host(_) ->
+    [with_address(Ip, fun() ->
+         {_, [A, B]} = cluster(2, #{host => Host}),
+         dials(A, B, {Ip, harness:port(B)}),
+         harness:lifelines(A, B, true)
+     end) || {Host, Ip} <- [{"0.0.0.0", {127, 0, 0, 1}}, {"::", ?IPV6_LOOPBACK}]].
+
+%% The hosts file has an IPv4 address for some names, and all else is asked of a socket that never
+%% answers. The patient node would not be done within the case's time if it waited for that.
+a_silent_name_server_is_named_and_holds_up_no_other_dial(Config) ->
+    {ok, Server} = gen_udp:open(0, [binary, {ip, loopback}]),
+    {ok, Port} = inet:port(Server),
+    Known = [lists:concat([known, N, ".test"]) || N <- lists:seq(1, 5)],
+    Settings = [{resolv_conf, ""}, {nameserver, {127, 0, 0, 1}, Port}, {timeout, 600000}, {lookup, [file, dns]},
+                {host, {127, 0, 0, 1}, Known}],
+    Inetrc = harness:write(filename:join(harness:scratch(Config), "inetrc"),
+                           [io_lib:format("~p.~n", [Term]) || Term <- Settings]),
+    {_, [Patient, Hasty]} = cluster([#{args => ["-kernel", "net_setuptime", Time]} || Time <- ["120", "1"]],
+                                    #{env => [{"ERL_INETRC", Inetrc}]}),
+    [begin
+         Down = list_to_atom("down@" ++ Host),
+         ok = on(Patient, barrel_quic, add_address, [Down, {Host, harness:free_port()}]),
+         ?assertEqual(pang, ping(Patient, Down)),
+         harness:refused(Patient, Down, connection_refused, local)
+     end || Host <- Known],
+    receive {udp, Server, _, _, Query} -> contains("known1", Query) end,
+    receive {udp, Server, _, _, Another} -> ct:fail({a_second_lookup, Another}) after 0 -> ok end,
+    ?assertEqual(pang, ping(Hasty, 'a@unknown.test')),
+    #{detail := Detail} = harness:refused(Hasty, 'a@unknown.test', unknown_host, local),
+    [contains(Words, Detail) || Words <- ["unknown.test", "DNS"]].
+
+a_silent_epmd_is_named(_) ->
+    Epmd = private_epmd:start(),
+    {_, [Node]} = cluster(1, #{args => ["-kernel", "net_setuptime", "1" | ?EPMD], env => Epmd}),
+    with_address({127, 0, 0, 2}, fun() ->
+        Port = list_to_integer(proplists:get_value("ERL_EPMD_PORT", Epmd)),
+        {ok, _Silent} = gen_tcp:listen(Port, [{ip, {127, 0, 0, 2}}]),
+        ?assertEqual(pang, ping(Node, 'a@127.0.0.2')),
+        #{detail := Detail} = harness:refused(Node, 'a@127.0.0.2', not_registered, local),
+        contains("epmd at 127.0.0.2 did not answer", Detail)
+    end).

@@ -23,7 +23,7 @@ groups() ->
 init_per_suite(Config) ->
     case netns:is_available() of
         true -> Config;
-        false -> {skip, "network namespaces need root, and iproute2"}
+        false -> {skip, "network namespaces need root, iproute2 and nftables"}
     end.
 
 end_per_suite(_Config) ->

@@ -60,6 +60,7 @@ held_links_are_hidden_and_leave_no_pin(_) ->
     [Node] = start(1, #{}),
     Links = test_peer:hold(Node, "x", 50),
     eventually(fun() -> length(on(Node, erlang, nodes, [hidden])) =:= 50 end),
+    eventually(fun() -> [true] = lists:usort([Has || #{lifeline := Has} <- on(Node, barrel_quic, peers, [])]) end),
     ?assertEqual([], pin_files(Node)),
     test_peer:stop(Links),
     eventually(fun() -> [] = on(Node, erlang, nodes, [connected]) end).

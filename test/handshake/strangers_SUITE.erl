@@ -164,7 +164,7 @@ a_bad_name_is_escaped_wherever_it_is_shown(_) ->
     [begin
          refuses_hello(Node, #{name => Name}, bad_name),
          harness:logged(Node, #{what => refused, reason => bad_name}),
-         Screen = on(Node, fun() -> output(fun barrel_quic:status/0) end),
+         Screen = harness:status(Node),
          ?assertNotEqual(nomatch, string:find(Screen, "bad_name")),
          [?assertEqual(nomatch, re:run(Text, "[^\\n\\P{C}]|^forged", [unicode, multiline]), Text)
           || Text <- [Screen | [Logged || {_, Logged} <- harness:logs(Node)]]]
@@ -276,19 +276,3 @@ unprintable_names() ->
 
 all_but_last(Bytes) ->
     binary:part(Bytes, 0, byte_size(Bytes) - 1).
-
-%% What a fun prints.
-output(Fun) ->
-    Leader = self(),
-    {_, Monitor} = spawn_monitor(fun() -> group_leader(Leader, self()), ok = Fun() end),
-    output(Monitor, []).
-
-output(Monitor, Printed) ->
-    receive
-        {io_request, From, Tag, {put_chars, unicode, Text}} ->
-            From ! {io_reply, Tag, ok},
-            output(Monitor, [Printed, Text]);
-        {'DOWN', Monitor, process, _, Reason} ->
-            ?assertEqual(normal, Reason),
-            <<_/binary>> = unicode:characters_to_binary(Printed)
-    end.

@@ -20,7 +20,8 @@ groups() ->
                            a_killed_peer_is_down_everywhere_before_it_is_up_anywhere,
                            a_frozen_node_does_not_keep_another_from_rejoining,
                            a_pause_or_busy_schedulers_leave_the_link,
-                           halt_and_sigterm_under_load_end_cleanly, halt_does_not_wait_for_ever_for_a_frozen_peer]},
+                           halt_and_sigterm_under_load_end_cleanly, halt_does_not_wait_for_ever_for_a_frozen_peer,
+                           halt_delivers_to_a_peer_that_is_paused_for_long, a_crash_dump_is_not_waited_for]},
      {portable, [], Both}].
 
 init_per_group(Group, Config) -> [{portable, Group =:= portable} | Config].
@@ -31,8 +32,15 @@ init_stop_delivers_what_was_sent(Config) -> delivers(Config, fun(_) -> init:stop
 halt_delivers_what_was_sent(Config) -> delivers(Config, fun(_) -> halt() end).
 net_kernel_stop_delivers_what_was_sent(Config) -> delivers(Config, fun(_) -> ok = net_kernel:stop() end).
 
-%% The receiver is frozen until the link has begun to close, so all is still on the sender's side.
+%% Longer than a link without a lifeline would wait.
+halt_delivers_to_a_peer_that_is_paused_for_long(Config) -> delivers(Config, fun(_) -> halt() end, 6000).
+
 delivers(Config, End) ->
+    delivers(Config, End, 200).
+
+%% The receiver is frozen until the link has begun to close, so all is still on the sender's side. The long
+%% pause comes with more than the first window, which would wait in the receiver's socket.
+delivers(Config, End, Pause) ->
     Portable = proplists:get_value(portable, Config),
     [begin
          {_, [Receiver]} = harness:cluster(1, #{args => ["-setcookie", "test"], options => #{portable_io => Portable}}),
@@ -42,18 +50,19 @@ delivers(Config, End) ->
          harness:point(Receiver, Sender, Port),
          ok = peer:call(Peer, barrel_quic, add_address, [Receiver, {{127, 0, 0, 1}, harness:port(Receiver)}]),
          pong = if SenderDials -> Run(fun() -> harness:ping(Receiver) end); true -> ping(Receiver, Sender) end,
+         eventually(fun() -> [#{lifeline := true}] = Run(fun barrel_quic:peers/0) end),
          on(Receiver, fun() -> register(sink, spawn(traffic, receiver, [])) end),
          {Watcher, OsPid} = {watch(Receiver, Sender), on(Receiver, os, getpid, [])},
          signal("STOP", OsPid),
          Run(fun() ->
              [{_, Controller}] = erlang:system_info(dist_ctrl),
              {ok, _, Before, _} = barrel_quic_port:getstat(Controller),
-             [traffic:send({sink, Receiver}, N, 200) || N <- lists:seq(1, 500)],
+             [traffic:send({sink, Receiver}, N, if Pause > 200 -> 900; true -> 200 end) || N <- lists:seq(1, 500)],
              %% As over TCP, what ERTS has not yet given to the port is lost.
              eventually(fun() -> element(3, barrel_quic_port:getstat(Controller)) >= Before + 500 end)
          end),
          peer:cast(Peer, erlang, apply, [End, [Receiver]]),
-         timer:sleep(200),
+         timer:sleep(Pause),
          signal("CONT", OsPid),
          ?assertMatch({_, connection_closed}, await_down(Receiver, Watcher)),
          ?assertEqual(500, on(Receiver, traffic, count, [sink])),
@@ -89,7 +98,10 @@ a_pause_or_busy_schedulers_leave_the_link(_) ->
     end).
 
 a_killed_peer_goes_down_and_rejoins(_) ->
-    {Cluster, [Survivor, Victim]} = harness:cluster(2),
+    [goes_down_and_rejoins(#{lifeline => Has}) || Has <- [true, false]].
+
+goes_down_and_rejoins(Options) ->
+    {Cluster, [Survivor, Victim]} = harness:cluster(2, #{options => Options}),
     [begin
          ?assertEqual(pong, ping(From, To)),
          Watcher = watch(Survivor, Victim),
@@ -104,9 +116,10 @@ a_killed_peer_goes_down_and_rejoins(_) ->
     barrel_quic_cluster:restart_node(Cluster, Victim),
     ?assertEqual(pong, ping(Victim, Survivor)).
 
-%% With the port open again there is no ICMP to tell of the kill.
+%% With no lifeline, and the port open again, nothing else tells of the kill.
 a_peer_that_is_back_on_its_port_resets_the_old_link(_) ->
-    {Cluster, [Survivor, Victim]} = harness:cluster([#{}, #{options => #{listen_port => harness:free_port()}}]),
+    {Cluster, [Survivor, Victim]} = harness:cluster([#{}, #{options => #{listen_port => harness:free_port()}}],
+                                                    #{options => #{lifeline => false}}),
     ?assertEqual(pong, ping(Survivor, Victim)),
     {Watcher, OsPid} = {watch(Survivor, Victim), on(Survivor, os, getpid, [])},
     barrel_quic_cluster:kill_node(Cluster, Victim),
@@ -115,10 +128,11 @@ a_peer_that_is_back_on_its_port_resets_the_old_link(_) ->
     ?assertMatch({_, connection_closed}, await_down(Survivor, Watcher), Thaw),
     ?assertEqual(pong, ping(Survivor, Victim)).
 
-%% The node that dialled the victim notices first, and those that it dialled up to two seconds later.
+%% Without lifelines, the node that dialled the victim notices first, and those that it dialled up to two
+%% seconds later.
 a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
     [begin
-         {Cluster, [First, Second, Third, Victim] = Nodes} = harness:cluster(4),
+         {Cluster, [First, Second, Third, Victim] = Nodes} = harness:cluster(4, #{options => #{lifeline => Has}}),
          Survivors = Nodes -- [Victim],
          [?assertEqual(pong, ping(From, To)) || {From, To} <- [{Victim, Second}, {Victim, Third}, {First, Victim}]],
          ok = barrel_quic_cluster:heal(Cluster),
@@ -134,7 +148,8 @@ a_killed_peer_is_down_everywhere_before_it_is_up_anywhere(_) ->
          ?assertEqual(yes, on(Second, fun() -> global:register_name(leader, whereis(init)) end)),
          ?assertEqual(Second, node(on(Victim, global, whereis_name, [leader]))),
          barrel_quic_cluster:stop(Cluster)
-     end || {Noticed, Dials} <- [{false, victim}, {true, victim}, {true, survivor}]].
+     end || {Has, Noticed, Dials} <- [{true, false, victim}, {false, false, victim}, {false, true, victim},
+                                      {false, true, survivor}]].
 
 a_frozen_node_does_not_keep_another_from_rejoining(_) ->
     {Cluster, [Survivor, Frozen, Victim]} = harness:cluster(3),
@@ -161,6 +176,17 @@ halt_does_not_wait_for_ever_for_a_frozen_peer(Config) ->
     {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "test"]}),
     Freeze = "os:cmd(\"kill -STOP " ++ on(Node, os, getpid, []) ++ "\"), {x, N} ! unread, halt(7)",
     ?assertMatch({7, _}, visit(Config, Node, Freeze)).
+
+%% The dump goes to a pipe that nobody reads, so the VM never gets to its end.
+a_crash_dump_is_not_waited_for(Config) ->
+    Pipe = filename:join(harness:scratch(Config), "dump"),
+    {0, _} = harness:run("mkfifo", [Pipe], []),
+    {_, [Survivor, Victim]} = harness:cluster([#{}, #{env => [{"ERL_CRASH_DUMP", Pipe}]}], #{connect => true}),
+    harness:lifelines(Survivor, Victim, true),
+    {Watcher, OsPid} = {watch(Survivor, Victim), on(Victim, os, getpid, [])},
+    on(Survivor, erlang, spawn, [Victim, erlang, halt, ["on purpose"]]),
+    ?assertMatch({_, connection_closed}, await_down(Survivor, Watcher)),
+    ?assert(program:is_running(OsPid)).
 
 visit(Config, Node, Expression) ->
     Name = lists:concat([visitor, erlang:unique_integer([positive]), "@127.0.0.1"]),

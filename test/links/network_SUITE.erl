@@ -130,8 +130,6 @@ small_buffers_work_and_are_named(_) ->
     ?assertEqual(pong, ping(A, B)),
     stays_up(A, B, fun() -> ?assertEqual(200, on(A, traffic, exchange, [B, 1, lists:duplicate(100, 1 bsl 20)])) end),
     ?assertMatch(#{loss := Loss} when Loss < 0.05, peer(A, B)),
-    Screen = on(A, fun() ->
-        barrel_quic_status:screen(element(2, barrel_quic_nif:policy(running)), barrel_quic:identity(), [])
-    end),
+    Screen = harness:status(A),
     ?assertNotEqual(nomatch,
                     string:find(Screen, "recbuf is only 208 KiB; for full speed: sysctl -w net.core.rmem_max=")).

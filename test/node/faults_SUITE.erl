@@ -10,7 +10,8 @@ suite() -> [{timetrap, {minutes, 3}}].
 
 all() ->
     [distribution_restarts_without_growing, init_restart_brings_links_back, a_reload_and_a_purge_leave_the_link,
-     no_descriptors_refuse_and_recover, a_full_disk_refuses_and_recovers, a_panic_costs_a_link_at_most].
+     no_descriptors_refuse_and_recover, a_full_disk_refuses_and_recovers, a_panic_costs_a_link_at_most,
+     links_come_up_while_every_dirty_io_scheduler_is_stuck].
 
 %% Threads, descriptors and resident bytes. A count is the least of several, as a file may be open for a moment.
 footprint() ->
@@ -119,6 +120,22 @@ a_full_disk_refuses_and_recovers(Config) ->
         ok = on(Full, file, delete, [Ballast]),
         ?assertEqual(pong, ping(Other, Full))
     end).
+
+%% The node has had no link before, so it cannot have loaded any code for one on the way.
+links_come_up_while_every_dirty_io_scheduler_is_stuck(Config) ->
+    Pipe = filename:join(harness:scratch(Config), "pipe"),
+    {0, _} = harness:run("mkfifo", [Pipe], []),
+    {_, [Stuck, Pinned, New, Dialled]} = harness:cluster([#{} | lists:duplicate(3, #{args => ["-hidden"]})]),
+    ok = on(Stuck, barrel_quic, pin, [Pinned, harness:key(Pinned)]),
+    {module, _} = on(Stuck, code, ensure_loaded, [net_adm]),
+    Openers = on(Stuck, fun() ->
+        [spawn(file, open, [Pipe, [raw, read]]) || _ <- lists:seq(0, erlang:system_info(dirty_io_schedulers))]
+    end),
+    eventually(fun() -> on(Stuck, fun() -> lists:last(statistics(run_queue_lengths_all)) > 0 end) end),
+    ?assertEqual([Stuck, Stuck], [on(From, erpc, call, [Stuck, erlang, node, [], 20000]) || From <- [Pinned, New]]),
+    ?assertEqual(pong, on(Stuck, net_adm, ping, [Dialled])),
+    ?assertEqual(3, length(harness:pin_files(Stuck))),
+    ?assert(on(Stuck, lists, all, [fun erlang:is_process_alive/1, Openers])).
 
 a_panic_costs_a_link_at_most(Config) ->
     Quiet = ["-kernel", "logger_level", "none"],

@@ -16,7 +16,8 @@ all() ->
      a_lone_public_key_is_never_replaced, twenty_first_starts_share_one_identity, a_bad_option_is_named,
      a_misspelt_setting_stops_the_start,
      a_failed_start_at_run_time_is_logged, the_environment_beats_both_sections, risky_settings_are_warned_of,
-     a_taken_port_is_named, the_kernels_port_range_and_interface_hold, a_kubernetes_secret_works_read_only].
+     a_taken_port_is_named, the_kernels_port_range_and_interface_hold, a_kubernetes_secret_works_read_only,
+     socket_options_that_do_not_apply_are_named, socket_options_that_confine_hold_or_stop_the_start].
 
 start(Folder, Args, Expression) ->
     start(Folder, Args, Expression, []).
@@ -162,6 +163,34 @@ the_kernels_port_range_and_interface_hold(Config) ->
     {0, Output} = start(scratch(Config), Kernel,
                         "{{127,0,0,2}, Port} = barrel_quic_nif:listen_address(), io:write(Port)"),
     ?assert(lists:member(binary_to_integer(Output) - First, lists:seq(1, 9))).
+
+socket_options_that_do_not_apply_are_named(Config) ->
+    Options = ["-kernel", "inet_dist_listen_options", "[{recbuf,99999},{keepalive,true},{raw,6,13,<<\"bbr\">>}]",
+               "inet_dist_connect_options", "[{nodelay,true},{tos,16}]"],
+    Result = start(scratch(Config), Options, "logger_std_h:filesync(default)"),
+    [harness:says(0, [Key, " do not apply to barrel_quic's sockets, and are passed over: ", Names, "\n"], Result)
+     || {Key, Names} <- [{"inet_dist_listen_options", "keepalive, raw"}, {"inet_dist_connect_options", "tos"}]].
+
+socket_options_that_confine_hold_or_stop_the_start(Config) ->
+    Folder = scratch(Config),
+    Show = "io:write([Ip || {Ip, _} <- [barrel_quic_nif:listen_address(), barrel_quic_nif:lifeline_address()]])",
+    [?assertEqual({Options, {0, iolist_to_binary(io_lib:write([Ip, Ip]))}},
+                  {Options, start(Folder, ["-kernel", Key, Options], Show)})
+     || {Key, Options, Ip} <- [{"inet_dist_listen_options", "[{ip,loopback}]", {127, 0, 0, 1}},
+                               {"inet_dist_listen_options", "[{ifaddr,{127,0,0,2}}]", {127, 0, 0, 2}},
+                               {"inet_dist_listen_options", "[{ifaddr,#{family=>inet,addr=>{127,0,0,3}}}]",
+                                {127, 0, 0, 3}},
+                               {"inet_dist_listen_options", "[inet]", {0, 0, 0, 0}},
+                               {"inet_default_listen_options", "[{ip,{127,0,0,4}},{keepalive,true}]", {127, 0, 0, 4}}]],
+    [begin
+         {_, Output} = Result = start(Folder, ["-kernel", Key, Options], "ok"),
+         fails_with(["bad_option", Key, Name], Result),
+         ?assertEqual(nomatch, string:find(Output, "hunter2"))
+     end || Key <- ["inet_dist_listen_options", "inet_dist_connect_options"],
+            {Name, Options} <- [{"netns", "[{netns,\"/run/netns/a\"}]"}, {"raw", "[{raw,6,14,<<\"hunter2\">>}]"},
+                                {"ttl", "[{ttl,1}]"}, {"ip", "[{ip,\"127.0.0.1\"}]"}, {"a list", "{ip,loopback}"}]],
+    fails_with(["on the device nowhere", "No such device"],
+               start(Folder, ["-kernel", "inet_dist_listen_options", "[{bind_to_device,<<\"nowhere\">>}]"], "ok")).
 
 %% Each file is a link into a folder that a link names, and nothing can be written beside them.
 a_kubernetes_secret_works_read_only(Config) ->

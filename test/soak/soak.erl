@@ -1,5 +1,6 @@
-%% `make soak': five nodes under Mnesia, `global', `pg' and numbered traffic, with random kills and
-%% splits. The first node is never killed, so that a leak has time to show.
+%% `make soak': five nodes under Mnesia, `global', `pg' and numbered traffic, each on a host of its own,
+%% with random kills, containers that vanish, splits, rejects and outages. The first node is never killed, so
+%% that a leak has time to show.
 -module(soak).
 
 -export([main/1]).
@@ -14,12 +15,16 @@ main([Minutes]) ->
     Seed = list_to_integer(os:getenv("SOAK_SEED", "1")),
     rand:seed(exsss, Seed),
     Args = ["-kernel", "logger_level", "none", "-mnesia", "schema_location", "ram", "+sbwt", "none"],
-    {ok, Cluster} = barrel_quic_cluster:start(#{nodes => 5, trust => strict, args => Args}),
+    netns:is_available() orelse error("the soak needs root, iproute2 and nftables"),
+    {Switch, Hosts} = netns:lan(5),
+    Specs = [#{host => Address, exec => netns:exec(Host, "erl")} || {Host, Address} <- Hosts],
+    {ok, Cluster} = barrel_quic_cluster:start(#{nodes => Specs, trust => strict, args => Args}),
     try
         Nodes = barrel_quic_cluster:nodes(Cluster),
         [start_load(Cluster, Node) || Node <- Nodes],
         Until = erlang:monotonic_time(second) + 60 * list_to_integer(Minutes),
-        report(Cluster, rounds(Cluster, Nodes, Until))
+        Places = [{Node, {N, Host}} || {N, {Node, {Host, _}}} <- lists:enumerate(lists:zip(Nodes, Hosts))],
+        report(Cluster, rounds(Cluster, Nodes, maps:from_list([{switch, Switch} | Places]), Until))
     of
         ok -> barrel_quic_cluster:stop(Cluster), halt(0)
     catch
@@ -37,7 +42,7 @@ damage_file(Cluster) ->
     filename:join(barrel_quic_cluster:key_dir(Cluster, hd(barrel_quic_cluster:nodes(Cluster))), "damage").
 
 %% A call to a node whose VM has crashed raises, and so ends the run.
-rounds(Cluster, [First | _] = Nodes, Until) ->
+rounds(Cluster, [First | _] = Nodes, Lan, Until) ->
     Everywhere = fun(Function, Args) ->
         Requests = [erpc:send_request(node(), barrel_quic_cluster, call, [Cluster, Node, soak_node, Function, Args])
                     || Node <- Nodes],
@@ -56,27 +61,53 @@ rounds(Cluster, [First | _] = Nodes, Until) ->
     ?assertEqual({error, enoent}, file:read_file(damage_file(Cluster))),
     Sample = call(Cluster, First, faults_SUITE, footprint, []),
     Everywhere(keep_transferring, []),
-    Fault = disturb(Cluster, Nodes),
+    timer:sleep(rand:uniform(1000)),
+    Fault = pick([kill, vanish, split, reject, outage]),
+    NextLan = disturb(Fault, Cluster, Nodes, Lan),
     [{Fault, Sample} | case erlang:monotonic_time(second) < Until of
-                           true -> rounds(Cluster, Nodes, Until);
+                           true -> rounds(Cluster, Nodes, NextLan, Until);
                            false -> []
                        end].
 
-disturb(Cluster, [_ | Mortal] = Nodes) ->
-    timer:sleep(rand:uniform(1000)),
-    case pick([kill, split]) of
-        kill ->
-            Victim = pick(Mortal),
-            ok = barrel_quic_cluster:kill_node(Cluster, Victim),
-            timer:sleep(rand:uniform(3000)),
-            ok = barrel_quic_cluster:restart_node(Cluster, Victim),
-            start_load(Cluster, Victim),
-            kill;
-        split ->
-            ok = barrel_quic_cluster:split(Cluster, [lists:usort([pick(Nodes), pick(Nodes)])]),
-            timer:sleep(rand:uniform(3000)),
-            split
-    end.
+disturb(kill, Cluster, [_ | Mortal], Lan) ->
+    Victim = pick(Mortal),
+    kill(Cluster, Victim),
+    restart(Cluster, Victim, #{}),
+    Lan;
+disturb(vanish, Cluster, [_ | Mortal] = Nodes, #{switch := Switch} = Lan) ->
+    Victim = pick(Mortal),
+    #{Victim := {Number, Host}} = Lan,
+    netns:remove(Host),
+    kill(Cluster, Victim),
+    [harness:eventually(fun() -> not lists:member(Victim, call(Cluster, Node, erlang, nodes, [])) end)
+     || Node <- Nodes -- [Victim]],
+    {NewHost, _} = netns:join(Switch, Number),
+    restart(Cluster, Victim, #{exec => netns:exec(NewHost, "erl")}),
+    Lan#{Victim := {Number, NewHost}};
+disturb(split, Cluster, Nodes, Lan) ->
+    ok = barrel_quic_cluster:split(Cluster, [lists:usort([pick(Nodes), pick(Nodes)])]),
+    timer:sleep(rand:uniform(3000)),
+    Lan;
+%% These end no link.
+disturb(Fault, Cluster, Nodes, Lan) ->
+    Links = fun() -> [call(Cluster, Node, erlang, nodes, [visible, #{connection_id => true}]) || Node <- Nodes] end,
+    {Before, {_, Host}} = {Links(), maps:get(pick(Nodes), Lan)},
+    {Verdict, Longest} = maps:get(Fault, #{reject => {"reject", 6000}, outage => {"drop", pick([3000, 3000, 40000])}}),
+    Hooks = pick([[input], [output], [input, output]]),
+    netns:filter(Host, [{Hook, ["meta l4proto != icmp ", Verdict]} || Hook <- Hooks]),
+    timer:sleep(rand:uniform(Longest)),
+    netns:filter(Host, []),
+    [?assertEqual({Nodes, []}, call(Cluster, Node, rpc, multicall, [Nodes, erlang, node, []])) || Node <- Nodes],
+    ?assertEqual(Before, Links()),
+    Lan.
+
+kill(Cluster, Victim) ->
+    ok = barrel_quic_cluster:kill_node(Cluster, Victim),
+    timer:sleep(pick([0, rand:uniform(3000)])).
+
+restart(Cluster, Victim, Options) ->
+    ok = barrel_quic_cluster:restart_node(Cluster, Victim, Options),
+    start_load(Cluster, Victim).
 
 %% Memory is flat if the last quarter's median is within a tenth of the second's.
 report(Cluster, Rounds) ->
@@ -87,10 +118,10 @@ report(Cluster, Rounds) ->
                                                    || S <- lists:sublist(Samples, Q * Quarter + 1, Quarter)])
                         || N <- [1, 2, 3]]) || Q <- [0, 1, 2, 3]],
     {Messages, Bytes} = call(Cluster, hd(barrel_quic_cluster:nodes(Cluster)), soak_node, checked, []),
-    Kills = length([kill || kill <- Faults]),
-    io:format("~b kills and ~b splits. The first node checked ~b messages, ~b MiB.~n"
+    Counts = [{Fault, length([F || F <- Faults, F =:= Fault])} || Fault <- lists:usort(Faults)],
+    io:format("Faults: ~w. The first node checked ~b messages, ~b MiB.~n"
               "Its threads, descriptors and resident bytes, by quarter: ~w~n",
-              [Kills, length(Faults) - Kills, Messages, Bytes bsr 20, Medians]),
+              [Counts, Messages, Bytes bsr 20, Medians]),
     ?assert(Messages > 0),
     faults_SUITE:assert_flat(Second, Last, element(3, Second) div 10).
 

@@ -2,17 +2,21 @@
 %% with the process that starts it.
 -module(bad_path).
 
--export([between/3, set/2, rebind/2, counts/1]).
+-export([between/3, between/4, set/2, rebind/2, counts/1]).
 
 -define(LOOPBACK, {127, 0, 0, 1}).
 
 %% Habits are the shares of datagrams to `lose', `delay' and `repeat', and the `largest' that passes.
 between(Dialler, Acceptor, Habits) ->
+    between(Dialler, Acceptor, Habits, harness:free_port()).
+
+%% The dialler tries its lifeline at the same number in TCP, where the relay does not listen.
+between(Dialler, Acceptor, Habits, Number) ->
     {Owner, Target} = {self(), {?LOOPBACK, harness:port(Acceptor)}},
     Path = spawn_link(fun() ->
         monitor(process, Owner),
         rand:seed(exsss, 1),
-        Front = open(?LOOPBACK),
+        Front = open(?LOOPBACK, Number),
         Owner ! {self(), inet:port(Front)},
         loop(#{front => Front, back => open(?LOOPBACK), target => Target, dialler => none, counts => #{},
                habits => maps:merge(#{lose => 0, delay => 0, repeat => 0, largest => 65535}, Habits)})
@@ -33,7 +37,10 @@ ask(Path, Request) ->
     receive {Path, Answer} -> Answer end.
 
 open(Ip) ->
-    {ok, Socket} = gen_udp:open(0, [binary, {ip, Ip}, {recbuf, 4 bsl 20}, {sndbuf, 4 bsl 20}, {buffer, 65535}]),
+    open(Ip, 0).
+
+open(Ip, Port) ->
+    {ok, Socket} = gen_udp:open(Port, [binary, {ip, Ip}, {recbuf, 4 bsl 20}, {sndbuf, 4 bsl 20}, {buffer, 65535}]),
     Socket.
 
 loop(#{front := Front, back := Back, habits := Habits} = State) ->

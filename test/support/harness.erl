@@ -5,6 +5,7 @@
          point/3, ping/1, ping/2, linked/2, refused/4, refused/5, refused_both/4,
          watch/2, await_down/2, logged/2, logs/1, eventually/1, eventually/2, signal/2, rss/1, scratch/1,
          root/0, ebin/0, tool/1, run/3, erl/3]).
+-export([status/1, lifelines/3, descriptors/1, hosts/2, contains/2]).
 -export([settle/1, part/2, free_port/0, write/2, unnamed/2, peer/2, stays_up/3, stay_up/2, with_mounts/1, says/3, command/1]).
 -export([capture_logs/0, log/2]).
 
@@ -97,6 +98,40 @@ linked(From, To) -> lists:member(To, on(From, erlang, nodes, [connected])).
 
 peer(At, Node) ->
     hd([Peer || #{node := Name} = Peer <- on(At, barrel_quic, peers, []), Name =:= Node]).
+
+%% Waits until both ends of a link say this of its lifeline.
+lifelines(A, B, Stands) ->
+    [eventually(fun() -> ?assertMatch(#{lifeline := Stands}, peer(At, Of)) end) || {At, Of} <- [{A, B}, {B, A}]].
+
+%% What barrel_quic:status/0 prints there.
+status(Node) ->
+    on(Node, fun() ->
+        Leader = self(),
+        {_, Monitor} = spawn_monitor(fun() -> group_leader(Leader, self()), ok = barrel_quic:status() end),
+        printed(Monitor, [])
+    end).
+
+printed(Monitor, Printed) ->
+    receive
+        {io_request, From, Tag, {put_chars, unicode, Text}} ->
+            From ! {io_reply, Tag, ok},
+            printed(Monitor, [Printed, Text]);
+        {'DOWN', Monitor, process, _, Reason} ->
+            ?assertEqual(normal, Reason),
+            <<_/binary>> = unicode:characters_to_binary(Printed)
+    end.
+
+contains(Words, Text) ->
+    ?assertNotEqual(nomatch, string:find(Text, Words), {Words, Text}).
+
+descriptors(Node) ->
+    length(element(2, file:list_dir("/proc/" ++ on(Node, os, getpid, []) ++ "/fd"))).
+
+%% An environment in which only these names resolve, so that no name server is asked.
+hosts(Config, Hosts) ->
+    Lines = [io_lib:format("~p.~n", [Term])
+             || Term <- [{lookup, [file]} | [{host, Ip, [Name]} || {Name, Ip} <- Hosts]]],
+    [{"ERL_INETRC", write(filename:join(scratch(Config), "inetrc"), Lines)}].
 
 %% The link is the same one afterwards, as its secret shows.
 stays_up(A, B, Meanwhile) ->
@@ -248,7 +283,7 @@ command(Args) ->
 %% A program has ended with this status, and has printed these words.
 says(Status, Words, {Actual, Output}) ->
     ?assertEqual(Status, Actual, Output),
-    ?assertNotEqual(nomatch, string:find(Output, Words), {Words, Output}).
+    contains(Words, Output).
 
 collect(Port, Output) ->
     receive

@@ -2,10 +2,10 @@
 %% process that made it ends. They need root.
 -module(netns).
 
--export([is_available/0, new/0, sh/2, exec/2, cable/2, lan/1, pid/1]).
+-export([is_available/0, new/0, sh/2, exec/2, cable/2, lan/1, join/2, remove/1, filter/2, pid/1]).
 
 is_available() ->
-    lists:all(fun(Tool) -> os:find_executable(Tool) =/= false end, ["unshare", "nsenter", "ip"])
+    lists:all(fun(Tool) -> os:find_executable(Tool) =/= false end, ["unshare", "nsenter", "ip", "nft"])
         andalso element(1, harness:run("unshare", ["--net", "true"], [])) =:= 0.
 
 new() ->
@@ -36,10 +36,29 @@ cable({Near, NearDevice}, {Far, FarDevice}) ->
 lan(Count) ->
     Switch = new(),
     sh(Switch, "ip link add switch type bridge mcast_snooping 0; ip link set switch up"),
-    {Switch, [begin
-                  {Host, Port, Address} = {new(), lists:concat([port, N]), lists:concat(["10.77.0.", N])},
-                  cable({Switch, Port}, {Host, "eth0"}),
-                  sh(Switch, ["ip link set ", Port, " master switch"]),
-                  sh(Host, ["ip address add ", Address, "/24 dev eth0"]),
-                  {Host, Address}
-              end || N <- lists:seq(1, Count)]}.
+    {Switch, [plug(Switch, N, lists:concat([port, N])) || N <- lists:seq(1, Count)]}.
+
+%% A new host in the place of the Nth, whose cable the kernel may not have taken away yet.
+join(Switch, N) ->
+    plug(Switch, N, lists:concat([later, erlang:unique_integer([positive, monotonic])])).
+
+plug(Switch, N, Port) ->
+    {Host, Address} = {new(), lists:concat(["10.77.0.", N])},
+    cable({Switch, Port}, {Host, "eth0"}),
+    sh(Switch, ["ip link set ", Port, " master switch"]),
+    sh(Host, ["ip link set eth0 address 02:00:00:00:00:", integer_to_list(10 + N),
+              "; ip address add ", Address, "/24 dev eth0"]),
+    {Host, Address}.
+
+%% As a container's, the namespace now ends with the last process in it.
+remove(Namespace) ->
+    Holder = pid(Namespace),
+    port_close(Namespace),
+    harness:eventually(fun() -> not program:is_running(Holder) end).
+
+%% Replaces the host's firewall by these rules, each {input | output, Rule}.
+filter(Namespace, Rules) ->
+    Chains = [io_lib:format("add chain inet test ~s { type filter hook ~s priority 0; };", [Hook, Hook])
+              || Hook <- [input, output]],
+    sh(Namespace, ["nft 'flush ruleset; add table inet test;", Chains,
+                   [["add rule inet test ", atom_to_list(Hook), " ", Rule, ";"] || {Hook, Rule} <- Rules], "'"]).

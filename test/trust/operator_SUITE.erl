@@ -145,20 +145,10 @@ peers_and_status_show_links(_) ->
        loss := Loss, mtu := Mtu, bytes_sent := Sent, bytes_received := Received}] = on(A, barrel_quic, peers, []),
     ?assert(Rtt > 0 andalso Loss < 1 andalso Mtu >= 1200 andalso Sent > 100000 andalso Received > 100000),
     refused_both(Stranger, A, A, bad_cookie),
-    Screen = on(A, fun status/0),
+    Screen = harness:status(A),
     #{fingerprint := Fingerprint} = on(A, barrel_quic, identity, []),
     [?assertNotEqual(nomatch, string:find(Screen, Part), Screen)
      || Part <- [Fingerprint, "tofu", integer_to_list(harness:port(A)), atom_to_list(B), "bad_cookie"]].
-
-status() ->
-    File = filename:join(os:getenv("TMPDIR", "/tmp"), "barrel_quic_status_" ++ os:getpid()),
-    {ok, Device} = file:open(File, [write, {encoding, utf8}]),
-    group_leader(Device, self()),
-    ok = barrel_quic:status(),
-    ok = file:close(Device),
-    {ok, Screen} = file:read_file(File),
-    ok = file:delete(File),
-    Screen.
 
 every_pang_is_explained(_) ->
     {_, [A]} = cluster(1, #{args => ["-kernel", "net_setuptime", "1"]}),

@@ -7,11 +7,11 @@ use ed25519_dalek::SigningKey;
 use quinn::{ConnectionError, Endpoint};
 use tokio::task::JoinSet;
 
-use crate::message::{FLAG_HIDDEN, FLAG_NOT_LISTENING, Kind};
+use crate::message::{CAPABILITY_LIFELINE, FLAG_HIDDEN, FLAG_NOT_LISTENING, Kind};
 use crate::quic::{self, Sockets};
 use crate::session::Session;
 use crate::transcript::{Persona, Side};
-use crate::{Lines, dist};
+use crate::{Lines, dist, lifeline};
 
 /// Below the number of pending handshakes at which a node asks for a Retry.
 const AT_ONCE: usize = 32;
@@ -61,8 +61,12 @@ pub async fn hold(login: Login, sockets: &mut Sockets) -> Result<()> {
         async move {
             let name = format!("hold{}@127.0.0.1", index + 1);
             let mut session = link(&endpoint, &login, &name).await.context(name.clone())?;
+            let lifeline = lifeline::dial(&session).await.context(name.clone())?;
             // It ticks from now on, however long the other links take.
-            Ok(tokio::spawn(async move { dist::idle(&mut session).await.map(|()| name) }))
+            Ok(tokio::spawn(async move {
+                let _open = lifeline;
+                dist::idle(&mut session).await.map(|()| name)
+            }))
         }
     });
     let mut links: JoinSet<_> = links.await?.into_iter().collect();
@@ -142,7 +146,13 @@ pub async fn stall(stall: Stall, sockets: &mut Sockets, mut lines: Lines) -> Res
 
 fn persona(name: &str, cookie: &str, flags: u8) -> Persona {
     let key = SigningKey::from_bytes(&crate::random());
-    Persona { name: name.into(), cookie: cookie.into(), key, flags }
+    Persona {
+        name: name.into(),
+        cookie: cookie.into(),
+        key,
+        flags,
+        capabilities: CAPABILITY_LIFELINE,
+    }
 }
 
 async fn dial(endpoint: &Endpoint, to: SocketAddr, persona: Persona) -> Result<Session> {

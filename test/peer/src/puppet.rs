@@ -41,7 +41,13 @@ pub struct Options {
 /// Prints the peer's port and public key, and then serves commands.
 pub async fn run(options: Options, sockets: &mut Sockets, mut lines: Lines) -> Result<()> {
     let Options { to, name, cookie, seed } = options;
-    let persona = Persona { name, cookie, key: SigningKey::from_bytes(&[seed; 32]), flags: 0 };
+    let persona = Persona {
+        name,
+        cookie,
+        key: SigningKey::from_bytes(&[seed; 32]),
+        flags: 0,
+        capabilities: 0,
+    };
     let (endpoint, certificate) = match to {
         Some(to) => (sockets.dialler(to.ip())?, Vec::new()),
         None => sockets.acceptor().map(|(endpoint, der)| (endpoint, der.to_vec()))?,

@@ -32,6 +32,7 @@ pub struct Persona {
     pub cookie: String,
     pub key: SigningKey,
     pub flags: u8,
+    pub capabilities: u64,
 }
 
 /// The part of the binding that comes from TLS.
@@ -68,9 +69,11 @@ impl Transcript {
 
     /// The message that a well-behaved peer sends now.
     pub fn compose(&self, kind: Kind) -> Result<Vec<u8>> {
-        let Persona { name, key, flags, .. } = &self.persona;
+        let Persona { name, key, flags, capabilities, .. } = &self.persona;
         let body = match kind {
             Kind::Hello => Hello {
+                capabilities: *capabilities,
+                lifeline_port: None,
                 methods: METHOD_KEY,
                 flags: *flags,
                 name: name.clone().into_bytes(),
@@ -196,7 +199,8 @@ mod tests {
 
     fn start(side: Side, name: &str, seed: u8, nonce: u8, clock: u64) -> Transcript {
         let key = SigningKey::from_bytes(&[seed; 32]);
-        let persona = Persona { name: name.into(), cookie: "demo".into(), key, flags: 0 };
+        let persona =
+            Persona { name: name.into(), cookie: "demo".into(), key, flags: 0, capabilities: 0 };
         let channel = Channel { certificate_hash: [0xcc; 32], exporter: [0xee; 32] };
         Transcript::new(persona, side, channel, [nonce; 32], clock)
     }

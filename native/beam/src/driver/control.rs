@@ -91,7 +91,7 @@ fn get_option(this: &mut Controller, option: u8) -> Option<usize> {
         SNDBUF => this.link.buffer(Buffer::Send).ok(),
         RECBUF => this.link.buffer(Buffer::Receive).ok(),
         NODELAY => Some((*this.link.nodelay()).into()),
-        HIGH_WATERMARK => Some(this.high_watermark),
+        HIGH_WATERMARK => Some(this.high_watermark()),
         _ => None,
     }
 }
@@ -101,7 +101,7 @@ fn set_option(this: &mut Controller, option: u8, value: usize) -> Option<()> {
         SNDBUF => this.link.set_buffer(Buffer::Send, value).ok()?,
         RECBUF => this.link.set_buffer(Buffer::Receive, value).ok()?,
         NODELAY => *this.link.nodelay() = value != 0,
-        HIGH_WATERMARK => this.high_watermark = value,
+        HIGH_WATERMARK => this.set_high_watermark(value),
         _ => return None,
     }
     Some(())

@@ -15,6 +15,9 @@ const TIMESLICE: Duration = Duration::from_micros(800);
 const IDLE: Duration = Duration::from_secs(1);
 /// Two of the link's batches. Whatever waits here delays the messages that come after it.
 const HIGH_WATERMARK: usize = 512 << 10;
+/// What a link on a short path takes beyond that while its peer is silent: as much as Linux's TCP
+/// buffers would. What still waits in the VM is lost if the node stops, and what waits here is not.
+const RESERVE: usize = 10 << 20;
 /// The stock handshake's packets have a two-byte length.
 const MAX_HANDSHAKE_PACKET: usize = u16::MAX as usize;
 
@@ -60,7 +63,8 @@ pub struct Controller<H: Host, S: Udp = Socket> {
     /// Packets written.
     pub packets_out: u64,
     /// The backlog at which the link turns busy. It is free again at half of that.
-    pub high_watermark: usize,
+    high_watermark: usize,
+    reserve: usize,
     phase: Phase,
     deframer: Deframer<H::Assembly>,
     /// The rest is what the host was last told.
@@ -77,12 +81,23 @@ impl<H: Host, S: Udp> Controller<H, S> {
             packets_in: 0,
             packets_out: 0,
             high_watermark: HIGH_WATERMARK,
+            reserve: RESERVE,
             phase: Phase::Idle,
             deframer: Deframer::default(),
             timer: None,
             busy: false,
             watching_writable: false,
         }
+    }
+
+    /// The `high_watermark` option.
+    pub fn high_watermark(&self) -> usize {
+        self.high_watermark
+    }
+
+    /// One that has been set holds whatever the peer does.
+    pub fn set_high_watermark(&mut self, bytes: usize) {
+        (self.high_watermark, self.reserve) = (bytes, 0);
     }
 
     /// Asks for one packet, or for all. It fails unless the controller is idle.
@@ -262,7 +277,10 @@ impl<H: Host, S: Udp> Controller<H, S> {
 
     fn update_busy(&mut self, host: &H) {
         let limit = if self.busy { self.high_watermark / 2 } else { self.high_watermark };
-        let busy = self.link.backlog() > limit && self.phase == Phase::Active;
+        let backlog = self.link.backlog();
+        let busy = backlog > limit
+            && self.phase == Phase::Active
+            && (backlog > limit + self.reserve || !self.link.is_near_and_silent(host.now()));
         if busy != self.busy {
             self.busy = busy;
             host.set_busy(busy);

@@ -24,12 +24,14 @@ use crate::net::waker::Waker;
 use crate::peers::carrier::Carrier;
 use crate::peers::table::{LinkId, PeerEntry};
 use crate::quic::connection::{self, Connection, Read, Stop, Stream};
-use crate::quic::{mailbox::Mailbox, router::Registration, tls};
+use crate::quic::{congestion::SHORT_PATH, mailbox::Mailbox, router::Registration, tls};
 
 /// What one flush sends at most: well under a millisecond of work.
 const FLUSH_BUDGET: usize = 1 << 20;
 /// Forwarded bytes that one call takes in at most.
 const MAILBOX_BUDGET: usize = 512 << 10;
+/// On a short path, a peer that is sent data and says nothing for this long is not running.
+const SILENCE: Duration = Duration::from_millis(20);
 const READ_AHEAD: usize = 64 << 10;
 const SECRET_LABEL: &[u8] = b"EXPORTER-barrel_quic-shared-secret";
 
@@ -76,6 +78,7 @@ pub struct Link<S: Udp = Socket> {
     remote: SocketAddr,
     socket_buffer: usize,
     receive_window: u32,
+    is_path_short: bool,
     finished: bool,
     /// When to send again through the listener's full socket, which is not ours to watch.
     retry: Option<Instant>,
@@ -130,6 +133,7 @@ impl<S: Udp> Link<S> {
             trailing_ticks: 0,
             remote,
             receive_window: 0,
+            is_path_short: false,
             finished: false,
             retry: None,
         };
@@ -359,6 +363,11 @@ impl<S: Udp> Link<S> {
         self.backlog.len()
     }
 
+    /// Whether the path is a short one, and nothing has come over it for a while.
+    pub(super) fn is_near_and_silent(&self, now: Instant) -> bool {
+        self.is_path_short && now > self.liveness.last_received() + SILENCE
+    }
+
     /// The `nodelay` option.
     pub fn nodelay(&mut self) -> &mut bool {
         &mut self.batching.nodelay
@@ -497,6 +506,7 @@ impl<S: Udp> Link<S> {
         if self.receive_window > 0 && (self.stall.is_stalled() || self.stall.is_recovering(now)) {
             return;
         }
+        self.is_path_short = connection.min_rtt() < SHORT_PATH;
         let window = tuning.receive_window(connection.min_rtt(), self.socket_buffer);
         if window != self.receive_window {
             self.receive_window = window;

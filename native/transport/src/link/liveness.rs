@@ -120,6 +120,10 @@ impl Liveness {
         self.has_successor = true;
     }
 
+    pub fn last_received(&self) -> Instant {
+        self.last_received
+    }
+
     pub fn has_successor(&self) -> bool {
         self.has_successor
     }

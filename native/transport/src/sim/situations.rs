@@ -159,10 +159,10 @@ fn without_a_lifeline_icmp_finds_a_killed_peer_and_forged_icmp_ends_nothing() {
     }
 }
 
-/// An end sends a megabyte, or nothing, into a fault, and stops. Gives how many of its ten messages
+/// An end sends ten megabytes, or nothing, into a fault, and stops. Gives how many of its ten messages
 /// arrived, and how long its port took to close.
 fn stops(end: usize, size: Option<usize>, fault: Kind, length: Duration) -> (usize, Duration) {
-    let (stop, mut scenario) = (AT + millis(700), Scenario::quiet());
+    let (stop, mut scenario) = (AT + millis(100), Scenario::quiet());
     scenario.messages[end].extend(size.into_iter().flat_map(|size| [(AT + millis(1), size); 10]));
     let ends = run(&scenario.with(AT..AT + length, fault).with(stop..stop, Kind::Stop(end)));
     (ends[1 - end].received.len(), ends[end].port_closed.unwrap().saturating_sub(stop))
@@ -171,8 +171,8 @@ fn stops(end: usize, size: Option<usize>, fault: Kind, length: Duration) -> (usi
 #[test]
 fn a_node_that_stops_waits_for_a_paused_peer_but_not_for_ever() {
     for end in ENDS {
-        assert_eq!(stops(end, Some(50_000), Kind::Pause(1 - end), seconds(25)).0, 10);
-        let (_, time) = stops(end, Some(50_000), Kind::Pause(1 - end), seconds(100));
+        assert_eq!(stops(end, Some(1_000_000), Kind::Pause(1 - end), seconds(25)).0, 10);
+        let (_, time) = stops(end, Some(1_000_000), Kind::Pause(1 - end), seconds(100));
         assert!(time <= seconds(30), "{time:?}");
     }
 }
@@ -182,10 +182,10 @@ fn a_node_that_stops_waits_neither_for_a_dead_peer_nor_with_nothing_to_deliver()
     for end in ENDS {
         let times = [
             stops(end, None, Kind::Pause(1 - end), seconds(100)),
-            stops(end, Some(50_000), Kind::Kill { end: 1 - end, icmp: false }, Duration::ZERO),
-            stops(end, Some(50_000), Kind::PowerCut(1 - end), seconds(100)),
+            stops(end, Some(1_000_000), Kind::Kill { end: 1 - end, icmp: false }, Duration::ZERO),
+            stops(end, Some(1_000_000), Kind::PowerCut(1 - end), seconds(100)),
         ];
-        let limits = [millis(300), millis(100), seconds(5)];
+        let limits = [millis(300), millis(500), seconds(5)];
         assert!(times.iter().zip(limits).all(|(&(_, time), limit)| time <= limit), "{times:?}");
     }
 }

@@ -40,7 +40,7 @@ impl Congestion {
 
 /// Below this round trip, CUBIC mends a loss within milliseconds, while BBR's probes of the round
 /// trip cut the rate to a tenth for 200 ms at a time.
-const SHORT_PATH: Duration = Duration::from_millis(2);
+pub const SHORT_PATH: Duration = Duration::from_millis(2);
 /// A peer may acknowledge only every second packet at once. A window with room for only one would
 /// wait out the acknowledgement delay each time.
 const FLOOR_PACKETS: u64 = 5;
