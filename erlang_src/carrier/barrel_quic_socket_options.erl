@@ -47,15 +47,21 @@ for_link(Direction) ->
     [Option || Options <- [application:get_env(kernel, key(Direction), [])], is_list(Options),
                Option <- Options, meaning(Option) =:= per_link].
 
+%% An unspecified address confines to its family, and no further.
 source(To, Read) ->
-    Ips = [if Ip =:= loopback -> loopback(tuple_size(To)); true -> Ip end || Ip <- ips(Read), not is_anywhere(Ip)],
-    case {Ips, [Ip || Ip <- Ips, tuple_size(Ip) =:= tuple_size(To)]} of
-        {[], _} -> {ok, place(Read, nil)};
-        {_, [_ | _] = Fitting} -> {ok, place(Read, lists:last(Fitting))};
-        {[Ip | _], []} ->
-            barrel_quic_error:new(bad_option, "inet_dist_connect_options confines dials to ~s, which cannot reach ~s",
-                                  [inet:ntoa(Ip), inet:ntoa(To)])
+    Ips = [if Ip =:= loopback -> loopback(tuple_size(To)); true -> Ip end || Ip <- ips(Read), Ip =/= any],
+    Allowed = [Ip || Ip <- Ips ++ [anywhere(Family) || Ips =:= [], Family <- [4, 8]], is_allowed(tuple_size(Ip), Read)],
+    case [Ip || Ip <- Allowed, tuple_size(Ip) =:= tuple_size(To)] of
+        [] ->
+            barrel_quic_error:new(bad_option, "inet_dist_connect_options confines dials to another family than that "
+                                              "of ~s", [inet:ntoa(To)]);
+        Fitting ->
+            Ip = lists:last(Fitting),
+            {ok, place(Read, case Ip =:= anywhere(tuple_size(Ip)) of true -> nil; false -> Ip end)}
     end.
+
+is_allowed(4, Read) -> not lists:keymember(ipv6_only, 2, Read);
+is_allowed(8, Read) -> not lists:keymember(ipv4_only, 2, Read).
 
 %% As over inet_tcp, these come before an address among the socket options.
 own_ip(#{listen_address := nil}) ->
@@ -69,12 +75,13 @@ own_ip(#{listen_address := Ip}) ->
 
 listen_ip(any, Read) -> hd([{0, 0, 0, 0} || {_, ipv4_only} <- Read] ++ [nil]);
 listen_ip(loopback, Read) -> loopback(hd([8 || {_, ipv6_only} <- Read] ++ [4]));
+listen_ip({0, 0, 0, 0, 0, 0, 0, 0} = Ip, Read) -> hd([{0, 0, 0, 0} || {_, ipv4_only} <- Read] ++ [Ip]);
 listen_ip(Ip, _Read) -> Ip.
 
 loopback(4) -> {127, 0, 0, 1};
 loopback(8) -> {0, 0, 0, 0, 0, 0, 0, 1}.
 
-is_anywhere(Ip) -> lists:member(Ip, [any, {0, 0, 0, 0}, {0, 0, 0, 0, 0, 0, 0, 0}]).
+anywhere(Size) -> erlang:make_tuple(Size, 0).
 
 ips(Read) -> [Ip || {_, {ip, Ip}} <- Read].
 
@@ -93,8 +100,8 @@ default_key(outgoing) -> inet_default_connect_options.
 read(Direction) ->
     case [application:get_env(kernel, Key, []) || Key <- [default_key(Direction), key(Direction)]] of
         [Defaults, Options] when length(Options) >= 0 ->
-            Confining = [Option || is_list(Defaults), Option <- Defaults,
-                                   lists:member(name(Option), [ip, ifaddr, bind_to_device, netns])],
+            Confining = [Option || Option <- lists:flatten([Defaults]),
+                                   not lists:member(meaning(Option), [per_link, passed_over])],
             supported(Direction, [{name(Option), meaning(Option)} || Option <- Confining ++ Options]);
         _ ->
             barrel_quic_error:new(bad_option, "the kernel's ~s must be a list", [key(Direction)])
@@ -104,8 +111,9 @@ supported(Direction, Read) ->
     case [Name || {Name, unsupported} <- Read] of
         [] -> {ok, Read};
         [Name | _] ->
-            barrel_quic_error:new(bad_option, "~ts in the kernel's ~s may confine the socket, and barrel_quic cannot "
-                                              "honour it as given; use ip or bind_to_device", [Name, key(Direction)])
+            barrel_quic_error:new(bad_option, "~ts in the kernel's ~s or ~s may confine the socket, and barrel_quic "
+                                              "cannot honour it as given; use ip or bind_to_device",
+                                  [Name, key(Direction), default_key(Direction)])
     end.
 
 name(Option) when is_atom(Option) -> Option;
@@ -134,6 +142,7 @@ meaning(Option) ->
 address(Name) when Name =:= any; Name =:= loopback -> {ip, Name};
 address({Ip, 0}) -> address(Ip);
 address(#{family := inet6, addr := loopback} = Address) -> address(Address#{addr := loopback(8)});
+address(#{family := inet, addr := any} = Address) -> address(Address#{addr := anywhere(4)});
 address(#{addr := Ip} = Address) ->
     case {maps:get(port, Address, 0), maps:get(scope_id, Address, 0)} of
         {0, 0} -> address(Ip);

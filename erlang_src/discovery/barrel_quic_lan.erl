@@ -13,7 +13,7 @@
 %% The owner gets this many datagrams, and then `udp_passive'.
 -define(BATCH, 200).
 
-%% Bound to the group, the socket hears nothing that was sent to this host from afar.
+%% Bound to the group, the socket gets nothing that was sent to this host from afar.
 -spec open(inet:port_number()) -> {ok, lan()} | barrel_quic:error().
 open(Port) ->
     In = [binary, {ip, ?GROUP}, {reuseaddr, true}, {active, ?BATCH}, {recbuf, 1 bsl 20}, {buffer, 8192}],
@@ -32,10 +32,8 @@ resume(#lan{in = In}) ->
 %% Listens at each address on which the node can be reached now, and gives those addresses.
 -spec join(lan()) -> [inet:ip4_address()].
 join(#lan{in = In}) ->
-    Ips = case barrel_quic_nif:listen_address() of
-              {{_, _, _, _} = Ip, _} when Ip =/= {0, 0, 0, 0} -> [Ip];
-              _ -> own_addresses()
-          end,
+    Ips = [Ip || {ok, Place} <- [barrel_quic_socket_options:listener(#{listen_address => nil})],
+                 Ip <- reachable_at(barrel_quic_nif:listen_address(), Place)],
     %% For an interface that has joined already, this fails and changes nothing.
     _ = [inet:setopts(In, [{add_membership, {?GROUP, Each}}]) || Each <- Ips],
     Ips.
@@ -46,11 +44,15 @@ send(#lan{out = Out, port = Port}, From, Datagram) ->
     _ = inet:setopts(Out, [{multicast_if, From}]) =:= ok andalso gen_udp:send(Out, ?GROUP, Port, Datagram),
     ok.
 
-own_addresses() ->
-    Devices = [Device || {ok, #{device := <<Device/binary>>}}
-                             <- [barrel_quic_socket_options:listener(#{listen_address => nil})]],
+reachable_at({{0, 0, 0, 0}, _}, Place) -> own_addresses(Place);
+reachable_at({{_, _, _, _} = Ip, _}, _Place) -> [Ip];
+reachable_at({{0, 0, 0, 0, 0, 0, 0, 0}, _}, #{ipv6_only := false} = Place) -> own_addresses(Place);
+reachable_at({_OnlyIpv6, _}, _Place) -> [];
+reachable_at(undefined, Place) -> own_addresses(Place).
+
+own_addresses(#{device := Device}) ->
     [Ip || {ok, Interfaces} <- [inet:getifaddrs()], {Name, Options} <- Interfaces,
-           Devices =:= [] orelse Devices =:= [unicode:characters_to_binary(Name)],
+           Device =:= nil orelse Device =:= unicode:characters_to_binary(Name),
            Flags <- [proplists:get_value(flags, Options, [])], lists:member(up, Flags),
            lists:member(multicast, Flags) orelse lists:member(loopback, Flags),
            {addr, {_, _, _, _} = Ip} <- Options].

@@ -18,7 +18,8 @@ groups() ->
       [three_hosts_form_a_cluster, nodes_rejoin_after_a_restart_a_split_and_a_move, only_trusted_keys_are_dialled,
        clusters_share_a_host_and_a_lan, subscribers_hear_who_comes_and_goes, a_tool_finds_its_node,
        forgeries_and_replays_displace_nothing, a_refusal_at_a_strangers_address_is_not_the_last_word,
-       a_flood_fills_a_bounded_table_and_makes_no_atom, a_trusted_key_fills_only_its_names_share]}].
+       a_flood_fills_a_bounded_table_and_makes_no_atom, a_trusted_key_fills_only_its_names_share,
+       a_confined_node_announces_only_where_it_listens]}].
 
 init_per_suite(Config) ->
     case netns:is_available() of
@@ -126,6 +127,16 @@ a_tool_finds_its_node(Config) ->
     ?assertEqual({0, <<"true\n">>},
                  harness:run(Enter, Args ++ ["-name", atom_to_list(Node), "-c", "test", "-a", "erlang is_alive"],
                              [{env, Env}])).
+
+%% The confined nodes start first, so they have had their turns by the time that the open one is found.
+a_confined_node_announces_only_where_it_listens(Config) ->
+    {_, [Here, There]} = netns:lan(2),
+    Confined = [(spec(There, #{}))#{args => ["-kernel", "inet_dist_listen_options", Options]}
+                || Options <- ["[{ip,loopback}]", "[{ip,{0,0,0,0,0,0,0,1}}]", "[{ipv6_v6only,true}]",
+                               "[{bind_to_device,<<\"lo\">>}]"]],
+    {Cluster, [Listener | _]} = cluster([spec(Here, #{}) | Confined], #{}, Config),
+    Open = harness:add(Cluster, spec(There, #{})),
+    ?assertEqual([discovered(Listener, Open)], discovered(Listener)).
 
 %%% A third host, which writes its datagrams from docs/protocol.md
 

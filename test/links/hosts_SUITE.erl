@@ -208,7 +208,8 @@ a_confined_dial_takes_no_other_way(_) ->
          ?assertEqual(pang, ping(Confined, Node)),
          contains(Words, maps:get(detail, harness:refused(Confined, Node, unreachable, local)))
      end || {Option, Words} <- [{{bind_to_device, <<"other">>}, "unreachable"},
-                                {{ip, {0, 0, 0, 0, 0, 0, 0, 1}}, "confines dials to ::1"}]].
+                                {{ip, {0, 0, 0, 0, 0, 0, 0, 1}}, "confines dials to another family"},
+                                {{ipv6_v6only, true}, "confines dials to another family"}]].
 
 each_pang_names_what_the_network_has_said(_) ->
     {_, [{HostA, _} = Near, {HostB, _} = Far]} = netns:lan(2),

@@ -181,6 +181,7 @@ socket_options_that_confine_hold_or_stop_the_start(Config) ->
                                {"inet_dist_listen_options", "[{ifaddr,#{family=>inet,addr=>{127,0,0,3}}}]",
                                 {127, 0, 0, 3}},
                                {"inet_dist_listen_options", "[inet]", {0, 0, 0, 0}},
+                               {"inet_default_listen_options", "{ip,{127,0,0,5}}", {127, 0, 0, 5}},
                                {"inet_default_listen_options", "[{ip,{127,0,0,4}},{keepalive,true}]", {127, 0, 0, 4}}]],
     [begin
          {_, Output} = Result = start(Folder, ["-kernel", Key, Options], "ok"),
@@ -189,6 +190,7 @@ socket_options_that_confine_hold_or_stop_the_start(Config) ->
      end || Key <- ["inet_dist_listen_options", "inet_dist_connect_options"],
             {Name, Options} <- [{"netns", "[{netns,\"/run/netns/a\"}]"}, {"raw", "[{raw,6,14,<<\"hunter2\">>}]"},
                                 {"ttl", "[{ttl,1}]"}, {"ip", "[{ip,\"127.0.0.1\"}]"}, {"a list", "{ip,loopback}"}]],
+    fails_with(["bad_option", "ttl"], start(Folder, ["-kernel", "inet_default_listen_options", "[{ttl,1}]"], "ok")),
     fails_with(["on the device nowhere", "No such device"],
                start(Folder, ["-kernel", "inet_dist_listen_options", "[{bind_to_device,<<\"nowhere\">>}]"], "ok")).
 

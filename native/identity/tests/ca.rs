@@ -169,9 +169,9 @@ fn a_signature_for_one_purpose_passes_for_no_other() {
     let payload = [&cluster[..], &ip, &[0, 1, 0]].concat();
     let lookalike = signed::sign(&node.trust, node.profile.name.clone(), &payload, NOW).unwrap();
     assert_eq!(lookalike[..sealed.len() - 64], sealed[..sealed.len() - 64]);
-    let hear =
+    let read_it =
         |bytes: &[u8]| announcement::read(&node.trust, false, &cluster, ip.into(), bytes, NOW);
-    assert!(hear(&datagram).is_some() && hear(&[prefix, &lookalike].concat()).is_none());
+    assert!(read_it(&datagram).is_some() && read_it(&[prefix, &lookalike].concat()).is_none());
 }
 
 proptest! {

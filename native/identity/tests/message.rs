@@ -65,7 +65,11 @@ proptest! {
     }
 
     #[test]
-    fn a_body_that_is_cut_or_padded_is_malformed(message in message()) {
+    fn a_body_that_is_cut_or_padded_is_malformed(mut message in message()) {
+        // A HELLO that is cut just before an extension is a whole one.
+        if let Message::Hello(hello) = &mut message {
+            hello.lifeline_port = None;
+        }
         let bytes = message.encode();
         let padded = [&bytes[3..], &[0]].concat();
         for body in (3..bytes.len()).map(|cut| &bytes[3..cut]).chain([&padded[..]]) {

@@ -202,7 +202,7 @@ impl Authority {
     }
 }
 
-/// The peer's endorsements extend `lineage`, as it may have heard of a rotation before we have.
+/// The peer's endorsements extend `lineage`, as it may know of a rotation before we do.
 fn authenticate(lineage: Option<&mut Lineage>, keys: &[PublicKey], credentials: &[u8]) -> Vetting {
     let Some(lineage) = lineage.filter(|_| !credentials.is_empty()) else {
         return Err(Reason::NoCertificate.into());

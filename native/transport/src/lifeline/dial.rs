@@ -51,6 +51,8 @@ async fn connect(to: SocketAddr, from: &Interface, tokens: &Tokens, serial: u64)
     let socket = from.open_to(to, Type::STREAM).ok()?;
     socket.set_nonblocking(true).ok()?;
     let stream = Stream::new(TcpSocket::from_std_stream(socket.into()).connect(to).await.ok()?)?;
+    // The acceptor may count it before the answer is here.
+    stream.close_in_order(false);
     stream.send(&tokens.token(serial)).await?;
     tokens.is_answer(serial, &stream.receive(b"").await?).then_some(stream)
 }

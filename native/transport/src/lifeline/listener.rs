@@ -108,8 +108,12 @@ impl Registry {
 async fn accept(socket: Arc<TcpListener>, registry: Registry) {
     let mut pending = VecDeque::<AbortHandle>::new();
     loop {
-        let Some(stream) = socket.accept().await.ok().and_then(|(stream, _)| Stream::new(stream))
-        else {
+        let stream = match socket.accept().await {
+            // The BSDs report a connection that was reset while it waited.
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
+            accepted => accepted.ok().and_then(|(stream, _)| Stream::new(stream)),
+        };
+        let Some(stream) = stream else {
             sleep(REST).await;
             continue;
         };

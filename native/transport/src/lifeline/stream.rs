@@ -17,6 +17,10 @@ use super::handle::{Event, Pace, Reporter};
 /// How long the token, or the connection and the answer to it, may take.
 pub const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The kernel forgets its unanswered keep-alives only when one is answered. Until then, the lower limit
+/// of a slower pace would have it reset a connection whose path has just come back.
+const SLOW_DOWN_AFTER: Duration = Duration::from_secs(3);
+
 /// The lifelines of this process. It is `None` once they have been severed.
 static ALL: Mutex<Option<BTreeMap<RawFd, Arc<TcpStream>>>> = Mutex::new(Some(BTreeMap::new()));
 
@@ -63,20 +67,29 @@ impl Stream {
     /// Reports that it stands, and then how it ended; unless the link has gone or moved first.
     pub async fn watch(self, reporter: &mut Reporter) {
         reporter.report(Event::Established);
-        let moves = reporter.orders.borrow().moves;
+        let (moves, mut pace) = (reporter.orders.borrow().moves, Pace::Idle);
+        self.close_in_order(true);
         loop {
             let orders = *reporter.orders.borrow_and_update();
             if orders.moves != moves {
-                // An orderly close would tell the peer that this process has ended.
-                let _ = SockRef::from(&*self.0).set_linger(Some(Duration::ZERO));
+                self.close_in_order(false);
                 return reporter.report(Event::TimedOut);
             }
-            let _ = SockRef::from(&*self.0).set_tcp_keepalive(&keep_alive(orders.pace));
+            if orders.pace != Pace::Idle {
+                pace = orders.pace;
+            }
+            let _ = SockRef::from(&*self.0).set_tcp_keepalive(&keep_alive(pace));
             tokio::select! {
                 event = self.end() => return reporter.report(event),
+                () = tokio::time::sleep(SLOW_DOWN_AFTER), if pace != orders.pace => pace = orders.pace,
                 changed = reporter.orders.changed() => if changed.is_err() { return },
             }
         }
+    }
+
+    /// An orderly close tells the peer that this process, or the link, has ended. Else it is a reset.
+    pub fn close_in_order(&self, in_order: bool) {
+        let _ = SockRef::from(&*self.0).set_linger((!in_order).then_some(Duration::ZERO));
     }
 
     async fn end(&self) -> Event {
