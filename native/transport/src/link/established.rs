@@ -448,9 +448,10 @@ impl<S: Udp> Link<S> {
         let was_in_doubt = self.stall.is_stalled() || self.liveness.has_successor();
         self.liveness.received(now);
         self.awaits_peer = false;
-        self.stall.received(now, || self.connection.stats().frame_rx.acks);
+        let was_long = self.stall.received(now, || self.connection.stats().frame_rx.acks);
         // QUIC paces its packets by the round trip, and would crawl by the length of a pause.
-        if self.stall.is_recovering(now) && self.connection.rtt() > self.round_trip() {
+        if was_long || (self.stall.is_recovering(now) && self.connection.rtt() > self.round_trip())
+        {
             self.connection.forget_path(now);
         }
         if was_in_doubt {

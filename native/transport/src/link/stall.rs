@@ -71,21 +71,24 @@ impl Stall {
         self.probes > 0
     }
 
-    /// Takes in that a packet has come.
-    pub fn received(&mut self, now: Instant, acks: impl FnOnce() -> u64) {
+    /// Takes in that a packet has come, and says whether the path is to be forgotten once more: the
+    /// loss of an outage, which QUIC has just found, says nothing of its width.
+    pub fn received(&mut self, now: Instant, acks: impl FnOnce() -> u64) -> bool {
         self.has_news = true;
         if !self.is_stalled() {
-            return;
+            return false;
         }
         if acks() == self.acks {
             // The peer's window may be full too, and then it cannot even acknowledge.
             (self.cap, self.has_news) = (RETRY, false);
-        } else {
-            // One probe may only have met a long queue.
-            if std::mem::take(&mut self.probes) > 1 {
-                self.recovering_until = Some(now + STALE_ACKS);
-            }
+            return false;
         }
+        let probes = std::mem::take(&mut self.probes);
+        // One probe may only have met a long queue.
+        if probes > 1 {
+            self.recovering_until = Some(now + STALE_ACKS);
+        }
+        probes >= PROBES_TO_FORGET
     }
 
     /// Whether the round trip that QUIC has measured may be the length of a pause.
