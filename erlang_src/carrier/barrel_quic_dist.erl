@@ -64,12 +64,13 @@ start_carrier() ->
     load_handshake_code(),
     barrel_quic_node:start_carrier(fun barrel_quic_socket_options:check/1).
 
-%% A module is read on a dirty I/O scheduler, and a link must come up while all of those are stuck.
+%% Reading a module takes a descriptor and a dirty I/O scheduler. A link must come up while all of
+%% those are stuck, and its refusal must be logged when no descriptor is left.
 load_handshake_code() ->
     _ = code:ensure_modules_loaded(
         [barrel_quic_addresses, barrel_quic_args, barrel_quic_cookie, barrel_quic_dialler, barrel_quic_discovery,
-         barrel_quic_handshake, barrel_quic_nif_compat, barrel_quic_port, barrel_quic_rejoin, barrel_quic_resolve,
-         dist_util, erpc, inet_tcp, gen_tcp, rand, sys]),
+         barrel_quic_handshake, barrel_quic_log, barrel_quic_nif_compat, barrel_quic_port, barrel_quic_rejoin,
+         barrel_quic_resolve, dist_util, erpc, inet_tcp, gen_tcp, rand, sys]),
     ok.
 
 spawn_handshake(Function, Arguments) ->

@@ -2,7 +2,7 @@
 -module(barrel_quic_port).
 
 -export([open/2, send/2, recv/2, activate/1, tick/1, getstat/1, setopts/2, getopts/2, check_options/1,
-         probe/1, has_answered/1, all/0, find/1, info/1, shared_secret/2]).
+         is_option_name/1, probe/1, has_answered/1, all/0, find/1, info/1, shared_secret/2]).
 
 -import(barrel_quic_error, [then/2]).
 
@@ -79,13 +79,17 @@ getstat(Port) ->
 check_options(Options) ->
     all_known(fun is_option/1, Options).
 
+-spec is_option_name(term()) -> boolean().
+is_option_name(Name) ->
+    is_map_key(Name, ?OPTIONS).
+
 -spec setopts(port(), list()) -> ok | {error, closed | {badopts, list()}}.
 setopts(Port, Options) ->
     then(check_options(Options), fun(ok) -> set_each(Port, Options) end).
 
 -spec getopts(port(), list()) -> {ok, list()} | {error, {badopts, list()}}.
 getopts(Port, Names) ->
-    then(all_known(fun(Name) -> is_map_key(Name, ?OPTIONS) end, Names), fun(ok) ->
+    then(all_known(fun is_option_name/1, Names), fun(ok) ->
         {ok, [{Name, if Name =:= nodelay -> Value =:= 1; true -> Value end}
               || Name <- Names, {ok, <<Value:64>>} <- [control(Port, ?GET_OPTION, [maps:get(Name, ?OPTIONS)])]]}
     end).

@@ -8,7 +8,7 @@
 
 -type direction() :: incoming | outgoing.
 -type meaning() :: {ip, inet:ip_address() | any | loopback} | {device, binary()} | ipv6_only | ipv4_only
-                 | per_link | passed_over | unsupported.
+                 | per_link | passed_over | bad_value | unsupported | not_an_address.
 
 -define(IPPROTO_TCP, 6).
 -define(TCP_SIGNATURES, [14, 32, 38]).
@@ -101,19 +101,20 @@ read(Direction) ->
     case [application:get_env(kernel, Key, []) || Key <- [default_key(Direction), key(Direction)]] of
         [Defaults, Options] when length(Options) >= 0 ->
             Confining = [Option || Option <- lists:flatten([Defaults]),
-                                   not lists:member(meaning(Option), [per_link, passed_over])],
+                                   not lists:member(meaning(Option), [per_link, passed_over, bad_value])],
             supported(Direction, [{name(Option), meaning(Option)} || Option <- Confining ++ Options]);
         _ ->
             barrel_quic_error:new(bad_option, "the kernel's ~s must be a list", [key(Direction)])
     end.
 
 supported(Direction, Read) ->
-    case [Name || {Name, unsupported} <- Read] of
+    Why = #{unsupported => "may confine the socket, and barrel_quic cannot honour it; take it out",
+            not_an_address => "must be an address, such as {10,0,0,1}"},
+    case [{Name, maps:get(Meaning, Why)} || {Name, Meaning} <- Read, is_map_key(Meaning, Why)] of
         [] -> {ok, Read};
-        [Name | _] ->
-            barrel_quic_error:new(bad_option, "~ts in the kernel's ~s or ~s may confine the socket, and barrel_quic "
-                                              "cannot honour it as given; use ip or bind_to_device",
-                                  [Name, key(Direction), default_key(Direction)])
+        [{Name, Text} | _] ->
+            barrel_quic_error:new(bad_option, "~ts in the kernel's ~s or ~s ~s",
+                                  [Name, key(Direction), default_key(Direction), Text])
     end.
 
 name(Option) when is_atom(Option) -> Option;
@@ -136,11 +137,12 @@ meaning({Key, _}) when Key =:= bind_to_device; Key =:= netns; Key =:= fd; Key =:
 meaning(Option) ->
     case barrel_quic_port:check_options([Option]) of
         ok -> per_link;
-        {error, _} -> passed_over
+        {error, _} -> case barrel_quic_port:is_option_name(name(Option)) of true -> bad_value; false -> passed_over end
     end.
 
 address(Name) when Name =:= any; Name =:= loopback -> {ip, Name};
 address({Ip, 0}) -> address(Ip);
+address({_Ip, Port}) when is_integer(Port) -> unsupported;
 address(#{family := inet6, addr := loopback} = Address) -> address(Address#{addr := loopback(8)});
 address(#{family := inet, addr := any} = Address) -> address(Address#{addr := anywhere(4)});
 address(#{addr := Ip} = Address) ->
@@ -151,13 +153,16 @@ address(#{addr := Ip} = Address) ->
 address(Ip) ->
     case inet:is_ip_address(Ip) of
         true -> {ip, Ip};
-        false -> unsupported
+        false -> not_an_address
     end.
 
 warn(Direction, Read) ->
-    case lists:uniq([atom_to_list(Name) || {Name, passed_over} <- Read]) of
-        [] -> ok;
-        Names -> barrel_quic_log:warning(unicode:characters_to_binary(
-                     ["these in the kernel's ", atom_to_list(key(Direction)), " do not apply to barrel_quic's sockets, "
-                      "and are passed over: " | lists:join(", ", Names)]))
-    end.
+    warn(Direction, [Name || {Name, passed_over} <- Read], "do not apply to barrel_quic's sockets"),
+    warn(Direction, [Name || {Name, bad_value} <- Read], "have values that cannot be used").
+
+warn(_Direction, [], _Why) ->
+    ok;
+warn(Direction, Names, Why) ->
+    Text = io_lib:format("these in the kernel's ~s ~s, and are passed over: ~ts",
+                         [key(Direction), Why, lists:join(", ", lists:map(fun atom_to_list/1, lists:uniq(Names)))]),
+    barrel_quic_log:warning(unicode:characters_to_binary(Text)).

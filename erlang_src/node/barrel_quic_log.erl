@@ -52,6 +52,7 @@ summary(#{reason := Reason, refused_by := By, name := Name, address := Address})
            | [[" at ", address(Address)] || Address =/= undefined]],
     Verb = case {level(Reason), By} of
                {info, _} -> "no link to ";
+               _ when Reason =:= mtu_too_small -> "cannot send to ";
                {_, local} -> "refused ";
                {_, peer} -> "refused by "
            end,

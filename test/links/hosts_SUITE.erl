@@ -228,4 +228,11 @@ each_pang_names_what_the_network_has_said(_) ->
             <- [{HostA, {output, "meta l4proto udp drop"}, unreachable, "this host could not send"},
                 {HostB, {input, "meta l4proto udp reject with icmpx host-unreachable"}, unreachable, "No route"},
                 {HostB, {input, "meta length > 1100 drop"}, unreachable, "may lose packets of 1,228 bytes"}]],
-    link_up(A, B).
+    link_up(A, B),
+    stays_up(A, B, fun() ->
+        traffic:during(A, B, fun() ->
+            netns:sh(HostA, "ip link set eth0 mtu 1000"),
+            eventually(fun() -> contains("the link is stuck", [Text || {_, Text} <- harness:logs(A)]) end),
+            netns:sh(HostA, "ip link set eth0 mtu 1500")
+        end)
+    end).

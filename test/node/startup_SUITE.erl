@@ -166,10 +166,11 @@ the_kernels_port_range_and_interface_hold(Config) ->
 
 socket_options_that_do_not_apply_are_named(Config) ->
     Options = ["-kernel", "inet_dist_listen_options", "[{recbuf,99999},{keepalive,true},{raw,6,13,<<\"bbr\">>}]",
-               "inet_dist_connect_options", "[{nodelay,true},{tos,16}]"],
+               "inet_dist_connect_options", "[{nodelay,tru},{tos,16}]"],
     Result = start(scratch(Config), Options, "logger_std_h:filesync(default)"),
     [harness:says(0, [Key, " do not apply to barrel_quic's sockets, and are passed over: ", Names, "\n"], Result)
-     || {Key, Names} <- [{"inet_dist_listen_options", "keepalive, raw"}, {"inet_dist_connect_options", "tos"}]].
+     || {Key, Names} <- [{"inet_dist_listen_options", "keepalive, raw"}, {"inet_dist_connect_options", "tos"}]],
+    harness:says(0, "have values that cannot be used, and are passed over: nodelay\n", Result).
 
 socket_options_that_confine_hold_or_stop_the_start(Config) ->
     Folder = scratch(Config),
@@ -189,7 +190,8 @@ socket_options_that_confine_hold_or_stop_the_start(Config) ->
          ?assertEqual(nomatch, string:find(Output, "hunter2"))
      end || Key <- ["inet_dist_listen_options", "inet_dist_connect_options"],
             {Name, Options} <- [{"netns", "[{netns,\"/run/netns/a\"}]"}, {"raw", "[{raw,6,14,<<\"hunter2\">>}]"},
-                                {"ttl", "[{ttl,1}]"}, {"ip", "[{ip,\"127.0.0.1\"}]"}, {"a list", "{ip,loopback}"}]],
+                                {"ttl", "[{ttl,1}]"}, {"must be an address", "[{ip,\"127.0.0.1\"}]"},
+                                {"a list", "{ip,loopback}"}]],
     fails_with(["bad_option", "ttl"], start(Folder, ["-kernel", "inet_default_listen_options", "[{ttl,1}]"], "ok")),
     fails_with(["on the device nowhere", "No such device"],
                start(Folder, ["-kernel", "inet_dist_listen_options", "[{bind_to_device,<<\"nowhere\">>}]"], "ok")).

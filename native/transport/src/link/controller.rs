@@ -7,17 +7,13 @@ use barrel_quic_identity::Reason;
 
 use super::established::Link;
 use super::framing::{Assembly, Backlog, Deframer, MAX_PACKET, Packet, TooLarge};
+use super::watermark::Watermark;
 use crate::net::socket::{Socket, Udp};
 
 /// How long one callback goes on taking input.
 const TIMESLICE: Duration = Duration::from_micros(800);
 /// A link whose next timer is further off than this is idle.
 const IDLE: Duration = Duration::from_secs(1);
-/// Two of the link's batches. Whatever waits here delays the messages that come after it.
-const HIGH_WATERMARK: usize = 512 << 10;
-/// What a link on a short path takes beyond that while its peer is silent: as much as Linux's TCP
-/// buffers would. What still waits in the VM is lost if the node stops, and what waits here is not.
-const RESERVE: usize = 10 << 20;
 /// The stock handshake's packets have a two-byte length.
 const MAX_HANDSHAKE_PACKET: usize = u16::MAX as usize;
 
@@ -62,14 +58,11 @@ pub struct Controller<H: Host, S: Udp = Socket> {
     pub packets_in: u64,
     /// Packets written.
     pub packets_out: u64,
-    /// The backlog at which the link turns busy. It is free again at half of that.
-    high_watermark: usize,
-    reserve: usize,
+    watermark: Watermark,
     phase: Phase,
     deframer: Deframer<H::Assembly>,
     /// The rest is what the host was last told.
     timer: Option<Instant>,
-    busy: bool,
     watching_writable: bool,
 }
 
@@ -80,24 +73,22 @@ impl<H: Host, S: Udp> Controller<H, S> {
             link,
             packets_in: 0,
             packets_out: 0,
-            high_watermark: HIGH_WATERMARK,
-            reserve: RESERVE,
+            watermark: Watermark::default(),
             phase: Phase::Idle,
             deframer: Deframer::default(),
             timer: None,
-            busy: false,
             watching_writable: false,
         }
     }
 
     /// The `high_watermark` option.
     pub fn high_watermark(&self) -> usize {
-        self.high_watermark
+        self.watermark.high()
     }
 
     /// One that has been set holds whatever the peer does.
     pub fn set_high_watermark(&mut self, bytes: usize) {
-        (self.high_watermark, self.reserve) = (bytes, 0);
+        self.watermark.given = Some(bytes);
     }
 
     /// Asks for one packet, or for all. It fails unless the controller is idle.
@@ -276,13 +267,9 @@ impl<H: Host, S: Udp> Controller<H, S> {
     }
 
     fn update_busy(&mut self, host: &H) {
-        let limit = if self.busy { self.high_watermark / 2 } else { self.high_watermark };
-        let backlog = self.link.backlog();
-        let busy = backlog > limit
-            && self.phase == Phase::Active
-            && (backlog > limit + self.reserve || !self.link.is_near_and_silent(host.now()));
-        if busy != self.busy {
-            self.busy = busy;
+        let backlog = if self.phase == Phase::Active { self.link.backlog() } else { 0 };
+        let last_received = self.link.last_received_nearby();
+        if let Some(busy) = self.watermark.update(backlog, last_received, || host.now()) {
             host.set_busy(busy);
         }
     }

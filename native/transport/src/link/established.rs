@@ -30,8 +30,6 @@ use crate::quic::{congestion::SHORT_PATH, mailbox::Mailbox, router::Registration
 const FLUSH_BUDGET: usize = 1 << 20;
 /// Forwarded bytes that one call takes in at most.
 const MAILBOX_BUDGET: usize = 512 << 10;
-/// On a short path, a peer that is sent data and says nothing for this long is not running.
-const SILENCE: Duration = Duration::from_millis(20);
 const READ_AHEAD: usize = 64 << 10;
 const SECRET_LABEL: &[u8] = b"EXPORTER-barrel_quic-shared-secret";
 
@@ -363,9 +361,9 @@ impl<S: Udp> Link<S> {
         self.backlog.len()
     }
 
-    /// Whether the path is a short one, and nothing has come over it for a while.
-    pub(super) fn is_near_and_silent(&self, now: Instant) -> bool {
-        self.is_path_short && now > self.liveness.last_received() + SILENCE
+    /// When the peer's last packet came, if the path is a short one.
+    pub(super) fn last_received_nearby(&self) -> Option<Instant> {
+        self.is_path_short.then(|| self.liveness.last_received())
     }
 
     /// The `nodelay` option.
@@ -468,6 +466,11 @@ impl<S: Udp> Link<S> {
     }
 
     fn probe_stalled(&mut self, now: Instant) {
+        if self.connection.take_mtu_too_small() {
+            let detail =
+                "this host's interface has shrunk, and the link is stuck until it grows again";
+            self.carrier.record(self.entry.record(Reason::MtuTooSmall.because(detail)));
+        }
         if self.stall.probe(now, self.connection.stats().frame_rx.acks) {
             self.connection.forget_path(now);
         }

@@ -6,6 +6,7 @@ mod established;
 pub mod framing;
 mod liveness;
 mod stall;
+mod watermark;
 
 pub use controller::{Controller, Host, Phase};
 pub use established::{Descriptor, Link, Stats};

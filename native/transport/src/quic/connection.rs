@@ -15,7 +15,7 @@ use quinn_proto::{
 };
 
 use super::congestion;
-use super::tuning::MAX_PAYLOAD;
+use super::tuning::{MAX_PAYLOAD, MIN_PAYLOAD};
 use crate::net::socket::{Datagram, Udp};
 
 thread_local! {
@@ -60,6 +60,8 @@ pub struct Connection<S: Udp> {
     held: Option<(Transmit, Vec<u8>)>,
     /// What the socket has last complained of. A closed port outranks the rest.
     error: Option<io::Error>,
+    /// This host has refused to send a packet of a size that QUIC cannot do without.
+    mtu_too_small: bool,
 }
 
 impl<S: Udp> Connection<S> {
@@ -69,7 +71,7 @@ impl<S: Udp> Connection<S> {
         socket: Arc<S>,
         now: Instant,
     ) -> Self {
-        Self { socket, proto, endpoint, handle, now, held: None, error: None }
+        Self { socket, proto, endpoint, handle, now, held: None, error: None, mtu_too_small: false }
     }
 
     /// quinn requires that time never goes back, while a callback may still hold the time of its start.
@@ -161,6 +163,10 @@ impl<S: Udp> Connection<S> {
         self.error.take()
     }
 
+    pub fn take_mtu_too_small(&mut self) -> bool {
+        std::mem::take(&mut self.mtu_too_small)
+    }
+
     pub fn has_error(&self) -> bool {
         self.error.is_some()
     }
@@ -231,6 +237,8 @@ impl<S: Udp> Connection<S> {
                     return false;
                 }
                 Err(error) => {
+                    self.mtu_too_small |=
+                        error.raw_os_error() == Some(libc::EMSGSIZE) && step <= MIN_PAYLOAD.into();
                     self.handle_socket_error(error);
                     break;
                 }

@@ -21,7 +21,8 @@ pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const HANDSHAKE_WINDOW: u32 = 16 << 10;
 /// What fits in an Ethernet frame under IPv6.
 const ETHERNET_PAYLOAD: u16 = 1452;
-const MIN_PAYLOAD: u16 = 1200;
+/// What QUIC needs of every path.
+pub const MIN_PAYLOAD: u16 = 1200;
 
 /// The options that shape a link.
 #[derive(Clone, Copy, Debug)]

@@ -178,6 +178,14 @@ fn a_node_that_stops_waits_for_a_paused_peer_but_not_for_ever() {
 }
 
 #[test]
+fn a_burst_onto_a_slow_lan_is_delivered_though_its_node_stops() {
+    let (stop, path) = (AT + millis(100), Path { bytes_a_second: 2_500_000, ..Path::LAN });
+    let mut scenario = Scenario { path, ..Scenario::quiet() };
+    scenario.messages[DIALLER].extend([(AT, 100_000); 40]);
+    assert_eq!(run(&scenario.with(stop..stop, Kind::Stop(DIALLER)))[ACCEPTOR].received.len(), 40);
+}
+
+#[test]
 fn a_node_that_stops_waits_neither_for_a_dead_peer_nor_with_nothing_to_deliver() {
     for end in ENDS {
         let times = [
