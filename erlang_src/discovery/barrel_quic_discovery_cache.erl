@@ -1,5 +1,5 @@
-%% The bounded table of the announcements that discovery has received. An entry is for one name with one key, so a forger
-%% can add entries and change none. Only the process that made the table writes to it.
+%% The bounded table of the announcements that discovery has received. An entry is for one name with one
+%% key, so a forger can add entries and change none. Only the process that made the table writes to it.
 -module(barrel_quic_discovery_cache).
 
 -export([insert/3, sweep/1, list/0, addresses/1, with_key/1]).

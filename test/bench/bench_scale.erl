@@ -13,9 +13,7 @@ run(mesh, Folder) ->
 run(links, Folder) ->
     bench_report:table(["", "links", "ms a link, to set up", "KiB a link", "threads added", "% of a core a link, idle",
                         "round trip beside them, us"],
-                       [[Carrier | idle_links(Carrier, Folder, Count)]
-                        || Count <- bench:setting("LINKS", [0, 100, 300, 1000]),
-                           Carrier <- bench:carriers() -- [inet_tcp, inet_tls]]),
+                       lists:append([idle_rows(Folder, Count) || Count <- bench:setting("LINKS", [0, 100, 1000])])),
     bench_report:table(["four busy links", "MiB/s", "busiest scheduler, %", "least busy scheduler, %"],
                        [busy_links(Folder, Carrier) || Carrier <- [inet_tcp, barrel_quic]]).
 
@@ -54,6 +52,14 @@ join_all(Nodes) ->
 
 everywhere(Nodes, Fun) ->
     bench_load:in_parallel([fun() -> on(Each, fun() -> Fun(Node) end) end || #{node := Node} = Each <- Nodes]).
+
+idle_rows(Folder, Count) ->
+    Carriers = bench:carriers() -- [inet_tcp, inet_tls],
+    Figures = bench:compare(Carriers, bench:setting("ROUNDS", 3), [Count], fun(Carrier, _) ->
+        maps:from_list(lists:enumerate(idle_links(Carrier, Folder, Count)))
+    end),
+    Columns = [Values || {_, Values} <- lists:sort(maps:to_list(Figures))],
+    [[Carrier | [maps:get(Carrier, Values) || Values <- Columns]] || Carrier <- Carriers].
 
 idle_links(Carrier, Folder, Count) ->
     Pair = bench_nodes:pair(Carrier, Folder, [?HERE, ?HERE]),

@@ -1,12 +1,12 @@
 %% What the suites share: nodes that record their logs, and ways to wait on them.
 -module(harness).
 
--export([cluster/1, cluster/2, add/2, on/2, on/4, key/1, port/1, key_dir/1, pin_file/2, pin_files/1,
-         point/3, ping/1, ping/2, linked/2, refused/4, refused/5, refused_both/4,
-         watch/2, await_down/2, logged/2, logs/1, eventually/1, eventually/2, signal/2, rss/1, scratch/1,
-         root/0, ebin/0, tool/1, run/3, erl/3]).
--export([status/1, lifelines/3, descriptors/1, hosts/2, contains/2]).
--export([settle/1, part/2, free_port/0, write/2, unnamed/2, peer/2, stays_up/3, stay_up/2, with_mounts/1, says/3, command/1]).
+-export([cluster/1, cluster/2, add/2, unnamed/2, with_mounts/1, hosts/2, on/2, on/4]).
+-export([key/1, port/1, key_dir/1, pin_file/2, pin_files/1, peer/2, status/1, rss/1, descriptors/1, logs/1]).
+-export([point/3, ping/1, ping/2, settle/1, part/2, linked/2, lifelines/3, stays_up/3, stay_up/2]).
+-export([refused/4, refused_both/4, watch/2, await_down/2, logged/2, eventually/1, eventually/2]).
+-export([scratch/1, write/2, root/0, ebin/0, tool/1, free_port/0, run/3, erl/3, command/1, signal/2, says/3,
+         contains/2]).
 -export([capture_logs/0, log/2]).
 
 -include_lib("stdlib/include/assert.hrl").

@@ -114,7 +114,7 @@ impl Task {
         }
     }
 
-    /// It comes up beside the dist handshake, and nothing waits for it.
+    /// Nothing waits for it.
     fn start_lifeline(&self, done: &Authenticated) -> Lifeline {
         let (lifeline, reporter) = Lifeline::new(self.connecting.mailbox.clone());
         let connection = &self.connecting.connection;

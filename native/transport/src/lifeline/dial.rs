@@ -12,6 +12,9 @@ use super::stream::{GREETING_TIMEOUT, Stream};
 use super::token::Tokens;
 use crate::net::{interface::Interface, runtime};
 
+/// On a LAN the dist handshake goes first, as the two would compete for the processors. On a longer path
+/// they run side by side.
+const HEAD_START: Duration = Duration::from_millis(5);
 /// The first is short, as the token may have overtaken the end of the handshake.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -30,6 +33,7 @@ pub fn dial(to: SocketAddr, from: Interface, tokens: Tokens, reporter: Reporter)
 }
 
 async fn keep_up(to: SocketAddr, from: Interface, tokens: Tokens, mut reporter: Reporter) {
+    let _ = timeout(HEAD_START, reporter.orders.wait_for(|orders| orders.is_up)).await;
     let mut pause = FIRST_PAUSE;
     for serial in 1.. {
         if let Ok(Some(stream)) =

@@ -47,6 +47,8 @@ impl Pace {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Orders {
     pub pace: Pace,
+    /// The dist handshake is done.
+    pub is_up: bool,
     /// Each change asks a dialler for a new connection.
     pub moves: u32,
 }
@@ -74,6 +76,10 @@ impl Lifeline {
 
     pub fn take_event(&self) -> Option<Event> {
         self.event.lock().take()
+    }
+
+    pub fn link_is_up(&self) {
+        self.orders.send_modify(|orders| orders.is_up = true);
     }
 
     pub fn set_pace(&self, pace: Pace) {

@@ -96,6 +96,9 @@ impl<H: Host, S: Udp> Controller<H, S> {
         (self.phase == Phase::Idle).then(|| {
             let start = host.now();
             self.phase = phase;
+            if phase == Phase::Active {
+                self.link.activate();
+            }
             self.deliver(host, start);
             self.link.flush_after_input(start);
             self.update_host(host, start);

@@ -1,6 +1,8 @@
 //! An authenticated connection. It has no thread: its owner watches two descriptors and a timer,
 //! and calls in.
 
+mod health;
+
 use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
@@ -16,9 +18,9 @@ use quinn_proto::{ConnectionError, Event, StreamEvent};
 
 use super::batching::Batching;
 use super::framing::Backlog;
-use super::liveness::{Liveness, Verdict};
+use super::liveness::Liveness;
 use super::stall::Stall;
-use crate::lifeline::{Lifeline, Pace};
+use crate::lifeline::Lifeline;
 use crate::net::socket::{Buffer, Memory, Socket, Udp, canonical};
 use crate::net::waker::Waker;
 use crate::peers::carrier::Carrier;
@@ -186,44 +188,7 @@ impl<S: Udp> Link<S> {
             }
         }
         self.process_events(now, received);
-        if let Some(event) = self.lifeline.take_event() {
-            self.liveness.handle_lifeline(now, event, self.round_trip());
-        }
-    }
-
-    /// Serves the timers. Receive first: what waits in the socket may prove them wrong.
-    pub(super) fn handle_timeout(&mut self, now: Instant) {
-        self.connection.handle_timeout(now);
-        match self.liveness.poll(now) {
-            Verdict::Wait => {}
-            Verdict::KeepAlive => self.connection.ping(),
-            Verdict::Probe => self.connection.probe(now),
-            Verdict::Gone => {
-                if self.liveness.is_suspicious() {
-                    self.carrier.lost.add(now, self.entry.name());
-                }
-                return self.connection.close(None);
-            }
-        }
-        if self.stall.is_due(now) {
-            self.probe_stalled(now);
-        }
-    }
-
-    /// When [`Self::handle_timeout`] is due.
-    pub(super) fn next_timeout(&mut self, now: Instant) -> Option<Instant> {
-        if self.is_closed() {
-            return None;
-        }
-        let quic = self.connection.poll_timeout();
-        let timers = [
-            quic,
-            self.stall.watch(now, quic, self.connection.min_rtt()),
-            Some(self.liveness.next_timeout()),
-            self.batching.ack_due(),
-            self.retry,
-        ];
-        timers.into_iter().flatten().min()
+        self.handle_lifeline(now);
     }
 
     /// The next bytes from the peer. When it has sent its last, the link closes.
@@ -306,34 +271,6 @@ impl<S: Udp> Link<S> {
             self.connection.is_blocked() && !self.connection.socket.is_connected();
         self.retry = is_shared_and_full.then(|| now + Duration::from_millis(1));
         self.handle_icmp(now);
-    }
-
-    /// Asks the peer for a sign of life, because another has appeared under its name.
-    pub(super) fn probe(&mut self, now: Instant) {
-        self.liveness.handle_successor();
-        if self.liveness.is_suspicious() {
-            self.carrier.lost.add(now, self.entry.name());
-        }
-        self.update_pace();
-        self.connection.probe(now);
-        self.flush(now);
-    }
-
-    /// Whether the peer has answered since the last [`Self::probe`], and not to end the link.
-    pub fn has_answered(&self) -> bool {
-        !self.liveness.has_successor() && !self.is_closed()
-    }
-
-    /// Whether its lifeline stands.
-    pub fn has_lifeline(&self) -> bool {
-        self.liveness.has_lifeline()
-    }
-
-    /// Ends the link in good order: what has been written is still delivered.
-    pub(super) fn finish(&mut self, now: Instant) {
-        self.liveness.close(now);
-        self.update_pace();
-        self.flush(now);
     }
 
     /// Ends the link at once, and tells the peer why.
@@ -440,61 +377,6 @@ impl<S: Udp> Link<S> {
                 let _ = self.connection.socket.reconnect(remote);
             }
         }
-    }
-
-    fn handle_received(&mut self, now: Instant) {
-        let was_in_doubt = self.stall.is_stalled() || self.liveness.has_successor();
-        self.liveness.received(now);
-        self.awaits_peer = false;
-        let was_long = self.stall.received(now, || self.connection.stats().frame_rx.acks);
-        // QUIC paces its packets by the round trip, and would crawl by the length of a pause.
-        if was_long || (self.stall.is_recovering(now) && self.connection.rtt() > self.round_trip())
-        {
-            self.connection.forget_path(now);
-        }
-        if was_in_doubt {
-            self.update_pace();
-        }
-    }
-
-    fn handle_icmp(&mut self, now: Instant) {
-        if self.connection.take_error().is_some_and(|error| connection::is_closed_port(&error))
-            && self.liveness.handle_closed_port(now, self.round_trip())
-        {
-            self.carrier.lost.add(now, self.entry.name());
-        }
-    }
-
-    fn probe_stalled(&mut self, now: Instant) {
-        if self.connection.take_mtu_too_small() {
-            let detail =
-                "this host's interface has shrunk, and the link is stuck until it grows again";
-            self.carrier.record(self.entry.record(Reason::MtuTooSmall.because(detail)));
-        }
-        if self.stall.probe(now, self.connection.stats().frame_rx.acks) {
-            self.connection.forget_path(now);
-        }
-        if self.connection.follow_route() {
-            self.lifeline.follow_move();
-        }
-        self.update_pace();
-        self.connection.probe(now);
-    }
-
-    fn update_pace(&self) {
-        let has_data = self.awaits_peer || !self.backlog.is_empty();
-        self.lifeline.set_pace(if self.liveness.is_closing() {
-            Pace::Closing
-        } else if self.liveness.has_successor() || (self.stall.is_stalled() && has_data) {
-            Pace::Stalled
-        } else {
-            Pace::Idle
-        });
-    }
-
-    /// The smoothed round trip, as far as a queue on the path can explain it.
-    fn round_trip(&self) -> Duration {
-        self.connection.rtt().min(self.connection.min_rtt() * 4 + Duration::from_millis(50))
     }
 
     fn check_auth_stream(&mut self) {
