@@ -11,7 +11,7 @@ BENCH ?= loopback
 
 run_test_code = erl -noshell -pa $(addprefix $(REBAR_BASE_DIR)/test/lib/barrel_quic/,ebin test)
 
-.PHONY: build demo test test-one test-rust test-erlang test-slow test-all testkit lint bench soak fuzz package clean
+.PHONY: build demo test test-one test-rust test-erlang test-slow test-all testkit lint bench soak memcheck fuzz package clean
 .NOTPARALLEL:
 
 build:
@@ -64,6 +64,9 @@ bench: testkit
 
 soak: testkit
 	@$(run_test_code) -run soak main $(SOAK_MINUTES)
+
+memcheck: testkit
+	sh scripts/memcheck.sh
 
 fuzz:
 	sh scripts/fuzz.sh $(FUZZ_SECONDS)

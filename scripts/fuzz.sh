@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: fuzz.sh SECONDS [TARGET...]    Needs `cargo install cargo-fuzz` and a C++ compiler.
+# Usage: fuzz.sh SECONDS [TARGET...]    Runs JOBS targets at a time. Needs `cargo install cargo-fuzz` and a C++ compiler.
 set -eu
 cd "$(dirname "$0")/.."
 seconds=$1
@@ -11,9 +11,10 @@ sed -n '/^-----BEGIN/,/^-----END/p' docs/protocol.md >_build/fuzz/seeds/text
 grep -v -e ----- _build/fuzz/seeds/text | base64 -d >_build/fuzz/seeds/bytes
 
 # The parsers are safe Rust, so they run without a sanitizer, and so on the stable toolchain.
-for target in ${*:-$(cargo fuzz list --fuzz-dir test/fuzz)}; do
-    mkdir -p "_build/fuzz/$target"
-    cargo fuzz run --fuzz-dir test/fuzz --sanitizer none --codegen-units 16 --features fuzzing "$target" \
-        "_build/fuzz/$target" native/identity/tests/keys _build/fuzz/seeds -- \
-        -max_total_time="$seconds" -max_len=6000 -artifact_prefix=_build/fuzz/
-done
+options="--fuzz-dir test/fuzz --sanitizer none --codegen-units 16 --features fuzzing"
+# shellcheck disable=SC2086
+cargo fuzz build $options
+echo ${*:-$(cargo fuzz list --fuzz-dir test/fuzz)} | tr ' ' '\n' | xargs -I TARGET -P "${JOBS:-1}" sh -c "
+    mkdir -p _build/fuzz/TARGET
+    cargo fuzz run $options TARGET _build/fuzz/TARGET native/identity/tests/keys _build/fuzz/seeds -- \
+        -max_total_time=$seconds -max_len=6000 -artifact_prefix=_build/fuzz/"

@@ -73,6 +73,7 @@ idle_links(Carrier, Folder, Count) ->
         {(bench_load:cpu_seconds() - Start) / 20 * 100, footprint()}
     end),
     Count = length(on(Hub, erlang, nodes, [hidden])),
+    [] = [Peer || #{lifeline := false} = Peer <- on(Hub, barrel_quic, peers, [])],
     Trips = [on(Caller, bench_load, run, [round_trip, Node, 1000]) || _ <- lists:seq(1, 5)],
     [test_peer:stop(Held) || Held <- Crowd],
     bench_nodes:stop(Pair),

@@ -61,10 +61,9 @@ pub async fn hold(login: Login, sockets: &mut Sockets) -> Result<()> {
         async move {
             let name = format!("hold{}@127.0.0.1", index + 1);
             let mut session = link(&endpoint, &login, &name).await.context(name.clone())?;
-            let lifeline = lifeline::dial(&session).await.context(name.clone())?;
             // It ticks from now on, however long the other links take.
             Ok(tokio::spawn(async move {
-                let _open = lifeline;
+                let _open = lifeline::dial(&session).await.context(name.clone())?;
                 dist::idle(&mut session).await.map(|()| name)
             }))
         }

@@ -1,0 +1,51 @@
+%% `make memcheck': takes a node under valgrind through each callback of the driver, and each way in which
+%% a link ends.
+-module(memcheck).
+
+-export([main/1]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-import(harness, [on/2, on/4, ping/2]).
+
+main([Logs]) ->
+    Slow = ["-kernel", "net_setuptime", "60"],
+    {Cluster, [Peer]} = harness:cluster(1, #{args => Slow, options => #{auth_handshake_timeout => 60000}}),
+    Checked = harness:add(Cluster, #{exec => filename:join(Logs, "erl")}),
+    [begin
+         ?assertEqual(pong, ping(From, To)),
+         harness:lifelines(From, To, true),
+         ?assertEqual(24, on(Checked, traffic, exchange, [Peer, 2, [0, 100, 3000, 40000, 300000, 2 bsl 20]])),
+         ok = on(Checked, net_kernel, setopts, [Peer, [{nodelay, false}, {high_watermark, 5000}]]),
+         Watcher = harness:watch(Checked, Peer),
+         on(Checked, fun() -> spawn(fun() -> send_until_down(Peer, rand:bytes(100000), 500) end) end),
+         end_link(How, Cluster, Checked, Peer),
+         harness:await_down(Checked, Watcher),
+         ok = barrel_quic_cluster:restart_node(Cluster, Peer),
+         ok = on(Checked, barrel_quic, set_trust_mode, [tofu])
+     end || How <- [disconnect, peer_disconnects, kill, refusal], {From, To} <- [{Checked, Peer}, {Peer, Checked}]],
+    ?assertEqual(pong, ping(Checked, Peer)),
+    Watcher = harness:watch(Peer, Checked),
+    on(Peer, erlang, spawn, [Checked, erlang, halt, []]),
+    harness:await_down(Peer, Watcher),
+    Log = harness:eventually(fun() ->
+        hd([Text || File <- filelib:wildcard(Logs ++ "/*.log"), {ok, Text} <- [file:read_file(File)],
+                    string:find(Text, "ERROR SUMMARY") =/= nomatch])
+    end),
+    barrel_quic_cluster:stop(Cluster),
+    Reports = [Report || Report <- re:split(Log, "^==\\d+== $", [multiline]),
+                         string:find(Report, " at 0x") =/= nomatch],
+    Ours = [Report || Report <- Reports, string:find(Report, "barrel_quic.so") =/= nomatch],
+    io:format("~s~b reports, of which ~b have a frame in our library.~n", [Ours, length(Reports), length(Ours)]),
+    halt(min(1, length(Ours))).
+
+%% The link ends while it holds references to the VM's binaries.
+send_until_down(Peer, Bytes, Left) ->
+    Left > 0 andalso erlang:send({nobody, Peer}, Bytes, [noconnect]) =:= ok andalso
+        send_until_down(Peer, Bytes, Left - 1).
+
+end_link(disconnect, _Cluster, Checked, Peer) -> on(Checked, erlang, disconnect_node, [Peer]);
+end_link(peer_disconnects, _Cluster, Checked, Peer) -> on(Peer, erlang, disconnect_node, [Checked]);
+end_link(kill, Cluster, _Checked, Peer) -> barrel_quic_cluster:kill_node(Cluster, Peer);
+end_link(refusal, _Cluster, Checked, Peer) ->
+    on(Checked, fun() -> ok = barrel_quic:set_trust_mode(strict), ok = barrel_quic:unpin(Peer) end).
