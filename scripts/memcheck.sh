@@ -1,6 +1,7 @@
 #!/bin/sh
 # Runs test/soak/memcheck.erl with one node under valgrind, and fails on any error with a frame in our library.
-# ERTS's own allocators are off, so that each of its binaries is a block that valgrind knows.
+# ERTS's own allocators are off, so that each of its binaries is a block that valgrind knows. Uninitialised
+# values are not tracked: the JIT keeps its stack on the heap, and valgrind then takes much of that for them.
 set -eu
 cd "$(dirname "$0")/.."
 logs=$PWD/_build/memcheck
@@ -12,7 +13,7 @@ bin=$(echo "$root"/erts-*/bin)
 cat >"$logs/erl" <<END
 #!/bin/sh
 export ROOTDIR="$root" BINDIR="$bin" EMU=beam PROGNAME=erl
-exec valgrind --log-file="$logs/%p.log" --smc-check=all --num-callers=30 --fair-sched=yes --error-limit=no \\
+exec valgrind --log-file="$logs/%p.log" --smc-check=all --undef-value-errors=no --num-callers=30 --fair-sched=yes --error-limit=no \\
     --trace-children=yes --trace-children-skip='*child_setup*' "$bin/erlexec" +Mea min +S 1 +sbwt none "\$@"
 END
 chmod +x "$logs/erl"

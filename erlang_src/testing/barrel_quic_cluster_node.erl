@@ -26,7 +26,7 @@ join(Friends, Others) ->
     Before = lists:sort(nodes(connected)),
     _ = [erlang:disconnect_node(Node) || Node <- Others],
     Failures = [{not_connected, node(), Node, barrel_quic:last_error(Node)}
-                || Node <- Friends, net_adm:ping(Node) =:= pang],
+                || Node <- Friends, not reaches(Node)],
     await_global(),
     case {[Failure || {_, _, _, #{reason := Reason}} = Failure <- Failures, Reason =/= closed], Failures} of
         {[Failure | _], _} -> {refused, Failure};
@@ -37,6 +37,16 @@ join(Friends, Others) ->
                 After -> {changed, {unsteady, node(), Before, After}}
             end
     end.
+
+%% The first try may only have joined a dial that was still on its way to where the node was before.
+reaches(Node) ->
+    net_adm:ping(Node) =:= pong orelse
+        case barrel_quic:last_error(Node) of
+            #{reason := Reason} when Reason =:= connection_refused; Reason =:= unreachable ->
+                net_adm:ping(Node) =:= pong;
+            _ ->
+                false
+        end.
 
 %% `global:sync/0' never returns where `connect_all' is false, and may not while links come and go.
 await_global() ->

@@ -35,8 +35,10 @@ main([Logs]) ->
     barrel_quic_cluster:stop(Cluster),
     Reports = [Report || Report <- re:split(Log, "^==\\d+== $", [multiline]),
                          string:find(Report, " at 0x") =/= nomatch],
-    Ours = [Report || Report <- Reports, string:find(Report, "barrel_quic.so") =/= nomatch],
-    io:format("~s~b reports, of which ~b have a frame in our library.~n", [Ours, length(Reports), length(Ours)]),
+    %% The JIT's stack makes valgrind object to memory that is in use. A real error is outside of any such.
+    Ours = [Report || Report <- Reports, string:find(Report, "barrel_quic.so") =/= nomatch,
+                      re:run(Report, "inside a block of size \\S+ alloc'd") =:= nomatch],
+    io:format("~s~b reports, of which ~b are errors with a frame in our library.~n", [Ours, length(Reports), length(Ours)]),
     halt(min(1, length(Ours))).
 
 %% The link ends while it holds references to the VM's binaries.
