@@ -15,6 +15,9 @@ const LEAST_GRACE: Duration = Duration::from_millis(500);
 const LEAST_SHORT_GRACE: Duration = Duration::from_millis(40);
 /// So many are spread over that time. They are counted, because this process may be paused too.
 const PROBES: u32 = 10;
+/// A reset may come just as a path returns, from a peer that gave its lifeline up in the outage and
+/// has yet to send its next probe.
+const PROBES_AFTER_RESET: u32 = 16;
 
 /// How much silence a closing link bears: with nothing left to deliver, from a peer that may be dead,
 /// and from one whose process still exists.
@@ -60,6 +63,7 @@ struct Suspicion {
     next_probe: Instant,
     /// The probes since the peer's last packet.
     unanswered: u32,
+    enough: u32,
 }
 
 struct Closing {
@@ -102,6 +106,7 @@ impl Liveness {
         } else if event != Event::TimedOut {
             let suspicion = self.suspect(now, rtt);
             suspicion.lifeline_closed = event == Event::Closed;
+            suspicion.enough = if event == Event::Reset { PROBES_AFTER_RESET } else { PROBES };
             suspicion.lasts_until = now + grace(rtt);
         }
     }
@@ -178,7 +183,7 @@ impl Liveness {
         let may_have_moved = self.side == Side::Acceptor
             && !(lifeline_closed || self.has_successor)
             && now < self.last_received + KEEP_ALIVE + LEAST_GRACE + rtt;
-        if suspicion.unanswered >= PROBES && !may_have_moved {
+        if suspicion.unanswered >= suspicion.enough && !may_have_moved {
             return Some(Verdict::Gone);
         }
         let hints_agree = lifeline_closed && (port_closed || self.has_successor);
@@ -199,6 +204,7 @@ impl Liveness {
             port_closed: false,
             next_probe: now,
             unanswered: 0,
+            enough: PROBES,
         })
     }
 
