@@ -74,8 +74,7 @@ start(Erl, Config) ->
                                                "-epmd_module", "barrel_quic_epmd", "-barrel_quic", "auth_key_dir",
                                                [$" | App] ++ "\"", "listen_address", "{127,0,0,1}"]}),
     On = fun(Module, Function, Args) -> peer:call(Peer, Module, Function, Args, 60000) end,
-    Includes = [{i, filename:join(harness:root(), Folder)} || Folder <- ["include", "erlang_src"]],
-    [{ok, _} = On(compile, file, [Source, [{outdir, Ebin} | Includes]])
+    [{ok, _} = On(compile, file, [Source, [{outdir, Ebin}, {i, filename:join(harness:root(), "include")}]])
      || Files <- ["erlang_src/**/*.erl", "test/**/traffic.erl"],
         Source <- filelib:wildcard(filename:join(harness:root(), Files))],
     Node = list_to_atom("otp" ++ On(erlang, system_info, [otp_release]) ++ "@127.0.0.1"),
