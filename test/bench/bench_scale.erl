@@ -65,7 +65,9 @@ idle_links(Carrier, Folder, Count) ->
     Pair = bench_nodes:pair(Carrier, Folder, [?HERE, ?HERE]),
     [Caller, #{node := Node, address := {_, Port}} = Hub] = Pair,
     Before = on(Hub, fun footprint/0),
-    {Time, Crowd} = timer:tc(fun() -> [test_peer:hold(Node, Port, "bench", Count) || Count > 0] end),
+    %% As often as a dialler of the same release would.
+    Options = #{count => Count, ping => case Carrier of released -> 2000; barrel_quic -> 3000 end},
+    {Time, Crowd} = timer:tc(fun() -> [test_peer:hold(Node, Port, "bench", Options) || Count > 0] end),
     timer:sleep(3000),
     {Cpu, After} = on(Hub, fun() ->
         Start = bench_load:cpu_seconds(),

@@ -124,11 +124,11 @@ position(Wanted, List) ->
 
 %% Holds links from hold1@127.0.0.1 and so on until stop/1. Returns once all are up.
 hold(Node, Cookie, Count) ->
-    hold(Node, harness:port(Node), Cookie, Count).
+    hold(Node, harness:port(Node), Cookie, #{count => Count}).
 
-%% The same, for a node on 127.0.0.1 that the harness has not started.
-hold(Node, Port, Cookie, Count) ->
-    await_ready(#{program => open(hold, #{to => address(Port), node => Node, cookie => Cookie, count => Count})}).
+%% The same, for a node on 127.0.0.1 that the harness has not started. The options are `count' and `ping'.
+hold(Node, Port, Cookie, Options) ->
+    await_ready(#{program => open(hold, Options#{to => address(Port), node => Node, cookie => Cookie})}).
 
 %% Tries that many names, and gives the code of each one's refusal, or `admitted'.
 knock(Node, Cookie, Count) ->

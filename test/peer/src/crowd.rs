@@ -1,6 +1,7 @@
 //! Many connections at once.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use ed25519_dalek::SigningKey;
@@ -31,6 +32,9 @@ pub struct Login {
     /// The number of connections.
     #[arg(long)]
     count: usize,
+    /// The milliseconds of silence after which a held link sends a PING.
+    #[arg(long, default_value_t = 3000)]
+    ping: u64,
 }
 
 #[derive(clap::Args)]
@@ -54,8 +58,10 @@ pub struct Stall {
 
 /// Fails if a link is lost, since a measurement would then be of fewer links than it says.
 pub async fn hold(login: Login, sockets: &mut Sockets) -> Result<()> {
-    let endpoints: Vec<_> =
-        (0..login.count).map(|_| sockets.dialler(login.to.ip())).collect::<Result<_>>()?;
+    let ping = Duration::from_millis(login.ping);
+    let endpoints: Vec<_> = (0..login.count)
+        .map(|_| sockets.dialler_pinging(login.to.ip(), ping))
+        .collect::<Result<_>>()?;
     let links = run_all(login.count, AT_ONCE, |index| {
         let (endpoint, login) = (endpoints[index].clone(), login.clone());
         async move {

@@ -34,6 +34,10 @@ pub struct Sockets(Vec<Endpoint>);
 
 impl Sockets {
     pub fn dialler(&mut self, source: IpAddr) -> Result<Endpoint> {
+        self.dialler_pinging(source, DIALLER_PING)
+    }
+
+    pub fn dialler_pinging(&mut self, source: IpAddr, ping: Duration) -> Result<Endpoint> {
         let provider = Arc::new(aws_lc_rs::default_provider());
         let verifier = AnyCertificate(provider.signature_verification_algorithms);
         let mut tls = rustls::ClientConfig::builder_with_provider(provider)
@@ -44,7 +48,7 @@ impl Sockets {
         tls.alpn_protocols = vec![ALPN.to_vec()];
         tls.resumption = rustls::client::Resumption::disabled();
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
-        config.transport_config(transport(DIALLER_PING));
+        config.transport_config(transport(ping));
 
         let mut endpoint = Endpoint::client((source, 0).into())?;
         endpoint.set_default_client_config(config);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use barrel_quic_identity::handshake::proof::Side;
 
 use crate::lifeline::Event;
-use crate::quic::tuning::KEEP_ALIVE;
+use crate::quic::tuning::{KEEP_ALIVE, KEEP_ALIVE_WITH_LIFELINE};
 
 /// How long probes must go unanswered after one hint, and after two that agree.
 const LEAST_GRACE: Duration = Duration::from_millis(500);
@@ -39,6 +39,8 @@ pub struct Liveness {
     side: Side,
     last_received: Instant,
     last_keep_alive: Instant,
+    /// How long the peer may stay silent. It may not yet know that the lifeline has ended.
+    peer_keep_alive: Duration,
     lifeline: Lifeline,
     suspicion: Option<Suspicion>,
     /// Since its last packet, the peer seems to have been restarted.
@@ -77,6 +79,7 @@ impl Liveness {
             side,
             last_received: now,
             last_keep_alive: now,
+            peer_keep_alive: KEEP_ALIVE,
             lifeline: Lifeline::Absent,
             suspicion: None,
             has_successor: false,
@@ -102,7 +105,7 @@ impl Liveness {
             Event::Closed | Event::Reset => Lifeline::Absent,
         };
         if event == Event::Established {
-            self.suspicion = None;
+            (self.suspicion, self.peer_keep_alive) = (None, KEEP_ALIVE_WITH_LIFELINE);
         } else if event != Event::TimedOut {
             let suspicion = self.suspect(now, rtt);
             suspicion.lifeline_closed = event == Event::Closed;
@@ -182,7 +185,7 @@ impl Liveness {
         // from its new address.
         let may_have_moved = self.side == Side::Acceptor
             && !(lifeline_closed || self.has_successor)
-            && now < self.last_received + KEEP_ALIVE + LEAST_GRACE + rtt;
+            && now < self.last_received + self.peer_keep_alive + LEAST_GRACE + rtt;
         if suspicion.unanswered >= suspicion.enough && !may_have_moved {
             return Some(Verdict::Gone);
         }
@@ -210,7 +213,8 @@ impl Liveness {
 
     /// The dialler's comes first, and makes the acceptor's needless.
     fn keep_alive_due(&self) -> Instant {
-        let interval = if self.side == Side::Dialler { KEEP_ALIVE } else { KEEP_ALIVE * 21 / 20 };
+        let interval = if self.has_lifeline() { KEEP_ALIVE_WITH_LIFELINE } else { KEEP_ALIVE };
+        let interval = if self.side == Side::Dialler { interval } else { interval * 21 / 20 };
         self.last_received.max(self.last_keep_alive) + interval
     }
 

@@ -17,6 +17,8 @@ const MAX_PACKET: u16 = MAX_PAYLOAD / 4;
 /// How long a dialler stays silent at most. It holds a NAT's mapping open, and finds a killed peer
 /// that has no lifeline.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// With a lifeline it has only the NAT to serve. The longer wait saves an idle link's CPU.
+pub const KEEP_ALIVE_WITH_LIFELINE: Duration = Duration::from_secs(3);
 /// What a peer may send before it has been admitted.
 const HANDSHAKE_WINDOW: u32 = 16 << 10;
 /// What fits in an Ethernet frame under IPv6.
