@@ -27,12 +27,13 @@ sh(#{folder := Folder, env := Env}, Script, More) ->
     ?assertEqual(0, Status, {Script, binary_to_list(Output)}),
     Output.
 
-%% Unpacks the archive of `make package', and gives the application's folder.
-unpack(#{folder := Folder} = Project) ->
-    {0, Output} = harness:run("make", ["--no-print-directory", "package"], [{cd, harness:root()}]),
-    {match, [Path]} = re:run(Output, "_build/package/\\S+", [{capture, first, list}]),
-    Archive = filename:join(harness:root(), Path),
-    sh(Project, ["mkdir libs; tar -C libs -xf ", Archive], []),
+%% Unpacks the archive of `make package', and gives the application's folder. Suites run side by side, and
+%% each `make package' removes the last one's archive, so they take turns.
+unpack(#{folder := Folder}) ->
+    Script = "make package; mkdir \"$0\"; tar -C \"$0\" -xf _build/package/*.tar.gz",
+    {Status, Output} = harness:run("flock", ["_build/package.lock", "sh", "-ec", Script, filename:join(Folder, "libs")],
+                                   [{cd, harness:root()}]),
+    ?assertEqual(0, Status, binary_to_list(Output)),
     hd(filelib:wildcard(filename:join([Folder, "libs", "*"]))).
 
 %% The fenced blocks of one kind on a page.
