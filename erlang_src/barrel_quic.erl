@@ -13,9 +13,10 @@
 -export([peers/0, status/0, last_error/1, shared_secret/2, format_error/1]).
 -export([revoke/1, revocations/0, rotate_ca/1, nodes_with/1, sign/1, verify/1, verify/2]).
 -export([add_address/2, remove_address/1, connect/1, connect/2, discovered/0, subscribe/0, unsubscribe/0]).
--export([metrics/0, metrics/1]).
+-export([grant/2, ungrant/1, grants/0, guests/0, metrics/0, metrics/1]).
 
--export_type([discovered/0, error/0, event/0, identity/0, key/0, mode/0, outlook/0, peer/0, pin/0, refusal/0]).
+-export_type([discovered/0, error/0, event/0, grant/0, guest/0, identity/0, key/0, mode/0, outlook/0, peer/0,
+              pin/0, place/0, refusal/0]).
 
 -import(barrel_quic_error, [then/2]).
 -import(barrel_quic_node, [change/1, in_scope/1]).
@@ -24,7 +25,7 @@
 -type key() :: binary() | string() | {file, file:name_all()}.
 -type mode() :: tofu | strict | ca.
 -type statement() :: binary() | string() | {file, file:name_all()}.
--type event() :: link_up | link_down | refused | peer_discovered | peer_lost.
+-type event() :: link_up | link_down | guest_up | guest_down | refused | peer_discovered | peer_lost.
 -type place() :: {Host :: string() | binary() | atom() | inet:ip_address(), inet:port_number()}.
 -type address() :: {inet:ip_address(), inet:port_number()}.
 
@@ -40,6 +41,11 @@
                   copied_packets := non_neg_integer(), copied_bytes := non_neg_integer(),
                   loss := float(), metadata := #{binary() => binary()}, expires_at := integer() | undefined,
                   lifeline := boolean(), atom() => term()}.
+-type grant() :: #{file := binary(), added_at := integer(), names => [atom()], public_key => binary(),
+                   fingerprint => binary(), node_id => binary(), text => binary(), error => {atom(), binary()}}.
+-type guest() :: #{key := binary(), node_id := binary(), metadata := #{binary() => binary()}, member := boolean(),
+                   keys := [binary()], granted := [binary()], expires_at := integer() | undefined,
+                   direction := incoming | outgoing, address := address(), atom() => term()}.
 -type outlook() :: #{can_get_in := boolean() | unknown, reason := atom(), detail := binary()}.
 -type revocation() :: #{public_key := binary(), fingerprint := binary(), node_id := binary(), text := binary(),
                         ca := binary(), revoked_at := integer()}.
@@ -48,7 +54,7 @@
                         trust := pinned | certified | unknown | refused}.
 -type refusal() :: #{reason := atom(), time := integer(), address := address() | undefined,
                      refused_by := local | peer, direction := incoming | outgoing,
-                     name := binary() | undefined, detail := binary(), advice := binary()}.
+                     name := binary() | undefined, detail := binary(), advice := binary(), guest => boolean()}.
 
 ?DOC("This node's public identity, which is made if there is none yet. `text` is the form to paste into "
      "`pin/2` on a peer.").
@@ -127,6 +133,29 @@ shut_out(Node) ->
 pins() ->
     barrel_quic_pins:list().
 
+?DOC("Lets a key link as a guest and use these handlers and streams, in place of any that it was granted before. "
+     "It is stored in the key folder, and admits nobody to distribution.").
+-spec grant(key(), [atom()]) -> ok | error().
+grant(Key, Names) ->
+    barrel_quic_grants:grant(Key, Names).
+
+?DOC("Removes a key's grant, and ends what its guest is doing by it. It warns if there was none, or if the guest "
+     "is still linked by another right. A node ID stands for its key.").
+-spec ungrant(key()) -> ok | error().
+ungrant(Key) ->
+    barrel_quic_grants:ungrant(Key).
+
+?DOC("Every grant. One whose file cannot be used has `error` in place of a key and its `names`.").
+-spec grants() -> [grant()] | error().
+grants() ->
+    barrel_quic_grants:list().
+
+?DOC("A map for each guest link, whichever side dialled. It has what a handler's `Caller` has, the names that are "
+     "`granted`, and `rtt_us`, `bytes_sent` and `bytes_received`.").
+-spec guests() -> [guest()].
+guests() ->
+    barrel_quic_guest_links:list().
+
 ?DOC("Sets the trust mode until the VM stops, and closes the links that it would not admit. For `ca`, it "
      "first reads the CA's files again.").
 -spec set_trust_mode(mode()) -> ok | error().
@@ -143,7 +172,7 @@ trust_mode() ->
      "old one.").
 -spec reload() -> ok | error().
 reload() ->
-    change(fun(running) -> publish(barrel_quic_nif:reload()); (_NothingIsLoaded) -> ok end).
+    change(fun(running) -> publish(barrel_quic_nif:reload()); (_Options) -> reload_standalone() end).
 
 ?DOC("A map for each link. `key` is the peer's certified or else its newest, and `keys` all that it proved. "
      "`loss` is the share of sent packets that were lost, and `bytes_sent` and "
@@ -164,12 +193,15 @@ metrics() ->
 metrics(Format) ->
     barrel_quic_metrics:read(Format).
 
-?DOC("Prints the identity, the mode, the port, where each option was set, the links and the recent refusals.").
+?DOC("Prints the identity, the mode, the port, where each option was set, the links, the guests and the "
+     "recent refusals.").
 -spec status() -> ok | error().
 status() ->
     case {in_scope(fun barrel_quic_nif:policy/1), in_scope(fun barrel_quic_nif_compat:authority/1)} of
         {{ok, Policy}, {ok, Authority}} ->
-            io:put_chars(barrel_quic_status:screen(maps:merge(Policy, Authority), identity(), peers()));
+            Guests = #{address => barrel_quic_guests:address(), exposed => barrel_quic_exposed:names(),
+                       links => guests()},
+            io:put_chars(barrel_quic_status:screen(maps:merge(Policy, Authority), identity(), peers(), Guests));
         {{ok, _}, Error} -> Error;
         {Error, _} -> Error
     end.
@@ -255,8 +287,9 @@ connect(Key, Address) ->
 discovered() ->
     barrel_quic_discovery_cache:list().
 
-?DOC("Has `{barrel_quic, Event, Info}` sent to the caller while distribution runs. `Info` is a map: for "
-     "`link_up` as in `peers/0`, for `link_down` with `node` and `reason`, for `refused` as from "
+?DOC("Has `{barrel_quic, Event, Info}` sent to the caller while distribution runs, or guest links do. `Info` is a map: "
+     "for `link_up` as in `peers/0`, for `link_down` with `node` and `reason`, for `guest_up` as in `guests/0` "
+     "without the counters, for `guest_down` the same with `reason`, for `refused` as from "
      "`last_error/1`, and for `peer_discovered` and `peer_lost` as in `discovered/0`.").
 -spec subscribe() -> ok | error().
 subscribe() ->
@@ -270,7 +303,16 @@ unsubscribe() ->
 ?DOC("A sentence for an error's reason, for a refusal, or for a refusal's reason.").
 -spec format_error(term()) -> string().
 format_error(Reason) ->
-    barrel_quic_error:format(Reason).
+    case barrel_quic_rpc_error:is_own(Reason) of
+        true -> barrel_quic_rpc:format_error(Reason);
+        false -> barrel_quic_error:format(Reason)
+    end.
+
+reload_standalone() ->
+    case barrel_quic_nif_compat:has_carrier() of
+        true -> barrel_quic_nif:reload();
+        false -> ok
+    end.
 
 identity_after(Rotation) ->
     case identity() of

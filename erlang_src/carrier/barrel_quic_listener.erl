@@ -1,4 +1,4 @@
-%% Binds and registers the node's port, and passes authenticated links to `net_kernel'.
+%% Binds and registers the node's port, and passes authenticated links to `net_kernel', and guest links on.
 -module(barrel_quic_listener).
 
 -export([listen/3, accept/3, loop/3]).
@@ -24,6 +24,7 @@ loop(Kernel, Family, Protocol) ->
     _ = receive
             {barrel_quic_nif, {need_cookie, Number, Name}} -> barrel_quic_cookie:give(Number, Name);
             {barrel_quic_nif, {link, Link}} -> Kernel ! {accept, self(), Link, Family, Protocol};
+            {barrel_quic_nif, {guest, Link}} -> spawn(barrel_quic_guests, accept, [Link]);
             %% The handshake's process takes the link by its number, so there is nothing to hand over.
             _KernelsAnswer -> ok
         after 0 ->

@@ -11,6 +11,8 @@
 -type metrics() :: #{links := #{node() => link()},
                      handshakes := #{incoming := histogram(), outgoing := histogram()},
                      refusals := #{Reason :: atom() => #{local := count(), peer := count()}},
+                     guests := #{links := count(), handshakes := count(), buffered_bytes := count(),
+                                 requests := #{Outcome :: atom() => count()}},
                      pins := count(), revocations := count(), certificate_expires_in_s := count() | undefined}.
 -type link() :: #{kind := node | tool, bytes_sent := count(), bytes_received := count(), sent_packets := count(),
                   received_packets := count(), lost_packets := count(), rtt_us := count(), window := count(),
@@ -20,10 +22,11 @@
 
 -spec read() -> metrics() | barrel_quic_nif:error().
 read() ->
-    then(read_node(), fun(#{refusals := Refusals} = Metrics) ->
+    then(read_node(), fun(#{refusals := Refusals, guests := Guests} = Metrics) ->
         Links = [{Node, Link} || {Node, Port} <- barrel_quic_port:all(),
                                  {ok, Link} <- [barrel_quic_port:metrics(Port)]],
-        Metrics#{refusals := maps:from_list(Refusals), links => maps:from_list(Links)}
+        Metrics#{refusals := maps:from_list(Refusals), links => maps:from_list(Links),
+                 guests := maps:merge(Guests, barrel_quic_guest_table:metrics())}
     end).
 
 -spec read(term()) -> iodata() | barrel_quic_nif:error().
@@ -35,9 +38,9 @@ read(prometheus) ->
 read(Format) ->
     barrel_quic_error:new(bad_option, "the one format is prometheus; got ~tP", [Format, 10]).
 
-%% Without this process there is no carrier, and a scrape must not be what loads the library.
+%% Without these processes there is no carrier, and a scrape must not be what loads the library.
 read_node() ->
-    case whereis(barrel_quic_node) of
-        undefined -> barrel_quic_node:not_running();
+    case {whereis(barrel_quic_node), whereis(barrel_quic_guests)} of
+        {undefined, undefined} -> barrel_quic_node:not_running();
         _ -> barrel_quic_nif_compat:if_current(fun barrel_quic_nif:metrics/0)
     end.

@@ -15,7 +15,7 @@
 -spec families(barrel_quic_metrics:metrics()) -> [family()].
 families(Metrics) ->
     [{<<"barrel_quic_", (list_to_binary(Name))/binary>>, Type, list_to_binary(Help), Samples}
-     || {Name, Type, Help, [_ | _] = Samples} <- of_node(Metrics) ++ of_links(Metrics)].
+     || {Name, Type, Help, [_ | _] = Samples} <- of_node(Metrics) ++ of_guests(Metrics) ++ of_links(Metrics)].
 
 -spec text(barrel_quic_metrics:metrics()) -> iodata().
 text(Metrics) ->
@@ -40,6 +40,14 @@ of_node(#{links := Links, handshakes := Handshakes, refusals := Refusals, pins :
      {"revocations", gauge, "Revocations that the node knows.", [{[], Revocations}]},
      {"certificate_expires_in_seconds", gauge, "The time left to the node's certificate; 0 if it counts no more.",
       [{[], Left} || Left =/= undefined]}].
+
+%% A guest's key is no label, as there may be thousands.
+of_guests(#{guests := #{links := Links, handshakes := Handshakes, buffered_bytes := Bytes, requests := Requests}}) ->
+    [{"guest_links", gauge, "Guest links that are up.", [{[], Links}]},
+     {"guest_handshakes_total", counter, "Handshakes that made a guest link.", [{[], Handshakes}]},
+     {"guest_requests_total", counter, "Calls, sends and streams that were asked of this node.",
+      [{[{outcome, Outcome}], Count} || {Outcome, Count} <- sorted(Requests)]},
+     {"guest_buffered_bytes", gauge, "What guests have taken of the buffers that they share.", [{[], Bytes}]}].
 
 of_links(#{links := Links}) ->
     Nodes = [{[{peer, atom_to_binary(Node)}], Link} || {Node, #{kind := node} = Link} <- sorted(Links)],

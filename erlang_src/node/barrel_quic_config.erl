@@ -33,6 +33,7 @@ schema() ->
      {cluster_secret, {optional, undefined, secret}, undefined},
      {listen_port, {optional, undefined, {integer, 0, 65535}}, undefined},
      {listen_address, {optional, undefined, ip}, undefined},
+     {max_guests, {integer, 0, 1 bsl 20}, 4096},
      {accept_only, boolean, false},
      {nodes, {list, node_address}, []},
      {discovery, {one_of, [none, lan]}, none},

@@ -1,7 +1,7 @@
 %% Errors, as `{error, {Kind, Sentence}}': an atom for programs, and a binary for people.
 -module(barrel_quic_error).
 
--export([new/3, redact/1, discreetly/1, then/2, format/1]).
+-export([new/3, redact/1, discreetly/1, without_arguments/1, then/2, format/1]).
 
 -spec new(atom(), io:format(), [term()]) -> barrel_quic_nif:error().
 new(Kind, Format, Arguments) ->
@@ -25,6 +25,7 @@ discreetly(Call) ->
         error:Reason:Stack -> erlang:raise(error, Reason, lists:map(fun without_arguments/1, Stack))
     end.
 
+-spec without_arguments(tuple()) -> tuple().
 without_arguments({Module, Function, Arguments, Place}) when is_list(Arguments) ->
     {Module, Function, length(Arguments), lists:keydelete(error_info, 1, Place)};
 without_arguments(Frame) ->

@@ -1,4 +1,4 @@
-%% Tells subscribers, and `telemetry' where it is loaded, of links, refusals and discovered peers.
+%% Tells subscribers, and `telemetry' where it is loaded, of links, guests, refusals and discovered peers.
 -module(barrel_quic_events).
 -behaviour(gen_server).
 

@@ -19,6 +19,8 @@ notice({statements, Origin}) ->
     log(case is_tool() of true -> info; false -> notice end, #{what => statements, from => Origin});
 notice({new_identity, Folder, #{node_id := Id}}) ->
     log(notice, #{what => new_identity, folder => Folder, node_id => Id});
+notice({handler_failed, Name, Id, Text}) ->
+    log(error, #{what => handler_failed, name => Name, node_id => Id, text => Text});
 notice({warning, Text}) ->
     warning(Text);
 notice(_FromALaterLibrary) ->
@@ -61,6 +63,8 @@ format(#{what := statements, from := Origin}) ->
     {"barrel_quic: took a new revocation or endorsement of the CA's, from ~ts", [Origin]};
 format(#{what := new_identity, folder := Folder, node_id := Id}) ->
     {"barrel_quic: made a new identity in ~ts, with node ID ~ts", [Folder, Id]};
+format(#{what := handler_failed, name := Name, node_id := Id, text := Text}) ->
+    {"barrel_quic: the handler ~ts failed for node ID ~ts: ~ts", [Name, Id, Text]};
 format(#{what := cannot_start, reason := Reason, text := Text}) ->
     {"barrel_quic: cannot start: ~ts: ~ts", [Reason, Text]};
 format(#{what := warning, text := Text}) ->
@@ -76,9 +80,8 @@ in_elixir(Text) ->
 
 %% A refusal in one line.
 -spec summary(map()) -> unicode:chardata().
-summary(#{reason := Reason, refused_by := By, name := Name, address := Address}) ->
-    Who = [if Name =:= undefined -> "a stranger"; true -> Name end
-           | [[" at ", address(Address)] || Address =/= undefined]],
+summary(#{reason := Reason, refused_by := By, address := Address} = Record) ->
+    Who = [who(Record) | [[" at ", address(Address)] || Address =/= undefined]],
     Verb = case {level(Reason), By} of
                {info, _} -> "no link to ";
                _ when Reason =:= mtu_too_small -> "cannot send to ";
@@ -86,6 +89,11 @@ summary(#{reason := Reason, refused_by := By, name := Name, address := Address})
                {_, peer} -> "refused by "
            end,
     [Verb, Who, ": ", atom_to_list(Reason)].
+
+who(#{guest := true, direction := incoming}) -> "a guest";
+who(#{guest := true}) -> "a host";
+who(#{name := undefined}) -> "a stranger";
+who(#{name := Name}) -> Name.
 
 -spec address(barrel_quic_nif:address()) -> string().
 address({{_, _, _, _} = Ip, Port}) -> inet:ntoa(Ip) ++ ":" ++ integer_to_list(Port);

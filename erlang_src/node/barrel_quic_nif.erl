@@ -18,10 +18,13 @@
 -export([authority/2, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          shortfalls/1, renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
 -export([metrics/0]).
+-export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
+         guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
+         check_data/2, check_large_data/2, decode_data/2, decode_large_data/2]).
 -export([listen/3, dial/5, scan/3, settle/1, member/1, has_vanished/1, hear/2, pin/4, unpin/2, authority/1]).
 
--export_type([address/0, announcement/0, error/0, evidence/0, key/0, link_id/0, link_info/0, own/0, place/0,
-              refusal/0, refused/0, scope/0, source/0]).
+-export_type([address/0, announcement/0, error/0, evidence/0, guest_info/0, key/0, link_id/0, link_info/0, own/0,
+              place/0, refusal/0, refused/0, scope/0, source/0]).
 
 -type address() :: {inet:ip_address(), inet:port_number()}.
 -type error() :: {error, {Kind :: atom(), Sentence :: binary()}}.
@@ -39,11 +42,15 @@
 -type link_info() :: #{id := link_id(), name := binary(), hidden := boolean(),
                        key := key() | undefined, method := key | cookie, version := pos_integer(),
                        direction := incoming | outgoing, address := address(), atom() => term()}.
+-type guest_info() :: #{id := link_id(), digest := binary(), key := key(), keys := [binary()], granted := [binary()],
+                        certificate := map() | undefined, member := boolean(), direction := incoming | outgoing,
+                        address := address()}.
+-type verdict(Value) :: {ok, Value} | {error, {Fault :: pos_integer(), Offset :: non_neg_integer()}}.
 -type announcement() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
                           address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
 -type refusal() :: #{reason := atom(), refused_by := local | peer, detail := binary(),
                     advice := binary(), name := binary() | undefined, time := integer(),
-                    address := address() | undefined, direction := incoming | outgoing}.
+                    address := address() | undefined, direction := incoming | outgoing, guest => boolean()}.
 
 -define(LIBRARY, "barrel_quic").
 -define(FOLDER_VARIABLE, "BARREL_QUIC_MAPPED_LIBRARY_FOLDER").
@@ -249,6 +256,57 @@ announce(Own, Ips, Port) -> ?NIF([Own, Ips, Port]).
 
 -spec read_announcement(own(), {inet:ip4_address(), binary()}) -> announcement() | undefined.
 read_announcement(Own, Received) -> ?NIF([Own, Received]).
+
+-spec start_standalone(barrel_quic_config:options(), pid()) -> value([binary()]).
+start_standalone(Options, Log) -> ?NIF([Options, Log]).
+
+-spec stop_standalone() -> ok.
+stop_standalone() -> ?NIF([]).
+
+-spec has_carrier() -> boolean().
+has_carrier() -> ?NIF([]).
+
+-spec bind_for_guests(place(), inet:port_number()) -> value(address()).
+bind_for_guests(Place, Port) -> ?NIF([Place, Port]).
+
+-spec guest_address() -> address() | undefined.
+guest_address() -> ?NIF([]).
+
+-spec start_visit(binary(), address(), place()) -> done().
+start_visit(Key, To, From) -> ?NIF([Key, To, From]).
+
+-spec guest_link(link_id()) -> guest_info() | undefined.
+guest_link(Link) -> ?NIF([Link]).
+
+-spec guest_links() -> [guest_info()].
+guest_links() -> ?NIF([]).
+
+-spec set_exposed_roles([binary()]) -> ok.
+set_exposed_roles(Roles) -> ?NIF([Roles]).
+
+-spec check_handler_name(binary()) -> done().
+check_handler_name(Name) -> ?NIF([Name]).
+
+-spec grant(scope(), source(), [binary()]) -> value([binary()]).
+grant(Scope, Key, Names) -> ?NIF([Scope, Key, Names]).
+
+-spec ungrant(scope(), source()) -> value({key(), [binary()]}).
+ungrant(Scope, Key) -> ?NIF([Scope, Key]).
+
+-spec grants(scope()) -> value([map()]).
+grants(Scope) -> ?NIF([Scope]).
+
+-spec check_data(binary(), pos_integer()) -> verdict(non_neg_integer()).
+check_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
+
+-spec check_large_data(binary(), pos_integer()) -> verdict(non_neg_integer()).
+check_large_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
+
+-spec decode_data(binary(), pos_integer()) -> verdict(term()).
+decode_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
+
+-spec decode_large_data(binary(), pos_integer()) -> verdict(term()).
+decode_large_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
 
 %%% Only the library of 0.1.0 has these.
 

@@ -3,7 +3,8 @@
 -module(barrel_quic_nif_compat).
 
 -export([is_outdated/0, listen/4, dial/5, scan/3, settle/1, link_info/1, was_lost/1, read_announcement/2,
-         lifeline_address/0, pin/4, unpin/2, authority/1, shortfalls/1, if_current/1]).
+         lifeline_address/0, pin/4, unpin/2, authority/1, shortfalls/1, if_current/1,
+         has_carrier/0]).
 
 -import(barrel_quic_error, [then/2]).
 
@@ -108,6 +109,12 @@ authority(Scope) ->
         false -> barrel_quic_nif:authority(Scope, certified_name());
         true -> barrel_quic_nif:authority(Scope)
     end.
+
+%% Whether a carrier runs: distribution's, or one for guest links alone.
+-spec has_carrier() -> boolean().
+has_carrier() ->
+    barrel_quic_nif:is_running()
+        orelse (whereis(barrel_quic_guests) =/= undefined andalso barrel_quic_nif:has_carrier()).
 
 %% For what an earlier library cannot do at all.
 -spec if_current(fun(() -> Result)) -> Result | barrel_quic_nif:error().

@@ -3,8 +3,8 @@
 -module(barrel_quic_node).
 -behaviour(gen_server).
 
--export([start_link/0, start_carrier/1, own/2, in_scope/1, change/1, call/2, not_running/0, check_certificate/0,
-         carriers/0, has_other_carrier/0, warn_of_other_carrier/0]).
+-export([start_link/0, start_carrier/1, start_standalone/0, report/1, own/2, in_scope/1, change/1, call/2,
+         not_running/0, check_certificate/0, carriers/0, has_other_carrier/0, warn_of_other_carrier/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -import(barrel_quic_error, [then/2]).
@@ -27,6 +27,30 @@ start_carrier(Check) ->
         {ok, Options} -> then(Check(Options), fun(ok) -> start_native(Options) end);
         Error -> Error
     end.
+
+%% Starts a carrier for guest links alone, which reports to the caller, unless there is a carrier.
+-spec start_standalone() -> ok | barrel_quic_nif:error().
+start_standalone() ->
+    case barrel_quic_nif:has_carrier() orelse then(load_library(), fun(ok) -> barrel_quic_config:read() end) of
+        true -> ok;
+        {ok, Options} -> start_standalone(Options);
+        Error -> Error
+    end.
+
+start_standalone(#{warnings := Doubts} = Options) ->
+    then(with_options(Options, fun() -> barrel_quic_nif:start_standalone(Options, self()) end), fun(Warnings) ->
+        _ = barrel_quic_nif:is_running() orelse barrel_quic_config:remember(Options),
+        Certificate = [Why || {ok, #{certificate := Own, warning := Why}} <- [barrel_quic_nif:authority(Options, <<>>)],
+                              is_binary(Why), is_map(Own) orelse map_get(auth_key_dir, Options) =:= nil],
+        lists:foreach(fun barrel_quic_log:warning/1, Doubts ++ Warnings ++ Certificate)
+    end).
+
+%% Logs what a carrier has reported, and tells subscribers of a refusal.
+-spec report(term()) -> ok.
+report(Notice) ->
+    barrel_quic_log:notice(Notice),
+    _ = [barrel_quic_events:publish(refused, Record) || {refused, Record, _} <- [Notice]],
+    ok.
 
 %% What the node says of itself in HELLO. To its peer, a node that asks for a hidden link is hidden;
 %% relx's helper nodes do that.
@@ -110,8 +134,7 @@ handle_info({barrel_quic_nif, reloaded}, State) ->
     gen_server:cast(barrel_quic_gossip, greet_all),
     handle_cast(check_certificate, State);
 handle_info({barrel_quic_nif, Notice}, State) ->
-    barrel_quic_log:notice(Notice),
-    _ = [barrel_quic_events:publish(refused, Record) || {refused, Record, _} <- [Notice]],
+    report(Notice),
     {noreply, State};
 handle_info(check_certificate, State) ->
     handle_cast(check_certificate, State);

@@ -1,19 +1,26 @@
 %% The screen that `barrel_quic:status/0' prints.
 -module(barrel_quic_status).
 
--export([screen/3]).
+-export([screen/4]).
 
 -import(barrel_quic_log, [address/1]).
 
--spec screen(map(), barrel_quic:identity() | barrel_quic:error(), [barrel_quic:peer()]) -> unicode:chardata().
-screen(#{mode := Mode, key_dir := KeyDir} = Policy, Identity, Peers) ->
+-type guests() :: #{address := barrel_quic_nif:address() | undefined, exposed := [binary()],
+                    links := [barrel_quic:guest()]}.
+
+-define(MOST_GUESTS, 20).
+
+-spec screen(map(), barrel_quic:identity() | barrel_quic:error(), [barrel_quic:peer()], guests()) ->
+    unicode:chardata().
+screen(#{mode := Mode, key_dir := KeyDir} = Policy, Identity, Peers, Guests) ->
     Facts = [{"node", atom_to_list(node())} | identity(Identity)]
         ++ [{"key folder", if KeyDir =:= undefined -> "none: the identity is a line"; true -> KeyDir end},
             {"trust mode", atom_to_list(Mode)} | authority(Policy)]
-        ++ [{"port", port()} | lifelines()] ++ buffers(),
+        ++ [{"port", port()} | lifelines()] ++ for_guests(Guests) ++ buffers(),
     [[io_lib:format("~-13s~ts~n", [Label, Value]) || {Label, Value} <- Facts],
      section("options that are set", options()),
      section("links", links(Peers)),
+     [section("guest links", guest_links(Links)) || #{links := [_ | _] = Links} <- [Guests]],
      section("recent refusals", [refusal(Record) || Record <- barrel_quic_nif:recent_refusals()])].
 
 identity(#{fingerprint := Fingerprint, text := Text, old_keys := OldKeys}) ->
@@ -36,15 +43,22 @@ lifelines() ->
         {_, Address} -> [{"lifelines", ["TCP ", address(Address)]}]
     end.
 
+for_guests(#{address := Address, exposed := Names}) ->
+    [{"guest port", ["UDP ", address(Address)]} || Address =/= undefined]
+        ++ [{"exposed", lists:join(", ", Names)} || Names =/= []].
+
 authority(#{ca := undefined}) ->
     [];
 authority(#{ca := Ca, certificate := Certificate, warning := Warning}) ->
     [{"CA", Ca}]
-        ++ [{"certificate", ["for ", Names, ", until ", time(End)]}
-            || #{names := Names, expires_at := End} <- [Certificate]]
+        ++ [{"certificate", ["for ", holder(Certificate), ", until ", time(End)]}
+            || #{expires_at := End} <- [Certificate]]
         ++ [{"certificate", Warning} || Warning =/= undefined];
 authority(_None) ->
     [].
+
+holder(#{guest := true}) -> "a guest";
+holder(#{names := Names}) -> Names.
 
 buffers() ->
     #{wanted := Wanted} = Sizes = barrel_quic_nif:socket_buffers(),
@@ -60,7 +74,7 @@ options() ->
         ++ [["NOT IN FORCE: ", Why] || barrel_quic_nif:is_running(), Why <- barrel_quic_config_late:not_in_force()].
 
 in_force() ->
-    case barrel_quic_nif:is_running() orelse barrel_quic_config:read() of
+    case barrel_quic_nif_compat:has_carrier() orelse barrel_quic_config:read() of
         true -> barrel_quic_config:running();
         {ok, Options} -> barrel_quic_config:comparable(Options);
         {error, _} -> #{}
@@ -85,14 +99,28 @@ source(_Key, barrel_p2p) -> "from the barrel_p2p section".
 links([]) ->
     [];
 links(Peers) ->
-    Rows = [["node", "address", "node ID", "rtt", "loss", "mtu", "sent", "received", "lifeline"]
-            | lists:map(fun row/1, Peers)],
-    Widen = fun(Row, Most) -> lists:zipwith(fun(Cell, Width) -> max(string:length(Cell), Width) end, Row, Most) end,
-    Widths = lists:foldl(Widen, [0 || _ <- hd(Rows)], Rows),
-    [string:trim(lists:join("  ", lists:zipwith(fun string:pad/2, Row, Widths)), trailing) || Row <- Rows]
+    table([["node", "address", "node ID", "rtt", "loss", "mtu", "sent", "received", "lifeline"]
+           | lists:map(fun row/1, Peers)])
         ++ lists:usort(["A link has no lifeline if TCP does not pass to the accepting node, or one end has it off or "
                         "runs 0.1.0.\n  It works, and takes longer to find that its peer is gone."
                         || #{lifeline := false} <- Peers]).
+
+guest_links(Links) ->
+    table([["node ID", "address", "direction", "rtt", "sent", "received", "rights"]
+           | lists:map(fun guest_row/1, lists:sublist(Links, ?MOST_GUESTS))])
+        ++ [io_lib:format("and ~b more, which barrel_quic:guests() lists", [More])
+            || More <- [length(Links) - ?MOST_GUESTS], More > 0].
+
+guest_row(#{node_id := Id, address := Address, direction := Direction, rtt_us := Rtt, bytes_sent := Sent,
+            bytes_received := Received, member := IsMember, granted := Granted, metadata := Metadata}) ->
+    Rights = ["member" || IsMember] ++ [["role ", Role] || #{<<"role">> := Role} <- [Metadata]] ++ Granted,
+    [Id, address(Address), atom_to_list(Direction), io_lib:format("~.2f ms", [Rtt / 1000]), bytes(Sent),
+     bytes(Received), if Rights =:= [] -> "none"; true -> lists:join(", ", Rights) end].
+
+table(Rows) ->
+    Widen = fun(Row, Most) -> lists:zipwith(fun(Cell, Width) -> max(string:length(Cell), Width) end, Row, Most) end,
+    Widths = lists:foldl(Widen, [0 || _ <- hd(Rows)], Rows),
+    [string:trim(lists:join("  ", lists:zipwith(fun string:pad/2, Row, Widths)), trailing) || Row <- Rows].
 
 row(#{node := Node, address := Address, fingerprint := Fingerprint, rtt_us := Rtt, loss := Loss,
        mtu := Mtu, bytes_sent := Sent, bytes_received := Received, lifeline := HasLifeline}) ->

@@ -26,5 +26,7 @@ start(Service) ->
     case supervisor:start_child(?MODULE, #{id => Service, start => Start, modules => [Service]}) of
         {ok, _} -> ok;
         {error, {already_started, _}} -> ok;
+        %% Guest links have needed it before distribution started.
+        {error, {{already_started, _}, _Child}} -> ok;
         {error, {{shutdown, Reason}, _Child}} -> {error, Reason}
     end.

@@ -9,9 +9,9 @@
            "parallel clusters do not meet. When the owner exits, the nodes are stopped and the folder removed.").
 
 -export([start/1, stop/1, nodes/1, call/3, call/5, add_node/2, stop_node/2, kill_node/2, restart_node/2,
-         restart_node/3, split/2, heal/1, key_dir/2, ca_dir/1, revoke/2]).
+         restart_node/3, split/2, heal/1, key_dir/2, ca_dir/1, revoke/2, add_guest/2, guests/1, peer/2]).
 
--export_type([cluster/0, options/0, node_options/0]).
+-export_type([cluster/0, options/0, node_options/0, guest_options/0]).
 
 -compile({no_auto_import, [nodes/1]}).
 
@@ -25,6 +25,12 @@
 -type node_options() :: #{name => atom() | string(), host => string(), options => #{atom() => term()},
                           args => [string()], env => [{string(), string()}],
                           exec => string() | {string(), [string()]}, metadata => #{binary() => binary()}}.
+
+%% A guest has none of the cluster's node options. `grants' are its names on every node that runs, and with
+%% `metadata' it has a guest's certificate.
+-type guest_options() :: #{name => atom() | string(), grants => [atom()], options => #{atom() => term()},
+                           args => [string()], env => [{string(), string()}],
+                           exec => string() | {string(), [string()]}, metadata => #{binary() => binary()}}.
 
 %% Node options given here hold for every node. `owner' is the caller unless it is given.
 -type options() :: #{nodes => non_neg_integer() | [node_options()], trust => barrel_quic:mode(),
@@ -78,6 +84,28 @@ call(Cluster, Node, Module, Function, Arguments) ->
 -spec add_node(cluster(), node_options()) -> node().
 add_node(Cluster, Options) ->
     hd(request(Cluster, {add, [Options]})).
+
+?DOC("Starts a VM with no node name, no cookie and no distribution, and with an identity of its own. The atom that "
+     "it gives stands for that VM wherever this module takes a node, but for `split/2`.").
+-spec add_guest(cluster(), guest_options()) -> atom().
+add_guest(Cluster, Options) ->
+    Guest = request(Cluster, {add_guest, Options}),
+    _ = [case call(Cluster, Node, barrel_quic, grant, [{file, filename:join(key_dir(Cluster, Guest), "node.pub")}, Names]) of
+             ok -> ok;
+             {error, Reason} -> erlang:error({not_granted, Node, Reason})
+         end || #{grants := Names} <- [Options], Node <- request(Cluster, running)],
+    Guest.
+
+?DOC("The guests, running or stopped, in the order in which they were added.").
+-spec guests(cluster()) -> [atom()].
+guests(Cluster) ->
+    request(Cluster, guests).
+
+?DOC("What `barrel_quic_rpc` takes as the `Peer`: a node's key and address, or a guest's key. A restart may change "
+     "the address.").
+-spec peer(cluster(), node()) -> barrel_quic_rpc:peer().
+peer(Cluster, Node) ->
+    request(Cluster, {address, Node}).
 
 ?DOC("Stops a node with `init:stop/0`, and waits until it is gone.").
 -spec stop_node(cluster(), node()) -> ok.

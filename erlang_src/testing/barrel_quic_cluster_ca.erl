@@ -3,18 +3,21 @@
 
 -export([enrol/4, revocation/2]).
 
-%% Gives a key folder an identity, the CA's key and a certificate, unless it has a certificate.
--spec enrol(file:filename(), file:filename(), node(), map()) -> ok.
+%% Gives a key folder an identity, the CA's key and a certificate, unless it has a certificate. A guest
+%% gets one only with metadata.
+-spec enrol(file:filename(), file:filename(), node() | guest, map()) -> ok.
 enrol(CaDir, KeyDir, Node, Metadata) ->
     [Key, Certificate, Anchor] = [filename:join(KeyDir, Name) || Name <- ["node.pub", "node.cert", "ca.pub"]],
     _ = filelib:is_dir(CaDir) orelse run(["ca", "init", "--ca-dir", CaDir]),
     _ = filelib:is_file(Key) orelse run(["keygen", "--dir", KeyDir]),
     _ = filelib:is_file(Anchor) orelse ({ok, _} = file:copy(filename:join(CaDir, "ca.pub"), Anchor)),
     Meta = [lists:flatten(io_lib:format("--meta=~ts=~ts", [Name, Value])) || {Name, Value} <- maps:to_list(Metadata)],
-    _ = filelib:is_file(Certificate) orelse
-        run(["ca", "sign", Key, "--ca-dir", CaDir, "--name=" ++ atom_to_list(Node), "--expires", "365d",
-             "--out", Certificate | Meta]),
+    _ = filelib:is_file(Certificate) orelse {Node, Metadata} =:= {guest, #{}} orelse
+        run(["ca", "sign", Key, "--ca-dir", CaDir, holder(Node), "--expires", "365d", "--out", Certificate | Meta]),
     ok.
+
+holder(guest) -> "--guest";
+holder(Node) -> "--name=" ++ atom_to_list(Node).
 
 -spec revocation(file:filename(), file:filename()) -> binary().
 revocation(CaDir, KeyDir) ->

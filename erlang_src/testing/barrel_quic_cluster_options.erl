@@ -4,10 +4,12 @@
 
 -export([check/2]).
 
--spec check(cluster | node | restart, term()) -> ok | {error, {unknown_options, [term()]} | {bad_option, term()}}.
+-spec check(cluster | node | guest | restart, term()) ->
+    ok | {error, {unknown_options, [term()]} | {bad_option, term()}}.
 check(Of, Options) when is_map(Options) ->
-    Own = maps:get(Of, #{cluster => [nodes, trust, connect, owner], node => [], restart => [key, repin]}),
-    Known = Own ++ [name, host, options, args, env, exec, metadata],
+    Own = maps:get(Of, #{cluster => [host, nodes, trust, connect, owner], node => [host], guest => [grants],
+                        restart => [host, key, repin]}),
+    Known = Own ++ [name, options, args, env, exec, metadata],
     case maps:keys(maps:without(Known, Options)) of
         [] -> hd([{error, {bad_option, Pair}} || {Key, Value} = Pair <- maps:to_list(Options), not fits(Key, Value)]
                  ++ [ok]);
@@ -21,6 +23,7 @@ fits(trust, Mode) -> is_atom(Mode) andalso element(1, barrel_quic_config:check(a
 fits(owner, Owner) -> is_pid(Owner) orelse Owner =:= none;
 fits(key, Which) -> Which =:= same orelse Which =:= new;
 fits(name, Name) -> is_atom(Name) orelse io_lib:char_list(Name);
+fits(grants, Names) -> is_list(Names) andalso lists:all(fun erlang:is_atom/1, Names);
 fits(host, Host) -> io_lib:char_list(Host);
 fits(args, Args) -> is_list(Args) andalso lists:all(fun io_lib:char_list/1, Args);
 fits(env, Env) -> is_list(Env) andalso lists:all(fun is_tuple/1, Env);

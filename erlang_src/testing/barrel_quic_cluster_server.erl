@@ -6,7 +6,8 @@
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -record(member, {node :: node(),
-                 options :: barrel_quic_cluster:node_options(),
+                 options :: barrel_quic_cluster:node_options() | barrel_quic_cluster:guest_options(),
+                 is_guest = false :: boolean(),
                  peer :: pid() | undefined,
                  facts = #{} :: map()}).
 
@@ -67,9 +68,23 @@ terminate(_Reason, #state{folder = Folder} = State) ->
     ok.
 
 serve(nodes, #state{members = Members} = State) ->
-    {[Node || #member{node = Node} <- Members], State};
+    {[Node || #member{node = Node} <- without_guests(Members)], State};
+serve(guests, #state{members = Members} = State) ->
+    {[Guest || #member{node = Guest, is_guest = true} <- Members], State};
 serve(running, State) ->
-    {[Node || #member{node = Node} <- running(State)], State};
+    {[Node || #member{node = Node} <- without_guests(running(State))], State};
+serve({address, Node}, State) ->
+    case member(Node, State) of
+        #member{options = #{host := Host}, facts = #{key := Key, address := {_, Port}}} -> {{Key, {Host, Port}}, State};
+        #member{facts = #{key := Key}} -> {Key, State}
+    end;
+serve({add_guest, Options}, #state{members = Members, options = #{trust := Trust}} = State) ->
+    ok = demand(guest, Options),
+    _ = is_map_key(metadata, Options) andalso Trust =/= ca andalso erlang:error({bad_option, metadata_needs_trust_ca}),
+    Name = list_to_atom(lists:concat([maps:get(name, Options, lists:concat([guest, length(Members) + 1, "_", State#state.tag]))])),
+    _ = lists:keymember(Name, #member.node, Members) andalso erlang:error({bad_option, {name, Name}}),
+    Full = maps:merge(#{options => #{}, args => [], env => []}, Options),
+    {Name, State#state{members = Members ++ boot([#member{node = Name, options = Full, is_guest = true}], State)}};
 serve({peer, Node}, State) ->
     case lists:keyfind(Node, #member.node, running(State)) of
         #member{peer = Peer} -> {Peer, State};
@@ -99,13 +114,13 @@ serve({restart, Node, Options}, State) ->
     _ = is_map_key(metadata, Options) andalso file:delete(filename:join(key_dir(Changed, State), "node.cert")),
     [New] = boot([Changed], State),
     Next = State#state{members = lists:keyreplace(Node, #member.node, State#state.members, New)},
-    _ = [pin(New, Other, Next) || maps:get(repin, Options, false), Other <- Next#state.members],
+    _ = [pin(New, Other, Next) || maps:get(repin, Options, false), Other <- without_guests(Next#state.members)],
     publish_addresses(Next),
     {ok, Next};
 serve({split, Groups}, State) ->
     Next = State#state{groups = Groups},
     publish_addresses(Next),
-    {[{Node, Peer} || #member{node = Node, peer = Peer} <- running(Next)], Next}.
+    {[{Node, Peer} || #member{node = Node, peer = Peer} <- without_guests(running(Next))], Next}.
 
 demand(Of, Options) ->
     case barrel_quic_cluster_options:check(Of, Options) of
@@ -122,6 +137,9 @@ member(Node, #state{members = Members}) ->
 running(#state{members = Members}) ->
     [Member || #member{peer = Peer} = Member <- Members, is_process_alive(Peer)].
 
+without_guests(Members) ->
+    [Member || #member{is_guest = false} = Member <- Members].
+
 new_member(Number, Own, #state{options = Common, tag = Tag}) ->
     Combine = fun(options, All, More) -> maps:merge(All, More);
                  (Key, All, More) when Key =:= args; Key =:= env -> All ++ More;
@@ -136,8 +154,10 @@ new_member(Number, Own, #state{options = Common, tag = Tag}) ->
 %% The nodes boot side by side. If one fails, none is left running.
 boot(Members, State) ->
     Tag = make_ref(),
-    _ = [barrel_quic_cluster_ca:enrol(ca_dir(State), key_dir(Member, State), Node, maps:get(metadata, Options, #{}))
-         || #{trust := ca} <- [State#state.options], #member{node = Node, options = Options} = Member <- Members],
+    _ = [barrel_quic_cluster_ca:enrol(ca_dir(State), key_dir(Member, State), if IsGuest -> guest; true -> Node end,
+                                      maps:get(metadata, Options, #{}))
+         || #{trust := ca} <- [State#state.options],
+            #member{node = Node, is_guest = IsGuest, options = Options} = Member <- Members],
     Started = [Member#member{peer = start_peer(Member, Tag, State)} || Member <- Members],
     try
         [await_boot(Member, Tag) || Member <- Started]
@@ -147,22 +167,25 @@ boot(Members, State) ->
             erlang:Class(Reason)
     end.
 
-start_peer(#member{options = #{name := Name, host := Host} = Options} = Member, Tag, State) ->
+start_peer(#member{is_guest = true} = Member, Tag, State) ->
+    start_peer(Member, #{}, #{}, [], Tag, State);
+start_peer(#member{options = #{name := Name, host := Host}} = Member, Tag, State) ->
     #state{options = #{trust := Trust}, cookie = Cookie} = State,
     Address = [{listen_address, Host} || {ok, _} <- [inet:parse_strict_address(Host)]],
-    Own = maps:merge(maps:from_list([{auth_trust_mode, Trust} | Address]), maps:get(options, Options)),
+    Naming = #{name => Name, host => Host, longnames => lists:member($., Host) orelse lists:member($:, Host)},
+    Flags = [["-proto_dist", "barrel_quic"], ["-setcookie", Cookie], ["-epmd_module", "barrel_quic_epmd"],
+             ["-start_epmd", "false"]],
+    start_peer(Member, Naming, maps:from_list([{auth_trust_mode, Trust} | Address]), Flags, Tag, State).
+
+start_peer(#member{options = #{args := Given, env := Env} = Options} = Member, Naming, Defaults, Flags, Tag, State) ->
+    Own = maps:merge(Defaults, maps:get(options, Options)),
     Config = [["-barrel_quic", atom_to_list(Key), lists:flatten(io_lib:format("~w", [Value]))]
               || {Key, Value} <- maps:to_list(Own#{auth_key_dir => key_dir(Member, State)})],
-    Given = maps:get(args, Options),
-    Usual = [Flag || [Key | _] = Flag <- [["-proto_dist", "barrel_quic"], ["-setcookie", Cookie],
-                                         ["-epmd_module", "barrel_quic_epmd"], ["-start_epmd", "false"]],
-                     not lists:member(Key, Given)],
+    Usual = [Flag || [Key | _] = Flag <- Flags, not lists:member(Key, Given)],
     %% The caller's own settings are not meant for these nodes.
-    Unset = [{Variable, false} || {"BARREL_QUIC_" ++ _ = Variable, _} <- os:env(),
-                                  not lists:keymember(Variable, 1, maps:get(env, Options))],
-    {ok, Peer} = peer_of(peer:start_link((maps:with([exec], Options))#{
-        name => Name, host => Host, longnames => lists:member($., Host) orelse lists:member($:, Host),
-        connection => standard_io, wait_boot => {self(), Tag}, env => Unset ++ maps:get(env, Options),
+    Unset = [{Variable, false} || {"BARREL_QUIC_" ++ _ = Variable, _} <- os:env(), not lists:keymember(Variable, 1, Env)],
+    {ok, Peer} = peer_of(peer:start_link((maps:merge(Naming, maps:with([exec], Options)))#{
+        connection => standard_io, wait_boot => {self(), Tag}, env => Unset ++ Env,
         args => lists:append(Usual ++ Config) ++ Given ++ ["-pa" | code_path()]})),
     Peer.
 
@@ -191,11 +214,11 @@ key_dir(#member{options = #{options := #{auth_key_dir := Folder}}}, _State) -> F
 key_dir(#member{node = Node}, #state{folder = Folder}) -> filename:join(Folder, Node).
 
 introduce(New, #state{options = #{trust := Trust}, members = Members} = State) ->
-    _ = [{pin(A, B, State), pin(B, A, State)} || Trust =:= strict, A <- New, B <- Members],
+    _ = [{pin(A, B, State), pin(B, A, State)} || Trust =:= strict, A <- New, B <- without_guests(Members)],
     publish_addresses(State).
 
 %% Placing the file is all that pinning takes, and works for a stopped node too.
-pin(#member{node = Node, facts = #{key := Key}}, #member{node = Other} = At, State)
+pin(#member{node = Node, is_guest = false, facts = #{key := Key}}, #member{node = Other} = At, State)
   when is_binary(Key), Node =/= Other ->
     File = filename:join([key_dir(At, State), "trusted", atom_to_list(Node) ++ ".pub"]),
     ok = filelib:ensure_dir(File),
@@ -206,13 +229,13 @@ pin(_Keyless, _At, _State) ->
 
 publish_addresses(#state{members = Members, groups = Groups} = State) ->
     GroupOf = fun(Node) -> [Group || Group <- tl(Groups ++ [[]]), lists:member(Node, Group)] end,
-    All = [Node || #member{node = Node} <- Members],
+    All = [Node || #member{node = Node} <- without_guests(Members)],
     Listening = [{Node, {Host, Port}}
                  || #member{node = Node, options = #{host := Host}, facts = #{address := {_, Port}}} <- Members],
     lists:foreach(fun(#member{node = Node} = Member) ->
                       Reachable = [Pair || {Other, _} = Pair <- Listening, GroupOf(Other) =:= GroupOf(Node)],
                       on(Member, barrel_quic_cluster_node, set_addresses, [Reachable, All])
-                  end, running(State)).
+                  end, without_guests(running(State))).
 
 shut_down(#member{peer = Peer, facts = #{os_pid := OsPid}} = Member, How) ->
     Monitor = monitor(process, Peer),

@@ -26,10 +26,20 @@ accept(Statement, Kind) ->
 take_and_spread(Source, Kind) ->
     then(barrel_quic_node:call(?MODULE, {accept, Source, Kind}), fun(ok) -> assess(Source, Kind) end).
 
-store(#{auth_key_dir := nil}, _Source, _Kind) ->
-    barrel_quic_error:new(no_key_folder, "distribution is not running, and there is no key folder to keep that in", []);
-store(Options, Source, Kind) ->
-    then(take(Options, Source, Kind), fun({_Fresh, Saved}) -> Saved end).
+%% A carrier for guest links alone holds it in memory, and applies it to those.
+store(#{auth_key_dir := Folder} = Options, Source, Kind) ->
+    case {barrel_quic_nif_compat:has_carrier(), Folder} of
+        {false, nil} ->
+            barrel_quic_error:new(no_key_folder, "distribution is not running, and there is no key folder to keep "
+                                                 "that in", []);
+        {HasCarrier, _} ->
+            then(take(Options, Source, Kind), fun({_Fresh, Saved}) ->
+                _ = HasCarrier andalso barrel_quic_nif:review(),
+                barrel_quic_log:caution([<<"this VM has no key folder, so that holds only until it stops">>
+                                         || Folder =:= nil]),
+                Saved
+            end)
+    end.
 
 %% A statement that was taken may still not do what was meant.
 assess(Source, Kind) ->

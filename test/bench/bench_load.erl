@@ -2,7 +2,7 @@
 -module(bench_load).
 -behaviour(gen_server).
 
--export([run/3, cpu_seconds/0, percentile/2, in_parallel/1, round_trips/2]).
+-export([run/3, cpu_seconds/0, percentile/2, in_parallel/1, round_trips/2, steady_trips/3, echo/0]).
 -export([init/1, handle_call/3, handle_cast/2]).
 
 -define(MIB, (1 bsl 20)).

@@ -1,7 +1,7 @@
 %% Calls on a long path that loses packets: their tail, and what the copies against it cost.
 -module(bench_lossy).
 
--export([run/2]).
+-export([run/2, on_path/4]).
 
 -define(PATH, #{delay => 25, loss => 1, rate => 100}).
 
@@ -49,9 +49,14 @@ measure(Folder, Path, Carrier, Load, Time) ->
     measure(Folder, Path, Carrier, [], Load, Time).
 
 measure(Folder, Path, Carrier, Args, Load, Time) ->
+    on_path(Folder, Path, {Carrier, Args}, fun(Pair) -> bench:load(Pair, Load, Time) end).
+
+on_path(Folder, usual, Rival, Measure) ->
+    on_path(Folder, ?PATH, Rival, Measure);
+on_path(Folder, Path, {Carrier, Args}, Measure) ->
     {Places, Close} = bench_paths:wan(Path, bbr),
     Pair = bench_nodes:pair(Carrier, Folder, [Place#{args => Args} || Place <- Places]),
-    Figures = bench:load(Pair, Load, Time),
+    Figures = Measure(Pair),
     bench_nodes:stop(Pair),
     Close(),
     Figures.

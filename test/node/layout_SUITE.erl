@@ -16,11 +16,12 @@ erlang_folders_call_downward(_) ->
                 {Callee, _, _} <- Imports, #{Callee := To} <- [Folders]],
     ?assertEqual([{barrel_quic_events, barrel_quic_peers}, {barrel_quic_resolve, barrel_quic_addresses},
                   {barrel_quic_resolve, barrel_quic_discovery}, {barrel_quic_resolve, barrel_quic_discovery_cache}],
-                 upward(Calls, ["compat", "testing", "tools", ".", "metrics", "discovery", "trust", "carrier",
-                                "node"])).
+                 upward(Calls, ["compat", "testing", "tools", ".", "metrics", "rpc", "discovery", "trust",
+                                "carrier", "node"])).
 
 transport_folders_use_downward(_) ->
-    ?assertEqual([], upward(uses("transport"), ["sim", "endpoint", "link", "peers", "lifeline", "quic", "net"])).
+    ?assertEqual([], upward(uses("transport"),
+                            ["sim", "endpoint", "guest", "link", "peers", "lifeline", "quic", "net"])).
 
 identity_folders_use_downward(_) ->
     ?assertEqual([], upward(uses("identity"), ["envelope", "handshake", "admission", "store", "ca", "keys", "base"])).

@@ -1,7 +1,7 @@
 %% What the suites share: nodes that record their logs, and ways to wait on them.
 -module(harness).
 
--export([cluster/1, cluster/2, add/2, unnamed/2, with_mounts/1, hosts/2, on/2, on/4]).
+-export([cluster/1, cluster/2, add/2, guest/2, unnamed/2, with_mounts/1, hosts/2, on/2, on/4]).
 -export([key/1, port/1, key_dir/1, pin_file/2, pin_files/1, peer/2, status/1, rss/1, descriptors/1, logs/1]).
 -export([point/3, ping/1, ping/2, settle/1, part/2, linked/2, lifelines/3, stays_up/3, stay_up/2]).
 -export([refused/4, refused_both/4, watch/2, await_down/2, logged/2, warned/2, paste/2]).
@@ -13,6 +13,7 @@
 -include_lib("stdlib/include/assert.hrl").
 
 -define(PATIENCE, 20000).
+-define(LOGGING, ["-kernel", "logger_level", "info", "-s", "harness", "capture_logs"]).
 
 %% Starts nodes that are not joined yet. They stop when the test case ends. As a user's nodes do, they
 %% run with `connect_all'. A case that cannot says why, and sets it to false here.
@@ -22,8 +23,7 @@ cluster(Nodes) ->
 cluster(Nodes, Options) ->
     #{connect_all := ConnectAll, connect := Connect, args := Own} = Full =
         maps:merge(#{connect => false, connect_all => true, args => []}, Options),
-    Args = ["-kernel", "logger_level", "info", "-s", "harness", "capture_logs" | Own]
-        ++ if ConnectAll -> []; true -> ["-connect_all", "false"] end,
+    Args = ?LOGGING ++ Own ++ if ConnectAll -> []; true -> ["-connect_all", "false"] end,
     {ok, Cluster} = barrel_quic_cluster:start(maps:remove(connect_all, Full#{nodes => Nodes, args => Args})),
     Names = barrel_quic_cluster:nodes(Cluster),
     [persistent_term:put({?MODULE, Node}, Cluster) || Node <- Names],
@@ -43,6 +43,11 @@ add(Cluster, Options) ->
     Node = barrel_quic_cluster:add_node(Cluster, Options),
     persistent_term:put({?MODULE, Node}, Cluster),
     Node.
+
+guest(Cluster, Options) ->
+    Guest = barrel_quic_cluster:add_guest(Cluster, Options#{args => ?LOGGING ++ maps:get(args, Options, [])}),
+    persistent_term:put({?MODULE, Guest}, Cluster),
+    Guest.
 
 %% A VM whose distribution is not started yet: only such a one may call net_kernel:stop/0. Gives its
 %% peer, and a fun that runs a fun on it.

@@ -114,7 +114,8 @@ code(Reason) ->
                       no_common_method, method_not_offered, bad_name, weak_key, clock_skew, bad_signature,
                       bad_cookie, untrusted_key, key_mismatch, bad_pin, name_mismatch, pin_write_failed,
                       handshake_timeout, not_allowed, overloaded, system_limit, internal_error,
-                      no_certificate, bad_certificate, expired, revoked, role_not_allowed]).
+                      no_certificate, bad_certificate, expired, revoked, role_not_allowed, not_admitted,
+                      too_many_guests]).
 
 position(Wanted, List) ->
     {Position, Wanted} = lists:keyfind(Wanted, 2, lists:enumerate(List)),

@@ -5,11 +5,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use barrel_quic_transport::guest::GuestLink;
 use barrel_quic_transport::{CookieReply, Link};
 use parking_lot::Mutex;
 
 /// Links that wait for their port.
 pub static LINKS: Handoff<Link> = Handoff::new();
+/// The same of guest links, which are kept apart so that no number can name one as the other.
+pub static GUESTS: Handoff<GuestLink> = Handoff::new();
 /// Handshakes that wait for a cookie.
 pub static COOKIES: Handoff<CookieReply> = Handoff::new();
 

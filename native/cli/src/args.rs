@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use barrel_quic_identity::store::HandlerName;
 use barrel_quic_identity::{NodeName, Pattern, Result};
 use clap::{Parser, Subcommand};
 
@@ -10,6 +11,7 @@ const EXAMPLES: &str = "\
 Examples:
   barrel-quic --dir data/keys keygen
   barrel-quic pin b@host /mnt/b/node.pub
+  barrel-quic grant /mnt/device/node.pub report firmware
   barrel-quic keyscan 10.0.0.2:4433
   barrel-quic ca init
   barrel-quic ca issue --name 'app@*' --expires 365d
@@ -22,7 +24,7 @@ Examples:
 
 The exit status is 0 for success, 1 for a failure or a failed check, and 2 for bad usage.";
 
-/// Keys, pins and certificates for barrel_quic nodes.
+/// Keys, pins, grants and certificates for barrel_quic nodes.
 #[derive(Parser)]
 #[command(name = "barrel-quic", version, after_help = EXAMPLES)]
 pub struct Args {
@@ -80,6 +82,24 @@ pub enum Command {
     },
     /// List the pins
     Pins,
+    /// Let a guest's key use these handlers and streams, in place of any that it had
+    #[command(
+        after_help = "Example:\n  barrel-quic grant 'ssh-ed25519 AAAAC3Nz...' report firmware"
+    )]
+    Grant {
+        /// A file, - for standard input, or the key as text
+        key: String,
+        /// The names that it may use
+        #[arg(required = true, value_parser = handler_name)]
+        names: Vec<HandlerName>,
+    },
+    /// Remove a key's grant. A running node applies that to its links within 5 s
+    Ungrant {
+        /// A file, - for standard input, the key as text, or its node ID
+        key: String,
+    },
+    /// List the grants
+    Grants,
     /// Print a running node's name and the keys that it proves. Nothing says that they are the
     /// right ones
     #[command(after_help = "Example:\n  barrel-quic keyscan '[fd00::2]:4433'")]
@@ -200,9 +220,13 @@ pub enum CaCommand {
 
 #[derive(Clone, clap::Args)]
 pub struct Terms {
-    /// The names that the node may have, with * for any part
-    #[arg(long, value_name = "PATTERN", value_parser = Pattern::parse_typed)]
-    pub name: Pattern,
+    /// The names that the node may have, with * for any part. For a guest it is only a label in the log
+    /// [default for a guest: guest@*]
+    #[arg(long, value_name = "PATTERN", value_parser = Pattern::parse_typed, required_unless_present = "guest")]
+    pub name: Option<Pattern>,
+    /// For a guest, which gets what is exposed to its role, and never into distribution
+    #[arg(long)]
+    pub guest: bool,
     /// How long it holds, such as 365d, 12h or 90s
     #[arg(long, value_parser = duration)]
     pub expires: Duration,
@@ -223,6 +247,10 @@ pub struct Act {
 
 fn node_name(text: &str) -> Result<NodeName> {
     NodeName::parse(text.as_bytes())
+}
+
+fn handler_name(text: &str) -> Result<HandlerName> {
+    HandlerName::parse(text.as_bytes())
 }
 
 fn duration(text: &str) -> std::result::Result<Duration, String> {

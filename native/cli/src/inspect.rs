@@ -60,7 +60,7 @@ fn line(source: LineSource, ca_dir: Option<&Path>) -> Result<Report> {
     let mut report =
         judge(&authority, &ca_dir.unwrap_or_default(), Path::new(""), &line.certificate);
     report.text = report.text.replacen("certificate", "identity line", 1);
-    report.json["kind"] = "identity line".into();
+    report.json["kind"] = line.certificate.name().replace("certificate", "identity line").into();
     report.add(
         "revocations",
         line.statements.iter().filter(|each| each.kind() == Kind::Revocation).count().into(),
@@ -73,7 +73,8 @@ fn judge(authority: &Authority, ca_dir: &Path, file: &Path, document: &Document)
         .map_or(Ok(()), |why| Err(Reason::BadCertificate.because(why).into()));
     let verdict = place.and(authority.check(document)).and_then(|()| match document.kind() {
         Kind::Certificate => {
-            let vetting = authority.vet(&[document.subject()], document.bytes(), clock::now());
+            let vetting =
+                authority.vet_guest(&[document.subject()], document.bytes(), clock::now());
             vetting.and_then(|vetting| vetting).map(drop).map_err(Error::from)
         }
         _ => Ok(()),

@@ -44,6 +44,7 @@ pub fn show(home: Home) -> Result<Report> {
     report.add("old_keys", keyring.old.iter().map(|old| old.public().to_text()).collect());
     report.add("ca", authority.lineage().map(|lineage| lineage.current().node_id()).into());
     if let Ok(own) = authority.own(&keyring.public_keys(), clock::now()) {
+        report.add("guest", own.terms.guest.then_some(true).into());
         report.add("names", own.terms.names.as_str().into());
         report.add("expires", clock::text(own.terms.expires).into());
         report.add("metadata", json!(own.terms.metadata));

@@ -1,9 +1,10 @@
-//! `barrel-quic`: keys, pins and the CA, on the node's own code and with no Erlang.
+//! `barrel-quic`: keys, pins, grants and the CA, on the node's own code and with no Erlang.
 #![forbid(unsafe_code)]
 
 mod args;
 mod ca;
 mod doctor;
+mod grants;
 mod input;
 mod inspect;
 mod keys;
@@ -69,6 +70,9 @@ fn run(args: Args) -> Result<Report> {
         Command::Pin { name, key } => keys::pin(folder()?, &name, &key),
         Command::Unpin { name } => keys::unpin(folder()?, &name),
         Command::Pins => keys::pins(folder()?),
+        Command::Grant { key, names } => grants::grant(folder()?, &key, names),
+        Command::Ungrant { key } => grants::ungrant(folder()?, &key),
+        Command::Grants => grants::list(folder()?),
         Command::Keyscan { address, reach } => scan::keyscan(&address, &reach),
         Command::Ca(command) => ca::run(command),
         Command::Inspect { file, ca_dir } => inspect::run(&folder()?, &file, ca_dir.as_deref()),

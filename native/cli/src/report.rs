@@ -71,7 +71,7 @@ pub fn key(key: &PublicKey) -> [(&'static str, Value); 3] {
 }
 
 pub fn document(document: &Document) -> Report {
-    let kind = ("kind", document.kind().name().into());
+    let kind = ("kind", document.name().into());
     let mut report = Report::facts([kind].into_iter().chain(key(&document.subject())));
     report.add("ca", document.issuer().node_id().into());
     report.add("issued", clock::text(document.issued()).into());

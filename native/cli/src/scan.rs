@@ -7,7 +7,7 @@ use std::sync::mpsc;
 
 use barrel_quic_identity::admission::{Peer, Policy};
 use barrel_quic_identity::{ErrorKind, KeyFolder, Reason, Refusal, Result, Trust};
-use barrel_quic_transport::{Carrier, Interface, Settings, Tuning};
+use barrel_quic_transport::{Carrier, GuestSettings, Interface, Settings, Tuning};
 
 use crate::args::Reach;
 use crate::report::{self, Report};
@@ -30,6 +30,7 @@ pub fn scan(address: &str, reach: &Reach) -> Result<(SocketAddr, Peer)> {
         handshake_timeout: reach.timeout,
         cluster_secret: reach.cluster_secret.clone().map(|secret| secret.into_bytes().into()),
         lifeline: false,
+        guests: GuestSettings::default(),
         tuning: Tuning::MINIMAL,
     };
     let trust = Trust::new(KeyFolder::new(Path::new("/"))?, policy);

@@ -17,7 +17,8 @@ fn key(seed: u8) -> Identity {
 }
 
 fn certify(ca: u8, issued: u64, metadata: Metadata) -> barrel_quic_identity::Result<Document> {
-    let terms = Certificate { expires: NOW + 1000, names: Pattern::parse("a@*")?, metadata };
+    let terms =
+        Certificate { expires: NOW + 1000, names: Pattern::parse("a@*")?, metadata, guest: false };
     Document::certify(&key(ca), key(1).public(), issued, terms)
 }
 

@@ -11,6 +11,7 @@ mod support;
 fn line() -> String {
     let [identity, other, ca] = [1, 2, 3].map(|seed| Identity::from_seed(&[seed; 32]));
     let terms = Certificate {
+        guest: false,
         expires: NOW + 1000,
         names: Pattern::parse("a@*").unwrap(),
         metadata: [].into(),

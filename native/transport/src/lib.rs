@@ -1,12 +1,13 @@
 //! QUIC for barrel_quic: an endpoint that dials, accepts and authenticates on one thread, and
 //! links that their owner then drives from any other.
 //!
-//! Nothing here knows of the BEAM. Each folder uses only those after it: `endpoint`, `link`, `peers`,
-//! `lifeline`, `quic`, `net`.
+//! Nothing here knows of the BEAM. Each folder uses only those after it: `endpoint`, `guest`, `link`,
+//! `peers`, `lifeline`, `quic`, `net`.
 #![deny(unsafe_code)]
 
 mod endpoint;
 pub mod fault;
+pub mod guest;
 mod lifeline;
 mod link;
 mod net;
@@ -17,11 +18,12 @@ mod sim;
 
 pub use endpoint::{CookieReply, Dial, Listener, Owner};
 pub use lifeline::sever_lifelines;
-pub use link::{Controller, Descriptor, Host, Link, Phase, Stats, framing};
+pub use link::{Controller, Descriptor, EventLoop, Host, Link, Phase, Stats, framing};
 pub use net::interface::Interface;
 pub use net::runtime::later;
 pub use net::socket::{Buffer, WANTED_BUFFER, granted_buffer};
 pub use peers::carrier::{Carrier, Notice, Settings};
+pub use peers::guests::{GuestEntry, GuestSettings};
 pub use peers::history::Record;
 pub use peers::metrics::{Histogram, Metrics};
 pub use peers::table::{LinkId, PeerEntry};

@@ -8,7 +8,7 @@ use barrel_quic_transport::{Buffer, Phase};
 use super::erts::Erts;
 use super::inet;
 use super::port::Port;
-use crate::handoff::LINKS;
+use crate::handoff::{GUESTS, LINKS};
 
 type Controller = barrel_quic_transport::Controller<Erts>;
 
@@ -26,6 +26,8 @@ const ANSWERED: u32 = 11;
 const HAS_LIFELINE: u32 = 12;
 const METRICS: u32 = 13;
 const COPIES: u32 = 14;
+const ATTACH_GUEST: u32 = 15;
+const GUEST_PATH: u32 = 16;
 
 const SNDBUF: u8 = 1;
 const RECBUF: u8 = 2;
@@ -34,11 +36,26 @@ const HIGH_WATERMARK: u8 = 4;
 
 /// The reply, or `None` for a request that cannot be served.
 pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Option<Vec<u8>> {
-    if command == ATTACH && port.0.is_none() {
-        port.attach(erts, LINKS.take(u64::from_be_bytes(request.try_into().ok()?))?)?;
-        return Some(Vec::new());
+    let id = || request.try_into().ok().map(u64::from_be_bytes);
+    match (&mut *port, command) {
+        (Port::Empty, ATTACH) => port.attach(erts, LINKS.take(id()?)?).map(|()| Vec::new()),
+        (Port::Empty, ATTACH_GUEST) => {
+            port.attach_guest(erts, GUESTS.take(id()?)?).map(|()| Vec::new())
+        }
+        (Port::Dist(this), _) => serve_dist(this, erts, command, request),
+        (Port::Guest(this), GUEST_PATH) => {
+            let stats = this.link.stats();
+            Some(numbers(&[
+                stats.path.rtt.as_micros() as u64,
+                stats.udp_tx.bytes,
+                stats.udp_rx.bytes,
+            ]))
+        }
+        _ => None,
     }
-    let this = port.0.as_mut()?;
+}
+
+fn serve_dist(this: &mut Controller, erts: &Erts, command: u32, request: &[u8]) -> Option<Vec<u8>> {
     match command {
         RECEIVE => this.enter(erts, Phase::Asked)?,
         ACTIVATE => this.enter(erts, Phase::Active)?,

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::slice;
 use std::time::Duration;
 
-use barrel_quic_transport::Host;
+use barrel_quic_transport::EventLoop;
 
 use super::erts::{self, Erts, Event, Part, RawBinary, RawPort};
 use super::port::Port;

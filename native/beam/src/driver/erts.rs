@@ -7,14 +7,19 @@ use std::os::fd::RawFd;
 use std::ptr::{NonNull, null_mut};
 use std::time::{Duration, Instant};
 
-use barrel_quic_transport::framing::{Assembly, Packet};
-use barrel_quic_transport::{Descriptor, Host};
+use barrel_quic_transport::framing::{Assembly, Backlog, CHUNK, Packet};
+use barrel_quic_transport::{Descriptor, EventLoop, Host};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 const SELECT_READ: c_int = 1;
 const SELECT_WRITE: c_int = 2;
 const SELECT_USE: c_int = 4;
+
+const TERM_PORT: usize = 4;
+const TERM_BINARY: usize = 5;
+const TERM_TUPLE: usize = 7;
+const TERM_UINT64: usize = 16;
 
 pub type RawPort = *mut c_void;
 /// On Unix, a descriptor in the guise of a pointer.
@@ -36,6 +41,8 @@ unsafe extern "C" {
         offset: usize,
         length: usize,
     ) -> c_int;
+    fn driver_mk_port(port: RawPort) -> usize;
+    fn erl_drv_output_term(port: usize, terms: *const usize, count: c_int) -> c_int;
     fn driver_select(port: RawPort, event: Event, mode: c_int, on: c_int) -> c_int;
     fn driver_set_timer(port: RawPort, milliseconds: c_ulong) -> c_int;
     fn driver_enq(port: RawPort, bytes: *const u8, length: usize) -> c_int;
@@ -104,12 +111,36 @@ impl Erts {
         unsafe { driver_select(self.port, fd as usize as Event, mode, on.into()) == 0 }
     }
 
+    /// Sends `{Port, Kind, Handle, Value}` to the port's owner. Unlike a port's data, a term never goes to
+    /// distribution, whatever has been done to the port.
+    pub fn output(&self, kind: u64, handle: u64, value: Value) {
+        let number = |number: &u64| [TERM_UINT64, std::ptr::from_ref(number) as usize];
+        // SAFETY: the port is locked.
+        let port = unsafe { driver_mk_port(self.port) };
+        let value = match &value {
+            Value::Number(value) => &number(value)[..],
+            Value::Binary(bytes) => {
+                &[TERM_BINARY, bytes.binary.0.as_ptr() as usize, bytes.filled, 0]
+            }
+        };
+        let terms = [&[TERM_PORT, port], &number(&kind), &number(&handle), value, &[TERM_TUPLE, 4]]
+            .concat();
+        // SAFETY: the numbers and the binary outlive the call, `filled` bytes of the binary are written,
+        // and ERTS takes its own reference.
+        unsafe { erl_drv_output_term(port, terms.as_ptr(), terms.len() as c_int) };
+    }
+
     /// While its queue holds a byte, a port that is closed gets `flush` and lives on until it ends
     /// itself; and `halt/0` waits for it.
     pub fn insist_on_flush(&self) {
         // SAFETY: the port is locked, and ERTS copies the byte.
         unsafe { driver_enq(self.port, [0].as_ptr(), 1) };
     }
+}
+
+pub enum Value {
+    Number(u64),
+    Binary(NewBinary),
 }
 
 /// Closes a descriptor that ERTS no longer polls.
@@ -119,12 +150,6 @@ pub fn release(fd: RawFd) {
 }
 
 impl Host for Erts {
-    type Assembly = NewBinary;
-
-    fn now(&self) -> Instant {
-        Instant::now()
-    }
-
     fn deliver(&self, packet: Packet<NewBinary>) {
         match packet {
             // SAFETY: the port is locked, and ERTS copies the slice during the call.
@@ -138,6 +163,19 @@ impl Host for Erts {
         };
     }
 
+    fn set_busy(&self, busy: bool) {
+        // SAFETY: the port is locked.
+        unsafe { set_busy_port(self.port, busy.into()) };
+    }
+}
+
+impl EventLoop for Erts {
+    type Assembly = NewBinary;
+
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
     fn watch_writable(&self, on: bool) {
         if let Some(socket) = self.socket.get() {
             self.select(socket, SELECT_WRITE, on);
@@ -148,11 +186,6 @@ impl Host for Erts {
         let milliseconds = delay.as_micros().div_ceil(1000).min(u32::MAX.into()) as c_ulong;
         // SAFETY: the port is locked, and the driver has a `timeout` callback.
         unsafe { driver_set_timer(self.port, milliseconds) };
-    }
-
-    fn set_busy(&self, busy: bool) {
-        // SAFETY: the port is locked.
-        unsafe { set_busy_port(self.port, busy.into()) };
     }
 
     /// A whole timeslice is about a millisecond.
@@ -215,16 +248,28 @@ impl<'a> Part<'a> {
         Self { bytes, binary: NonNull::new(binary) }
     }
 
-    pub fn bytes(&self) -> &'a [u8] {
-        self.bytes
-    }
-
     /// The same bytes beyond the callback, without a copy, if they lie in a binary.
-    pub fn share(&self) -> Option<Bytes> {
+    fn share(&self) -> Option<Bytes> {
         let binary = self.binary?;
         // SAFETY: ERTS holds a reference for the length of the callback, so the binary is alive.
         unsafe { driver_binary_inc_refc(binary.as_ptr()) };
         Some(Bytes::from_owner(Shared { _binary: BinaryRef(binary), bytes: self.bytes.into() }))
+    }
+
+    /// Queues it: by reference if it is large, and else as a copy.
+    pub fn add_to(&self, backlog: &mut Backlog) {
+        match (self.bytes.len() >= CHUNK).then(|| self.share()).flatten() {
+            Some(shared) => backlog.share(shared),
+            None => backlog.copy(self.bytes),
+        }
+    }
+
+    /// Moves its first bytes into `front`, and gives what is left of that.
+    pub fn split_into<'b>(&mut self, front: &'b mut [u8]) -> &'b mut [u8] {
+        let (filled, rest) = front.split_at_mut(front.len().min(self.bytes.len()));
+        filled.copy_from_slice(&self.bytes[..filled.len()]);
+        self.bytes = &self.bytes[filled.len()..];
+        rest
     }
 }
 

@@ -8,5 +8,6 @@ mod control;
 mod entry;
 #[allow(unsafe_code)]
 mod erts;
+mod guest;
 mod inet;
 mod port;

@@ -6,7 +6,7 @@ use barrel_quic_transport::LinkId;
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
-use super::node::carrier;
+use super::node::{any_carrier, carrier};
 use super::terms::{self, Maybe, Name, Reply, done, map, value};
 
 /// What the operator is told.
@@ -103,7 +103,7 @@ fn shortfalls(source: Source) -> Reply<Warnings> {
 
 #[rustler::nif(schedule = "DirtyIo")]
 fn review() -> Reply<Name> {
-    done(|| carrier().map(|carrier| carrier.review()))
+    done(|| any_carrier().map(|carrier| carrier.review()))
 }
 
 #[rustler::nif(schedule = "DirtyIo")]

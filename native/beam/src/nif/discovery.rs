@@ -6,7 +6,7 @@ use barrel_quic_identity::{clock, envelope::announcement};
 use rustler::{Binary, Env, Term};
 
 use super::links::Own;
-use super::node::carrier;
+use super::node::{any_carrier, carrier};
 use super::terms::{self, Maybe, Name, Reply, map, value};
 
 type Ipv4 = (u8, u8, u8, u8);
@@ -29,7 +29,7 @@ fn announce<'a>(env: Env<'a>, own: Own, ips: Vec<Ipv4>, port: u16) -> Reply<Vec<
 #[rustler::nif(schedule = "DirtyIo")]
 fn read_announcement<'a>(env: Env<'a>, own: Own, received: (Ipv4, Binary)) -> Maybe<Term<'a>> {
     let (source, datagram) = received;
-    let found = carrier().ok().and_then(|carrier| {
+    let found = any_carrier().ok().and_then(|carrier| {
         let (source, cluster) = (<[u8; 4]>::from(source).into(), carrier.cluster_tag());
         announcement::read(carrier.trust(), own.hidden, &cluster, source, &datagram, clock::now())
     });

@@ -6,11 +6,11 @@ use barrel_quic_identity::ca::armour;
 use barrel_quic_identity::{ErrorKind, KeyName, PublicKey, Result, Trust, keyfile, store};
 use rustler::{Atom, Binary, Env, NifUntaggedEnum, Term};
 
-use super::node::carrier;
+use super::node::{any_carrier, carrier, standalone};
 use super::options::{self, Options};
 use super::terms::{self, Maybe, Name, Reply, done, map, value};
 
-/// Whose trust a call is about: that which the options describe, or the running carrier's.
+/// Whose trust a call is about: the running carrier's, or else that which the options describe.
 #[derive(NifUntaggedEnum)]
 #[rustler(decode)]
 pub enum Scope<'a> {
@@ -21,7 +21,10 @@ pub enum Scope<'a> {
 impl Scope<'_> {
     pub fn trust(&self) -> Result<Arc<Trust>> {
         match self {
-            Self::Stopped(options) => Ok(options.trust()?.into()),
+            Self::Stopped(options) => match standalone() {
+                Some(carrier) => Ok(carrier.trust().clone()),
+                None => Ok(options.trust()?.into()),
+            },
             Self::Running(_running) => Ok(carrier()?.trust().clone()),
         }
     }
@@ -29,7 +32,7 @@ impl Scope<'_> {
     /// Changes trust, and then ends the links that would no longer be admitted.
     pub fn change<T>(&self, change: impl FnOnce(&Trust) -> Result<T>) -> Result<T> {
         let changed = change(&*self.trust()?);
-        if let Ok(carrier) = carrier() {
+        if let Ok(carrier) = any_carrier() {
             carrier.review();
         }
         changed
@@ -140,6 +143,10 @@ fn delete_identity(scope: Scope) -> Reply<Name> {
             return Err(
                 ErrorKind::Running.because("the identity is in use; stop distribution first")
             );
+        }
+        if standalone().is_some() {
+            return Err(ErrorKind::Running
+                .because("the identity is in use for guest links, until the VM stops"));
         }
         scope.trust()?.home().key_folder()?.delete_identity()
     })

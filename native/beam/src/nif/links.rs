@@ -8,15 +8,17 @@ use barrel_quic_identity::admission::{Expected, Profile};
 use barrel_quic_identity::handshake::Role;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{NodeName, Party, Reason, Refusal, Result, keyfile};
+use barrel_quic_transport::guest::GuestLink;
 use barrel_quic_transport::{CookieReply, Dial, Link, LinkId, Owner, Record, fault};
 use rustler::{Binary, Encoder, Env, LocalPid, NifMap};
 
+use super::guests::guest_info;
 use super::node::{carrier, listener};
 use super::terms::{self, Ip, Name, Place, Reply, done, value};
-use crate::handoff::{COOKIES, LINKS};
+use crate::handoff::{COOKIES, GUESTS, LINKS};
 
 /// The Erlang process that dials or accepts.
-struct Process(LocalPid);
+pub struct Process(pub LocalPid);
 
 impl Owner for Process {
     fn need_cookie(&self, peer: &NodeName, reply: CookieReply) {
@@ -31,6 +33,13 @@ impl Owner for Process {
         let entry = link.entry().clone();
         LINKS.offer(entry.id, link, || {
             terms::tell(&self.0, |env| (Name("link"), terms::link_info(env, &entry)).encode(env))
+        });
+    }
+
+    fn take_guest(&self, link: GuestLink) {
+        let entry = link.entry().clone();
+        GUESTS.offer(entry.id, link, || {
+            terms::tell(&self.0, |env| (Name("guest"), guest_info(env, &entry)).encode(env))
         });
     }
 }
@@ -74,7 +83,7 @@ impl Refused {
 #[rustler::nif(schedule = "DirtyCpu")]
 fn accept(env: Env, own: Own) -> Reply<Name> {
     done(|| {
-        listener()?.accept(own.profile()?, Arc::new(Process(env.pid())));
+        listener()?.accept(Some(own.profile()?), Arc::new(Process(env.pid())));
         Ok(())
     })
 }
@@ -153,7 +162,7 @@ fn give_cookie(number: u64, cookie: Option<Binary>) -> Name {
 /// Closes a link that no port has taken.
 #[rustler::nif]
 fn discard(id: LinkId) -> Name {
-    drop(LINKS.take(id));
+    drop((LINKS.take(id), GUESTS.take(id)));
     Name("ok")
 }
 

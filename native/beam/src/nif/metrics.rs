@@ -6,14 +6,14 @@ use barrel_quic_identity::{Party, Reason, Result, Trust, clock};
 use barrel_quic_transport::Histogram;
 use rustler::{Env, Term};
 
-use super::node::carrier;
+use super::node::any_carrier;
 use super::terms::{Maybe, Name, Reply, map, value};
 
 /// It checks the certificate's signatures, and reads no file: a running carrier has all it needs.
 #[rustler::nif(schedule = "DirtyCpu")]
 fn metrics(env: Env) -> Reply<Term> {
     value(|| {
-        let carrier = carrier()?;
+        let carrier = any_carrier()?;
         let (metrics, trust) = (carrier.metrics(), carrier.trust());
         let refusals = Reason::ALL.iter().map(|&reason| {
             let [local, peer] = [Party::Local, Party::Peer].map(|by| metrics.refusals(reason, by));
@@ -25,6 +25,7 @@ fn metrics(env: Env) -> Reply<Term> {
                 incoming: histogram(env, &metrics.accepted),
             }),
             refusals: refusals.collect::<Vec<_>>(),
+            guests: map!(env, { links: carrier.guest_links().len(), handshakes: metrics.guest_handshakes }),
             pins: metrics.pins,
             revocations: trust.authority()?.revocations().count(),
             certificate_expires_in_s: Maybe(seconds_left(trust)?),

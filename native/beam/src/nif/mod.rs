@@ -2,7 +2,10 @@
 //! file, or may wait, run on dirty schedulers.
 
 mod ca;
+mod data;
 mod discovery;
+mod grants;
+mod guests;
 mod keys;
 mod links;
 mod metrics;

@@ -1,4 +1,5 @@
-//! Starts and stops this VM's one carrier, and its listener.
+//! Starts and stops this VM's one carrier, and its listeners. It is distribution's, or while that does
+//! not run, one for guest links alone.
 
 use std::sync::Arc;
 
@@ -7,15 +8,32 @@ use barrel_quic_transport::{Carrier, Listener, Notice, Watcher};
 use parking_lot::Mutex;
 use rustler::{Encoder, Env, LocalPid, Term};
 
+use super::links::Process;
 use super::options::Options;
-use super::terms::{self, Ip, Name, Place, Reply, done, value};
+use super::terms::{self, Ip, Maybe, Name, Place, Reply, done, value};
 
 static CARRIER: Mutex<Option<Arc<Carrier>>> = Mutex::new(None);
 static LISTENER: Mutex<Option<Arc<Listener>>> = Mutex::new(None);
 static WATCHER: Mutex<Option<Watcher>> = Mutex::new(None);
+/// The carrier for guest links alone.
+static STANDALONE: Mutex<Option<Arc<Carrier>>> = Mutex::new(None);
+/// The port for guests alone, of either carrier.
+static GUEST_LISTENER: Mutex<Option<Listener>> = Mutex::new(None);
+/// Held while one carrier takes another's place, or gets a port for guests.
+static CHANGING: Mutex<()> = Mutex::new(());
 
+/// Distribution's.
 pub fn carrier() -> Result<Arc<Carrier>> {
     CARRIER.lock().clone().ok_or_else(not_running)
+}
+
+pub fn standalone() -> Option<Arc<Carrier>> {
+    STANDALONE.lock().clone()
+}
+
+/// The one that has the guest links.
+pub fn any_carrier() -> Result<Arc<Carrier>> {
+    carrier().or_else(|error| standalone().ok_or(error))
 }
 
 pub fn listener() -> Result<Arc<Listener>> {
@@ -29,18 +47,46 @@ fn not_running() -> Error {
 /// Returns what the operator should be warned of. Notices go to `log`.
 #[rustler::nif(schedule = "DirtyIo")]
 fn start(options: Options, log: LocalPid) -> Reply<Vec<String>> {
+    let _changing = CHANGING.lock();
+    value(|| replace_carrier(&CARRIER, &options, log))
+}
+
+/// The same for guest links alone, unless there is a carrier.
+#[rustler::nif(schedule = "DirtyIo")]
+fn start_standalone(options: Options, log: LocalPid) -> Reply<Vec<String>> {
+    let _changing = CHANGING.lock();
     value(|| {
-        let log = move |notice| {
-            terms::tell(&log, |env| encode_notice(env, &notice));
-        };
-        let carrier = Carrier::new(options.trust()?.into(), options.settings()?, log)?;
-        let warnings =
-            carrier.trust().keyring().map_or(Vec::new(), |keyring| keyring.warnings.clone());
-        let has_files = carrier.trust().policy().enabled && carrier.trust().home().has_files();
-        *WATCHER.lock() = has_files.then(|| Watcher::start(carrier.clone())).transpose()?;
-        *CARRIER.lock() = Some(carrier);
-        Ok(warnings)
+        any_carrier()
+            .map_or_else(|_| replace_carrier(&STANDALONE, &options, log), |_| Ok(Vec::new()))
     })
+}
+
+fn replace_carrier(
+    place: &Mutex<Option<Arc<Carrier>>>,
+    options: &Options,
+    log: LocalPid,
+) -> Result<Vec<String>> {
+    let log = move |notice| {
+        terms::tell(&log, |env| encode_notice(env, &notice));
+    };
+    let carrier = Carrier::new(options.trust()?.into(), options.settings()?, log)?;
+    let warnings = carrier.trust().keyring().map_or(Vec::new(), |keyring| keyring.warnings.clone());
+    let has_files = carrier.trust().policy().enabled && carrier.trust().home().has_files();
+    let watcher = has_files.then(|| Watcher::start(carrier.clone())).transpose()?;
+    stop_carrier(&STANDALONE);
+    stop_carrier(place);
+    *WATCHER.lock() = watcher;
+    *place.lock() = Some(carrier);
+    Ok(warnings)
+}
+
+fn stop_carrier(place: &Mutex<Option<Arc<Carrier>>>) {
+    let stopped = place.lock().take();
+    if let Some(carrier) = stopped {
+        let parts = (GUEST_LISTENER.lock().take(), WATCHER.lock().take());
+        drop(parts);
+        carrier.dismiss_guests();
+    }
 }
 
 /// Takes the options that bear on admission anew, as `Trust::configure` does.
@@ -58,12 +104,45 @@ fn configure<'a>(
     })
 }
 
-/// Links end with their ports, and not here.
+/// Dist links end with their ports, and not here.
 #[rustler::nif(schedule = "DirtyCpu")]
 fn stop() -> Name {
-    let stopped = (LISTENER.lock().take(), WATCHER.lock().take(), CARRIER.lock().take());
-    drop(stopped);
+    let (_changing, listener) = (CHANGING.lock(), LISTENER.lock().take());
+    drop(listener);
+    stop_carrier(&CARRIER);
     Name("ok")
+}
+
+/// Also closes the port for guests alone, if it is that of distribution's carrier.
+#[rustler::nif(schedule = "DirtyCpu")]
+fn stop_standalone() -> Name {
+    let (_changing, listener) = (CHANGING.lock(), GUEST_LISTENER.lock().take());
+    drop(listener);
+    stop_carrier(&STANDALONE);
+    Name("ok")
+}
+
+#[rustler::nif]
+fn has_carrier() -> bool {
+    any_carrier().is_ok()
+}
+
+/// Opens a port for guests alone, whose links go to the caller.
+#[rustler::nif(schedule = "DirtyIo")]
+fn bind_for_guests(env: Env, place: Place, port: u16) -> Reply<(Ip, u16)> {
+    let _changing = CHANGING.lock();
+    value(|| {
+        let carrier = any_carrier()?;
+        carrier.trust().keyring()?;
+        let listener = Listener::bind_udp(carrier, &place.into(), port..=port)?;
+        listener.accept(None, Arc::new(Process(env.pid())));
+        Ok(terms::address(GUEST_LISTENER.lock().insert(listener).address()))
+    })
+}
+
+#[rustler::nif]
+fn guest_address() -> Maybe<(Ip, u16)> {
+    Maybe(GUEST_LISTENER.lock().as_ref().map(|listener| terms::address(listener.address())))
 }
 
 /// Rises whenever the Erlang code comes to need something new of the library.
@@ -95,7 +174,7 @@ fn rotate_cert(env: Env) -> Reply<Term> {
 #[rustler::nif(schedule = "DirtyIo")]
 fn reload() -> Reply<Name> {
     done(|| {
-        let carrier = carrier()?;
+        let carrier = any_carrier()?;
         let reloaded = carrier.trust().reload();
         // The pins count even if the node's own keys cannot be read.
         carrier.review();

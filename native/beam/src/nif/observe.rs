@@ -4,7 +4,7 @@ use barrel_quic_identity::Reason;
 use barrel_quic_transport::{Buffer, LinkId, WANTED_BUFFER, granted_buffer};
 use rustler::{Binary, Env, Term};
 
-use super::node::{carrier, listener};
+use super::node::{any_carrier, carrier, listener};
 use super::terms::{self, Ip, Maybe, Reply, map, value};
 
 /// It may wait for a decision on the link, and is wanted while the dirty I/O schedulers are stuck.
@@ -30,7 +30,7 @@ fn last_error<'a>(env: Env<'a>, name: Binary) -> Reply<Maybe<Term<'a>>> {
 
 #[rustler::nif]
 fn recent_refusals(env: Env) -> Vec<Term> {
-    let records = carrier().map_or(Vec::new(), |carrier| carrier.recent_refusals());
+    let records = any_carrier().map_or(Vec::new(), |carrier| carrier.recent_refusals());
     records.iter().map(|record| terms::record(env, record)).collect()
 }
 

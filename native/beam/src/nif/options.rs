@@ -5,10 +5,11 @@ use std::time::Duration;
 use barrel_quic_identity::admission::{Mode, Policy};
 use barrel_quic_identity::store::LineSource;
 use barrel_quic_identity::{Home, KeyFolder, Pattern, Result, Trust};
-use barrel_quic_transport::{Congestion, Redundancy, Settings, Tuning};
+use barrel_quic_transport::{Congestion, GuestSettings, Redundancy, Settings, Tuning};
 use rustler::{Binary, NifMap};
 use zeroize::Zeroizing;
 
+use super::guests::ROLES;
 use super::terms;
 
 #[derive(NifMap)]
@@ -30,6 +31,7 @@ pub struct Options<'a> {
     congestion_control: String,
     max_window: u32,
     redundancy: String,
+    max_guests: usize,
     portable_io: bool,
     lifeline: bool,
     /// Set by `barrel-quic-call` alone.
@@ -84,6 +86,7 @@ impl Options<'_> {
             handshake_timeout: Duration::from_millis(self.auth_handshake_timeout),
             cluster_secret: self.cluster_secret.map(|secret| Zeroizing::new(secret.to_vec())),
             lifeline: self.lifeline,
+            guests: GuestSettings { most: self.max_guests, roles: ROLES.clone() },
             tuning: Tuning {
                 congestion,
                 redundancy,

@@ -150,6 +150,7 @@ pub fn keys<'a>(env: Env<'a>, keys: &[PublicKey]) -> Vec<Term<'a>> {
 pub fn certificate<'a>(env: Env<'a>, certified: &Certified) -> Term<'a> {
     map!(env, {
         ca: certified.issuer.node_id(),
+        guest: certified.terms.guest,
         names: certified.terms.names.as_str(),
         issued_at: certified.issued,
         expires_at: certified.terms.expires,
@@ -172,6 +173,7 @@ pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
         address: Maybe(record.address.map(address)),
         direction: direction(record.side),
         time: record.time,
+        guest: record.is_guest,
     });
     merge(refusal(env, &record.refusal), circumstances)
 }
@@ -201,7 +203,7 @@ pub fn merge<'a>(map: Term<'a>, more: Term<'a>) -> Term<'a> {
     pairs.fold(map, |map, (key, value)| map.map_put(key, value).unwrap_or(map))
 }
 
-fn direction(side: Side) -> Name {
+pub fn direction(side: Side) -> Name {
     Name(if side == Side::Dialler { "outgoing" } else { "incoming" })
 }
 

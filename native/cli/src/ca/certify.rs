@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use barrel_quic_identity::ca::{Certificate, Document, Kind, Metadata};
 use barrel_quic_identity::store::IdentityLine;
-use barrel_quic_identity::{ErrorKind, Identity, PublicKey, Reason, Result, Warnings, clock, disk};
+use barrel_quic_identity::{
+    ErrorKind, Identity, Pattern, PublicKey, Reason, Result, Warnings, clock, disk,
+};
 use zeroize::Zeroizing;
 
 use super::folder::CaFolder;
@@ -29,6 +31,7 @@ pub fn sign(act: &Act, key: &str, terms: Terms) -> Result<Report> {
             revoke::command(&ca, &key.node_id())
         ));
     }
+    warnings.extend(register.get(&key).and_then(|record| change_of_kind(record, &terms)));
     let documents = certify(&mut ca, key, terms)?;
     Ok(output::give(&documents, act.out.as_deref())?.warn(register.warnings).warn(warnings))
 }
@@ -150,6 +153,22 @@ fn certify(ca: &mut CaFolder, key: PublicKey, terms: Certificate) -> Result<Vec<
     Ok([certificate].into_iter().chain(authority.endorsements().iter().cloned()).collect())
 }
 
+/// A guest's certificate takes nothing away, and a forgotten --guest gives a guest the cluster.
+fn change_of_kind(record: &Record, terms: &Certificate) -> Option<String> {
+    let holds = |each: &&Signed| Some(each.issued) > record.revoked_at && each.ends > clock::now();
+    if terms.guest {
+        let node = record.certificates.iter().filter(holds).rfind(|each| !each.terms.guest)?;
+        let end = clock::text(node.ends);
+        Some(format!(
+            "its earlier certificate admits this key to distribution until {end}, unless it is revoked"
+        ))
+    } else {
+        let warning = "THIS KEY WAS A GUEST'S, AND THIS CERTIFICATE ADMITS IT TO DISTRIBUTION. If --guest \
+                       was meant, revoke the key, and then sign again";
+        record.is_guest().then(|| warning.into())
+    }
+}
+
 fn doubts(terms: &Certificate, life: Duration) -> Warnings {
     let brief = (life < Duration::from_secs(3600)).then(|| {
         format!(
@@ -167,11 +186,15 @@ fn doubts(terms: &Certificate, life: Duration) -> Warnings {
     let role = terms.metadata.iter().find(is_like_role).map(|(key, value)| {
         format!("allowed_roles goes by --meta role=NAME, letter for letter, and this has {key}={value:?}")
     });
-    brief.into_iter().chain(role).collect()
+    let idle = (terms.guest && !terms.metadata.contains_key("role")).then(|| {
+        "a guest's certificate reaches what is exposed to its role, and this has none; give --meta role=NAME".into()
+    });
+    brief.into_iter().chain(role.or(idle)).collect()
 }
 
-fn certificate(Terms { name, expires, meta }: Terms) -> Result<Certificate> {
-    Ok(Certificate { expires: after(expires), names: name, metadata: unique(meta)? })
+fn certificate(Terms { name, guest, expires, meta }: Terms) -> Result<Certificate> {
+    let names = name.map_or_else(|| Pattern::parse("guest@*"), Ok)?;
+    Ok(Certificate { expires: after(expires), names, metadata: unique(meta)?, guest })
 }
 
 fn unique(pairs: Vec<(String, String)>) -> Result<Metadata> {

@@ -71,11 +71,17 @@ fn list(folder: &Path) -> Result<Report> {
         row.add("names", last.map(|last| last.terms.names.as_str()).into());
         row.add("expires", expires.clone().into());
         row.add("metadata", json!(last.map(|last| &last.terms.metadata)));
+        row.add("guest", record.is_guest().into());
         row.add("standing", standing.into());
         row.add("revoked", record.revoked_at.map(clock::text).into());
         let expires = expires.unwrap_or("-".into());
+        let guest = if record.is_guest() { " (guest)" } else { "" };
         Report {
-            text: format!("{}  {standing:10}  {expires:20}  {}", key.node_id(), record.names()),
+            text: format!(
+                "{}  {standing:10}  {expires:20}  {}{guest}",
+                key.node_id(),
+                record.names()
+            ),
             ..row
         }
     };

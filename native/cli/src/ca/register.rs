@@ -67,6 +67,11 @@ impl Record {
         }
     }
 
+    /// Whether its last certificate is a guest's.
+    pub fn is_guest(&self) -> bool {
+        self.certificates.last().is_some_and(|last| last.terms.guest)
+    }
+
     /// The names in its last certificate.
     pub fn names(&self) -> &str {
         self.certificates.last().map_or("-", |last| last.terms.names.as_str())

@@ -2,6 +2,8 @@
 
 mod advice;
 mod decide;
+mod grants;
+mod guest;
 mod memory;
 mod operator;
 mod outlook;
@@ -12,6 +14,7 @@ mod table;
 mod trust;
 
 pub use decide::{Admission, Expected, Ground};
+pub use guest::{Guest, Rights, Surroundings};
 pub use outlook::{Evidence, Outlook};
 pub use peer::{Method, Offer, Peer, Position, Profile};
 pub use policy::{Mode, Policy};

@@ -19,14 +19,8 @@ impl Trust {
                 "{name} asks for a name, and its pin would never be read; pin a tool's key under any other name"
             )));
         }
-        let (pins, own_keys) = (self.home().pins()?, self.home().stored_keyring());
-        let own_keys = own_keys.map_or(Vec::new(), |keyring| keyring.public_keys());
-        if let KeyName::Key(bare) | KeyName::Hex(bare) = key
-            && own_keys.contains(&Identity::from_seed(&bare.0).public())
-        {
-            return Err(keyfile::private_for_public());
-        }
-        let (key, mut warnings) = key.resolve(self.known_keys(&own_keys), "known here")?;
+        let (pins, own_keys) = (self.home().pins()?, self.stored_keys());
+        let (key, mut warnings) = self.resolve(key, Vec::new)?;
         warnings.extend(self.folder_warning());
         let before = {
             let (_lock, before) = (pins.lock(), pins.get(name).ok().flatten());
@@ -100,6 +94,7 @@ impl Trust {
         });
         unread
             .chain(foreign)
+            .chain(self.faulty_grants())
             .chain(self.home().folder().into_iter().flat_map(store::slips::strays))
             .collect()
     }
@@ -147,6 +142,26 @@ impl Trust {
                 )
             }),
         }
+    }
+
+    /// The key that an operator means. A fingerprint or a node ID may also be of one of `more`.
+    pub(super) fn resolve(
+        &self,
+        key: KeyName,
+        more: impl FnOnce() -> Vec<PublicKey>,
+    ) -> Result<(PublicKey, Warnings)> {
+        let own_keys = self.stored_keys();
+        if let KeyName::Key(bare) | KeyName::Hex(bare) = key
+            && own_keys.contains(&Identity::from_seed(&bare.0).public())
+        {
+            return Err(keyfile::private_for_public());
+        }
+        let more = if let KeyName::Key(_) = key { Vec::new() } else { more() };
+        key.resolve([self.known_keys(&own_keys), more].concat(), "known here")
+    }
+
+    pub(super) fn stored_keys(&self) -> Vec<PublicKey> {
+        self.home().stored_keyring().map_or(Vec::new(), |keyring| keyring.public_keys())
     }
 
     fn known_keys(&self, own: &[PublicKey]) -> Vec<PublicKey> {

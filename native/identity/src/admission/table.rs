@@ -204,8 +204,13 @@ impl Stage {
         let certify = |ca, key, names, expires| {
             let (names, metadata) =
                 (patterns(&[names]).remove(0), [("role".into(), "worker".into())].into());
-            Document::certify(ca, key, CERTIFIED_AT, Certificate { expires, names, metadata })
-                .unwrap()
+            Document::certify(
+                ca,
+                key,
+                CERTIFIED_AT,
+                Certificate { expires, names, metadata, guest: false },
+            )
+            .unwrap()
         };
         let certificates = vec![
             ("good", certify(&ca, keys[0], "*@there", NOW + 1)),

@@ -25,7 +25,7 @@ pub struct Error {
 pub enum ErrorKind {
     /// The bytes are not an Ed25519 key of the wanted half.
     BadKey,
-    /// The text is not a node name.
+    /// The text is not a node name, or not one for a handler.
     BadName,
     /// An option has a value that cannot be used.
     BadOption,
@@ -45,6 +45,8 @@ pub enum ErrorKind {
     TooManyKeys,
     /// The bytes are not a whole, signed document of the wanted kind.
     BadDocument,
+    /// The file is not a grant.
+    BadGrant,
     /// There is no ca.pub.
     NoCa,
     /// Another CA has signed the document.
@@ -80,6 +82,7 @@ impl ErrorKind {
             Self::NoKeyFolder => "no_key_folder",
             Self::TooManyKeys => "too_many_keys",
             Self::BadDocument => "bad_document",
+            Self::BadGrant => "bad_grant",
             Self::NoCa => "no_ca",
             Self::UnknownCa => "unknown_ca",
             Self::Superseded => "superseded",

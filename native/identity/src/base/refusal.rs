@@ -92,6 +92,12 @@ reasons! {
         "The CA has revoked the key. Only a later certificate, or a new identity, gets its node in.";
     RoleNotAllowed = 26, "role_not_allowed",
         "The certificate's role is not in the refusing node's allowed_roles. Change one or the other.";
+    NotAdmitted = 27, "not_admitted",
+        "The refusing node has no grant for the guest's key, and exposes nothing to its certificate's \
+         role. There, call barrel_quic:grant/2.";
+    TooManyGuests = 28, "too_many_guests",
+        "The refusing node has as many guest links as it takes, in all or under this key. Raise its \
+         max_guests and ulimit -n, or give each guest a key of its own.";
     Unreachable = 256, "unreachable",
         "Nothing answered over UDP. The host may be down, a firewall may drop UDP to the node's \
          port, or the path may lose packets of 1,228 bytes.";

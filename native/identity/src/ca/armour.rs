@@ -2,7 +2,7 @@
 
 use base64ct::{Base64, Encoding};
 
-use super::document::{Document, Kind, bad};
+use super::document::{Document, GUEST_CODE, GUEST_NAME, Kind, bad};
 use crate::{Result, base::text, disk, keyfile};
 
 /// The most bytes of documents that are read at once: room for 200,000 revocations.
@@ -11,7 +11,7 @@ pub const MAX_TEXT: u64 = 64 << 20;
 /// A block for each document.
 pub fn wrap<'a>(documents: impl IntoIterator<Item = &'a Document>) -> String {
     let block = |document: &Document| {
-        let label = format!("BARREL QUIC {}", document.kind().name().to_uppercase());
+        let label = format!("BARREL QUIC {}", document.name().to_uppercase());
         let lines = document.bytes().chunks(48).map(|line| Base64::encode_string(line) + "\n");
         format!("-----BEGIN {label}-----\n{}-----END {label}-----\n", lines.collect::<String>())
     };
@@ -26,7 +26,7 @@ pub fn unwrap(bytes: &[u8]) -> Result<Vec<u8>> {
     if bytes.len() as u64 > MAX_TEXT {
         return Err(bad(disk::too_large(MAX_TEXT)));
     }
-    if Kind::ALL.iter().any(|&kind| bytes.first() == Some(&(kind as u8))) {
+    if let [1..=GUEST_CODE, ..] = bytes {
         return Ok(bytes.to_vec());
     }
     let decoded = text::decode(bytes);
@@ -38,13 +38,15 @@ pub fn unwrap(bytes: &[u8]) -> Result<Vec<u8>> {
         return Err(bad("it is empty"));
     }
     if blocks.is_empty() {
-        let is_document = |bytes: &Vec<u8>| matches!(bytes[..], [1..=3, _, ..]) && bytes.len() > 64;
+        let is_document =
+            |bytes: &Vec<u8>| matches!(bytes[..], [1..=GUEST_CODE, _, ..]) && bytes.len() > 64;
         let bare = keyfile::base64(&kept).map(|bytes| bytes.to_vec()).filter(is_document);
         return bare.ok_or_else(|| bad("it is not a certificate, a revocation or an endorsement"));
     }
     let body = |block: &str| {
-        let label = |kind: &Kind| block.strip_prefix(&kind.name().to_uppercase());
-        let (body, _) = Kind::ALL.iter().find_map(label)?.split_once("ENDBARRELQUIC")?;
+        let label = |name: &str| block.strip_prefix(&name.to_uppercase().replace(' ', ""));
+        let mut names = Kind::ALL.into_iter().map(Kind::name).chain([GUEST_NAME]);
+        let (body, _) = names.find_map(label)?.split_once("ENDBARRELQUIC")?;
         keyfile::base64(body).filter(|bytes| !bytes.is_empty()).map(|bytes| bytes.to_vec())
     };
     let bodies: Option<Vec<_>> = blocks.into_iter().map(body).collect();

@@ -42,11 +42,16 @@ pub type Vetting = std::result::Result<Certified, Refusal>;
 impl Certified {
     /// The certificate, if its holder may go by this name.
     pub fn fit(self, name: &NodeName) -> Vetting {
-        if self.terms.names.matches(name) {
-            return Ok(self);
+        if self.terms.names.matches(name) || self.terms.guest {
+            return self.for_distribution();
         }
         let names = self.terms.names.as_str();
         Err(Reason::NameMismatch.because(format!("the certificate of {name} is for {names}")))
+    }
+
+    fn for_distribution(self) -> Vetting {
+        let cause = "it is a guest's certificate, which counts on guest links alone";
+        if self.terms.guest { Err(Reason::BadCertificate.because(cause)) } else { Ok(self) }
     }
 
     /// From when on the node warns that it needs a new one.
@@ -100,8 +105,30 @@ impl Authority {
         credentials: &[u8],
         now: Millis,
     ) -> std::result::Result<Vetting, Refusal> {
+        self.vet_where(Certified::for_distribution, keys, credentials, now)
+    }
+
+    /// As [`Self::vet`], on a guest link, where a guest's certificate counts as well as a node's.
+    pub fn vet_guest(
+        &self,
+        keys: &[PublicKey],
+        credentials: &[u8],
+        now: Millis,
+    ) -> std::result::Result<Vetting, Refusal> {
+        self.vet_where(Ok, keys, credentials, now)
+    }
+
+    /// A certificate that does not count outdoes no revocation either.
+    fn vet_where(
+        &self,
+        counts: fn(Certified) -> Vetting,
+        keys: &[PublicKey],
+        credentials: &[u8],
+        now: Millis,
+    ) -> std::result::Result<Vetting, Refusal> {
         let mut lineage = self.lineage.clone();
-        let vetting = authenticate(lineage.as_mut(), keys, credentials).and_then(|certified| {
+        let shown = authenticate(lineage.as_mut(), keys, credentials).and_then(counts);
+        let vetting = shown.and_then(|certified| {
             let expires = certified.terms.expires;
             let late = || Reason::Expired.because(format!("it ended at {}", clock::text(expires)));
             if now < expires { Ok(certified) } else { Err(late()) }
@@ -127,7 +154,7 @@ impl Authority {
 
     /// The node's own certificate, as its peers will judge it under a name that fits.
     pub fn own(&self, keys: &[PublicKey], now: Millis) -> Vetting {
-        self.vet(keys, &self.credentials(), now)?
+        self.vet_guest(keys, &self.credentials(), now)?
     }
 
     /// What an operator should do about the node's own certificate, and its name if it has one.

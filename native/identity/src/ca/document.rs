@@ -14,6 +14,10 @@ use crate::{
 const VERSION: u8 = 1;
 /// A certificate and its endorsements must fit in a HELLO.
 const MAX_LENGTH: usize = 2048;
+/// A guest's certificate has a code and a label of its own. So a release that knows of no guests
+/// cannot read one, and no change to one makes it a node's.
+pub(super) const GUEST_CODE: u8 = 4;
+pub(super) const GUEST_NAME: &str = "guest certificate";
 
 /// What a certificate says of its node, such as `role` and `zone`.
 pub type Metadata = BTreeMap<String, String>;
@@ -40,10 +44,6 @@ impl Kind {
             Self::Endorsement => "endorsement",
         }
     }
-
-    fn signed(self, body: &[u8]) -> Vec<u8> {
-        [format!("barrel_quic {} v1\0", self.name()).as_bytes(), body].concat()
-    }
 }
 
 /// The terms on which a key is admitted.
@@ -55,6 +55,8 @@ pub struct Certificate {
     pub names: Pattern,
     /// What else the CA says of the node.
     pub metadata: Metadata,
+    /// It counts on guest links alone, and its names are only a label.
+    pub guest: bool,
 }
 
 /// What a document says of its subject.
@@ -134,6 +136,11 @@ impl Document {
         self.0.terms.kind()
     }
 
+    /// What it is called, which tells a guest's certificate from a node's.
+    pub fn name(&self) -> &'static str {
+        self.0.terms.name()
+    }
+
     /// The CA that signed it.
     pub fn issuer(&self) -> PublicKey {
         self.0.issuer
@@ -171,10 +178,10 @@ impl Document {
     ) -> Result<Self> {
         subject.sound()?;
         let issuer = signers[0].public();
-        let mut bytes = [&[terms.kind() as u8, VERSION][..], &issuer.0, &subject.0].concat();
+        let mut bytes = [&[terms.code(), VERSION][..], &issuer.0, &subject.0].concat();
         bytes.put_u64(issued);
         terms.encode(&mut bytes);
-        let signed = terms.kind().signed(&bytes);
+        let signed = terms.signed(&bytes);
         signers.iter().for_each(|signer| bytes.extend(signer.sign(&signed)));
         if bytes.len() > MAX_LENGTH {
             return Err(too_long());
@@ -187,7 +194,7 @@ impl Unverified {
     pub fn split(mut bytes: &[u8]) -> Result<Vec<Self>> {
         let mut documents = Vec::new();
         while !bytes.is_empty() {
-            if let [1..=3, version, ..] = *bytes
+            if let [1..=GUEST_CODE, version, ..] = *bytes
                 && version > VERSION
             {
                 return Err(bad(format!("it is of version {version}, from a later release")));
@@ -213,13 +220,13 @@ impl Unverified {
 
     pub fn verify(self) -> Result<Document> {
         let Fields { issuer, subject, terms, bytes, .. } = &self.0;
-        let (kind, signers) = (terms.kind(), &[issuer, subject][..terms.signers()]);
+        let signers = &[issuer, subject][..terms.signers()];
         let (body, signatures) = bytes.split_at(bytes.len() - 64 * signers.len());
-        let signed = kind.signed(body);
+        let signed = terms.signed(body);
         let mut pairs = signers.iter().zip(signatures.as_chunks().0);
         if !pairs.all(|(signer, signature)| signer.verifies(&signed, signature)) {
             let cause =
-                format!("the {}'s signature is wrong: it is forged or damaged", kind.name());
+                format!("the {}'s signature is wrong: it is forged or damaged", terms.name());
             return Err(bad(cause));
         }
         Ok(Document(Arc::new(self.0)))
@@ -245,7 +252,7 @@ impl Unverified {
             let key =
                 issuers.entry(issuer).or_insert_with(|| VerifyingKey::from_bytes(&issuer.0).ok());
             keys.push((*key)?);
-            signed.push(terms.kind().signed(body));
+            signed.push(terms.signed(body));
             signatures.push(Signature::from_bytes(signature));
         }
         let signed: Vec<_> = signed.iter().map(Vec::as_slice).collect();
@@ -258,10 +265,14 @@ impl Unverified {
         let (code, _version) = (reader.u8()?, reader.u8().filter(|&found| found == VERSION)?);
         let (issuer, subject) = (PublicKey(reader.array()?), PublicKey(reader.array()?));
         let issued = reader.u64()?;
-        let terms = match Kind::ALL.into_iter().find(|&kind| kind as u8 == code)? {
-            Kind::Certificate => Terms::Certificate(Certificate::decode(&mut reader)?),
-            Kind::Revocation => Terms::Revocation,
-            Kind::Endorsement => Terms::Endorsement(reader.u64()?),
+        let terms = match Kind::ALL.into_iter().find(|&kind| kind as u8 == code) {
+            Some(Kind::Certificate) => Terms::Certificate(Certificate::decode(&mut reader, false)?),
+            Some(Kind::Revocation) => Terms::Revocation,
+            Some(Kind::Endorsement) => Terms::Endorsement(reader.u64()?),
+            None if code == GUEST_CODE => {
+                Terms::Certificate(Certificate::decode(&mut reader, true)?)
+            }
+            None => return None,
         };
         reader.take(64 * terms.signers())?;
         let bytes = bytes[..room - reader.0.len()].to_vec();
@@ -278,6 +289,22 @@ impl Terms {
         }
     }
 
+    fn is_for_guest(&self) -> bool {
+        matches!(self, Self::Certificate(Certificate { guest: true, .. }))
+    }
+
+    fn code(&self) -> u8 {
+        if self.is_for_guest() { GUEST_CODE } else { self.kind() as u8 }
+    }
+
+    fn name(&self) -> &'static str {
+        if self.is_for_guest() { GUEST_NAME } else { self.kind().name() }
+    }
+
+    fn signed(&self, body: &[u8]) -> Vec<u8> {
+        [format!("barrel_quic {} v1\0", self.name()).as_bytes(), body].concat()
+    }
+
     fn signers(&self) -> usize {
         if self.kind() == Kind::Endorsement { 2 } else { 1 }
     }
@@ -288,7 +315,7 @@ impl Terms {
             bytes.put_slice(text.as_bytes());
         };
         match self {
-            Self::Certificate(Certificate { expires, names, metadata }) => {
+            Self::Certificate(Certificate { expires, names, metadata, .. }) => {
                 bytes.put_u64(*expires);
                 put_text(bytes, names.as_str());
                 bytes.put_u8(metadata.len() as u8);
@@ -301,13 +328,13 @@ impl Terms {
 }
 
 impl Certificate {
-    fn decode(reader: &mut Reader) -> Option<Self> {
+    fn decode(reader: &mut Reader, guest: bool) -> Option<Self> {
         let text = |reader: &mut Reader| String::from_utf8(reader.short()?.to_vec()).ok();
         let (expires, names) = (reader.u64()?, Pattern::parse(&text(reader)?).ok()?);
         let pairs = reader.list(u8::MAX.into(), |pair| Some((text(pair)?, text(pair)?)))?;
         let is_canonical = pairs.is_sorted_by(|(before, _), (after, _)| before < after)
             && pairs.iter().all(|(key, value)| check_metadata(key, value).is_ok());
-        is_canonical.then(|| Self { expires, names, metadata: pairs.into_iter().collect() })
+        is_canonical.then(|| Self { expires, names, metadata: pairs.into_iter().collect(), guest })
     }
 }
 

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use crate::admission::{Admission, Method, Offer, Peer, Position, Profile};
 use crate::clock::Millis;
-use crate::handshake::message::{Challenge, Hello, LIFELINE, Message, VERSIONS};
+use crate::handshake::message::{Challenge, Hello, LIFELINE, Message, VERSIONS, unexpected};
 use crate::handshake::proof::{Binding, Channel, Side};
 use crate::{Identity, Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
 
@@ -249,10 +249,7 @@ impl Handshake {
                 (State::Ok(checked), Message::Ok) if self.input.is_empty() => {
                     return Ok(Progress::Done(context.on_ok(checked)));
                 }
-                _ => {
-                    let detail = format!("it is a message of type {}", bytes[0]);
-                    return Err(Reason::UnexpectedMessage.because(detail));
-                }
+                _ => return Err(unexpected(&bytes)),
             });
         }
     }
@@ -315,11 +312,7 @@ impl Context {
     ) -> Result<Greeted, Refusal> {
         let Profile { name, dial_only, .. } = &hello.profile;
         self.claimed_name = Some(name.clone());
-        let version = *VERSIONS.end().min(hello.versions.end());
-        if !VERSIONS.contains(&version) || !hello.versions.contains(&version) {
-            let detail = format!("the peer speaks {:?}, this node {VERSIONS:?}", hello.versions);
-            return Err(Reason::NoCommonVersion.because(detail));
-        }
+        let version = hello.common_version()?;
         if let Role::Dial(dialled) = &self.setup.role
             && name != dialled
         {

@@ -114,11 +114,25 @@ impl Message {
     }
 }
 
+pub(super) fn unexpected(bytes: &[u8]) -> Refusal {
+    Reason::UnexpectedMessage.because(format!("it is a message of type {}", bytes[0]))
+}
+
 fn malformed(kind: u8) -> Refusal {
     Reason::MalformedMessage.because(format!("it is a message of type {kind}"))
 }
 
 impl Hello {
+    /// The highest version that its sender and this release share.
+    pub(super) fn common_version(&self) -> Result<u16, Refusal> {
+        let version = *VERSIONS.end().min(self.versions.end());
+        if !VERSIONS.contains(&version) || !self.versions.contains(&version) {
+            let detail = format!("the peer speaks {:?}, this node {VERSIONS:?}", self.versions);
+            return Err(Reason::NoCommonVersion.because(detail));
+        }
+        Ok(version)
+    }
+
     fn encode(&self) -> Vec<u8> {
         let Profile { name, hidden, dial_only } = &self.profile;
         let mut body = Vec::new();

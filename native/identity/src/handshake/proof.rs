@@ -4,13 +4,14 @@ use hmac::{Hmac, Mac};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::admission::{Method, Peer};
+use crate::admission::{Guest, Method, Peer};
 use crate::handshake::message::{Challenge, Hello};
 use crate::{Identity, PublicKey, Reason, Refusal, keys::key};
 
 /// The label under which both sides export [`Channel::exporter`] from TLS.
 pub const EXPORTER_LABEL: &[u8] = b"EXPORTER-barrel_quic-auth";
 const RESPONSE_LABEL: &[u8] = b"barrel_quic response v1\0";
+const GUEST_LABEL: &[u8] = b"barrel_quic guest response v1\0";
 const COOKIE_LABEL: &[u8] = b"barrel_quic cookie v1\0";
 
 /// An end of a connection.
@@ -55,7 +56,17 @@ impl Binding {
     }
 
     pub fn sign(&self, signer: Side, identity: &Identity, challenge: &Challenge) -> [u8; 64] {
-        identity.sign(&self.signed(signer, &identity.public(), challenge))
+        identity.sign(&self.signed(RESPONSE_LABEL, signer, &identity.public(), challenge))
+    }
+
+    /// For a guest link. It verifies in no dist handshake.
+    pub fn sign_as_guest(
+        &self,
+        signer: Side,
+        identity: &Identity,
+        challenge: &Challenge,
+    ) -> [u8; 64] {
+        identity.sign(&self.signed(GUEST_LABEL, signer, &identity.public(), challenge))
     }
 
     /// The way from a handshake to a [`Peer`]: every key in its HELLO has signed, or it has none.
@@ -71,13 +82,37 @@ impl Binding {
             Method::Key => (hello.keys, hello.certificate),
             Method::Cookie => (Vec::new(), Vec::new()),
         };
-        let has_signed = |(key, signature): (&PublicKey, _)| {
-            key.verifies(&self.signed(signer, key, challenge), signature)
-        };
-        if keys.len() != signatures.len() || !keys.iter().zip(signatures).all(has_signed) {
-            return Err(Reason::BadSignature.into());
-        }
+        self.check(RESPONSE_LABEL, signer, &keys, challenge, signatures)?;
         Ok(Peer { profile: hello.profile, keys, certificate })
+    }
+
+    /// The way from a handshake to a [`Guest`]: it has a key, and every key in its HELLO has signed.
+    pub fn verify_guest(
+        &self,
+        signer: Side,
+        Hello { keys, certificate, .. }: Hello,
+        challenge: &Challenge,
+        signatures: &[[u8; 64]],
+    ) -> Result<Guest, Refusal> {
+        self.check(GUEST_LABEL, signer, &keys, challenge, signatures)?;
+        let guest = Guest { keys, credentials: certificate };
+        (!guest.keys.is_empty()).then_some(guest).ok_or(Reason::BadSignature.into())
+    }
+
+    fn check(
+        &self,
+        label: &[u8],
+        signer: Side,
+        keys: &[PublicKey],
+        challenge: &Challenge,
+        signatures: &[[u8; 64]],
+    ) -> Result<(), Refusal> {
+        let has_signed = |(key, signature): (&PublicKey, _)| {
+            key.verifies(&self.signed(label, signer, key, challenge), signature)
+        };
+        let is_whole =
+            keys.len() == signatures.len() && keys.iter().zip(signatures).all(has_signed);
+        is_whole.then_some(()).ok_or(Reason::BadSignature.into())
     }
 
     pub fn cookie_proof(&self, prover: Side, cookie: &[u8]) -> [u8; 32] {
@@ -88,9 +123,15 @@ impl Binding {
         self.cookie_mac(prover, cookie).verify_slice(proof).map_err(|_| Reason::BadCookie.into())
     }
 
-    fn signed(&self, signer: Side, key: &PublicKey, challenge: &Challenge) -> Vec<u8> {
+    fn signed(
+        &self,
+        label: &[u8],
+        signer: Side,
+        key: &PublicKey,
+        challenge: &Challenge,
+    ) -> Vec<u8> {
         let time = challenge.time.to_be_bytes();
-        [RESPONSE_LABEL, &[signer as u8], &self.0, &challenge.nonce, &time, &key.0].concat()
+        [label, &[signer as u8], &self.0, &challenge.nonce, &time, &key.0].concat()
     }
 
     fn cookie_mac(&self, prover: Side, cookie: &[u8]) -> Hmac<Sha256> {

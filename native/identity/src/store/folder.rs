@@ -4,6 +4,7 @@ use std::fs;
 use std::io::ErrorKind::NotFound;
 use std::path::{Path, PathBuf};
 
+use super::grants::{self, Grants};
 use super::slips;
 use crate::keyfile::{create_private, read_private};
 use crate::{Error, ErrorKind, Identity, Keyring, Pins, PublicKey, Result, clock, disk, keyfile};
@@ -61,6 +62,11 @@ impl KeyFolder {
         Pins::new(self.0.join(PINS))
     }
 
+    /// The folder's grants.
+    pub fn grants(&self) -> Grants {
+        Grants::new(self.0.join(grants::FOLDER))
+    }
+
     /// Whether there is a node.key, readable or not.
     pub fn has_identity(&self) -> bool {
         disk::exists(&self.private_path())
@@ -71,9 +77,10 @@ impl KeyFolder {
     pub(crate) fn check_present(&self) -> Result<()> {
         let gone = || ErrorKind::File.because("the key folder is gone").within(&self.0);
         let is_there = |path: PathBuf| !path.metadata().is_err_and(|e| e.kind() == NotFound);
-        (is_there(self.private_path()) || is_there(self.0.join(PINS)))
-            .then_some(())
-            .ok_or_else(gone)
+        (is_there(self.private_path())
+            || [PINS, grants::FOLDER].iter().any(|name| is_there(self.0.join(name))))
+        .then_some(())
+        .ok_or_else(gone)
     }
 
     /// Whether a rotation has replaced this key, as its backup shows.
@@ -86,7 +93,8 @@ impl KeyFolder {
     /// Changes when a file that bears on trust does, or a symbolic link on the way to one.
     pub fn stamp(&self) -> u64 {
         let files = ["node.key", "node.pub", "ca.pub", "node.cert"].map(|name| self.0.join(name));
-        let folders = [PINS, "old", "revoked", "endorsed"].map(|name| self.0.join(name));
+        let folders =
+            [PINS, grants::FOLDER, "old", "revoked", "endorsed"].map(|name| self.0.join(name));
         let inside = folders.iter().flat_map(|folder| disk::list_all(folder).unwrap_or_default());
         disk::stamp(files.into_iter().chain(folders.clone()).chain(inside))
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
-use super::{LineSource, Pins, Rotation, Store};
+use super::{Grant, Grants, LineSource, Pins, Rotation, Store};
 use crate::{Error, ErrorKind, Identity, KeyFolder, Keyring, NodeName, PublicKey, Result, disk};
 
 /// A key folder, an identity line, or both.
@@ -88,6 +88,20 @@ impl Home {
         // Looked at afterwards, so that a folder that goes just now does not pass for a missing pin.
         pin.is_none().then(|| self.check_folder()).transpose()?;
         Ok(pin)
+    }
+
+    /// The grants, for a change.
+    pub fn grants(&self) -> Result<Grants> {
+        let cause =
+            "this node has an identity line, and no key folder to keep grants in; set auth_key_dir";
+        self.folder().map(KeyFolder::grants).ok_or_else(|| ErrorKind::NoKeyFolder.because(cause))
+    }
+
+    /// A key's grant. While the folder is gone, it is an error and never `None`.
+    pub fn grant(&self, key: &PublicKey) -> Result<Option<Grant>> {
+        let grant = self.folder().map_or(Ok(None), |folder| folder.grants().get(key))?;
+        grant.is_none().then(|| self.check_folder()).transpose()?;
+        Ok(grant)
     }
 
     /// The keys that are stored. None is made.

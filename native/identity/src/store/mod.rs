@@ -1,7 +1,8 @@
-//! Where a node's identity, its pins and what its CA has said are kept: a key folder, or one line.
+//! Where a node's identity, its pins, its grants and what its CA has said are kept: a key folder, or one line.
 
 mod ca;
 mod folder;
+mod grants;
 mod home;
 mod line;
 mod pins;
@@ -9,6 +10,7 @@ pub mod slips;
 
 pub use ca::{Intake, Store, read_documents};
 pub use folder::{KeyFolder, Rotation};
+pub use grants::{Grant, GrantFile, Grants, HandlerName};
 pub use home::Home;
 pub use line::{IdentityLine, LineSource};
 pub use pins::{Pin, Pins};

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::grants;
 use crate::ca::{Document, Kind, armour};
 use crate::{ErrorKind, KeyFolder, NodeName, Result, Warnings, disk, secret, shell};
 
@@ -95,7 +96,9 @@ fn pinned_name(path: &Path) -> Option<NodeName> {
 }
 
 fn place_of_document(path: &Path) -> Option<&'static str> {
-    path.extension().filter(|end| *end != "key" && *end != "pub")?;
+    if path.extension().filter(|end| *end != "key" && *end != "pub")? == grants::EXTENSION {
+        return Some(grants::FOLDER);
+    }
     let bytes = armour::unwrap(&disk::read_existing(path).ok()?).ok()?;
     Some(match Document::decode_all(&bytes).ok()?.first()?.kind() {
         Kind::Certificate => "node.cert",

@@ -19,7 +19,7 @@ use crate::quic::{connection, mailbox::Mailbox, router::Router};
 
 pub struct Acceptor {
     carrier: Arc<Carrier>,
-    own: Profile,
+    own: Option<Profile>,
     owner: Arc<dyn Owner>,
     issuer: IdIssuer,
     /// Holds the key of Retry tokens. Each connection gets a copy, made for its path.
@@ -34,13 +34,14 @@ pub struct Acceptor {
 impl Acceptor {
     pub fn new(
         carrier: Arc<Carrier>,
-        own: Profile,
+        own: Option<Profile>,
         owner: Arc<dyn Owner>,
         address: SocketAddr,
         lifelines: Option<&lifeline::Listener>,
     ) -> Self {
         // Nodes may share a key folder, and one must not be able to reset another's links.
-        let purpose = format!("barrel_quic reset v1 {} {address}", own.name);
+        let name = own.as_ref().map_or("guests", |own| own.name.as_str());
+        let purpose = format!("barrel_quic reset v1 {name} {address}");
         let issuer = match carrier.trust.keyring() {
             Ok(keyring) => IdIssuer::new(&keyring.current.derive(&purpose)),
             Err(_) => IdIssuer::new(&random()),

@@ -6,15 +6,19 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use barrel_quic_identity::admission::{Peer, Profile};
+use barrel_quic_identity::admission::Profile;
 use barrel_quic_identity::handshake::message::{Challenge, Message};
 use barrel_quic_identity::handshake::proof::Side;
-use barrel_quic_identity::handshake::{Authenticated, Cookie, Handshake, Progress, Role, Setup};
-use barrel_quic_identity::{NodeName, Reason, Refusal, clock, random};
+use barrel_quic_identity::handshake::{
+    Authenticated, Cookie, GuestHandshake, Handshake, Role, Setup,
+};
+use barrel_quic_identity::{PublicKey, Reason, Refusal, clock, random};
 use quinn_proto::{
     AcceptError, ClientConfig, Endpoint, Event, Incoming, ServerConfig, StreamEvent,
 };
 
+use super::exchange::Exchange;
+pub use super::exchange::Step;
 use crate::fault;
 use crate::lifeline::Lifeline;
 use crate::link::Link;
@@ -30,7 +34,8 @@ const FAIL_LINGER: Duration = Duration::from_secs(1);
 /// What both kinds of handshake start from.
 pub struct Start<S> {
     pub carrier: Arc<Carrier>,
-    pub own: Profile,
+    /// Without one, only guest links are made.
+    pub own: Option<Profile>,
     pub socket: Arc<S>,
     pub mailbox: Arc<Mailbox>,
     /// What to offer, as in [`Setup::lifeline`].
@@ -38,17 +43,26 @@ pub struct Start<S> {
     pub now: Instant,
 }
 
+/// What a connection is for.
+#[derive(Clone)]
+pub enum Aim {
+    /// An acceptor also takes a guest, if TLS settles on that.
+    Node(Role),
+    /// A guest link to whoever proves this key.
+    Visit(PublicKey),
+}
+
 pub struct Connecting<S: Udp> {
     pub connection: Box<Connection<S>>,
     pub mailbox: Arc<Mailbox>,
-    carrier: Arc<Carrier>,
-    own: Profile,
-    role: Role,
+    pub carrier: Arc<Carrier>,
+    own: Option<Profile>,
+    aim: Aim,
     /// For an accepted connection: the hash of the certificate that it was served.
     served: Option<[u8; 32]>,
     started: Instant,
     deadline: Instant,
-    handshake: Option<Handshake>,
+    handshake: Option<Exchange>,
     awaits_cookie: bool,
     /// Handshake bytes that the peer has given no credit for yet.
     unsent: Vec<u8>,
@@ -58,31 +72,26 @@ pub struct Connecting<S: Udp> {
     error: Option<io::Error>,
 }
 
-/// What is to be done next.
-pub enum Step {
-    /// Send, and poll again after the next datagram, cookie or timeout.
-    Wait,
-    /// The same, after asking for the cookie of this admitted peer.
-    NeedsCookie(NodeName),
-    Authenticated(Authenticated),
-    Scanned(Peer),
-}
-
 impl<S: Udp> Start<S> {
     pub fn dial(
         self,
-        role: Role,
+        aim: Aim,
         to: SocketAddr,
         timeout: Duration,
     ) -> Result<Connecting<S>, Refusal> {
-        let mut config = ClientConfig::new(self.carrier.client_tls.clone());
+        let tls = if let Aim::Visit(_) = aim {
+            &self.carrier.guest_tls
+        } else {
+            &self.carrier.client_tls
+        };
+        let mut config = ClientConfig::new(tls.clone());
         config.transport_config(self.carrier.tuning.transport(&*self.socket, to));
         let (mut endpoint, _) = IdIssuer::new(&random()).endpoint(None);
         let proto = endpoint
             .connect(self.now, config, to, tls::SERVER_NAME)
             .map_err(|error| Reason::Unreachable.because(error.to_string()))?;
         let connection = Connection::new(endpoint, proto, self.socket.clone(), self.now);
-        Ok(self.over(connection, role, None, timeout))
+        Ok(self.over(connection, aim, None, timeout))
     }
 
     /// The connection gets a copy of `base`, made for its path. An answer to a failure is in `buffer`.
@@ -99,13 +108,18 @@ impl<S: Udp> Start<S> {
         config.transport = self.carrier.tuning.transport(&*self.socket, remote);
         let proto = endpoint.accept(incoming, self.now, buffer, Some(config.into()))?;
         let connection = Connection::new(endpoint, proto, self.socket.clone(), self.now);
-        Ok(self.over(connection, Role::Accept, Some(certificate.certificate_hash), Duration::MAX))
+        Ok(self.over(
+            connection,
+            Aim::Node(Role::Accept),
+            Some(certificate.certificate_hash),
+            Duration::MAX,
+        ))
     }
 
     fn over(
         self,
         connection: Connection<S>,
-        role: Role,
+        aim: Aim,
         served: Option<[u8; 32]>,
         timeout: Duration,
     ) -> Connecting<S> {
@@ -116,7 +130,7 @@ impl<S: Udp> Start<S> {
             deadline: self.now + timeout.min(self.carrier.handshake_timeout),
             carrier: self.carrier,
             own: self.own,
-            role,
+            aim,
             served,
             handshake: None,
             awaits_cookie: false,
@@ -130,12 +144,17 @@ impl<S: Udp> Start<S> {
 
 impl<S: Udp> Connecting<S> {
     pub fn side(&self) -> Side {
-        if let Role::Accept = self.role { Side::Acceptor } else { Side::Dialler }
+        if let Aim::Node(Role::Accept) = self.aim { Side::Acceptor } else { Side::Dialler }
     }
 
     pub fn record(&self, refusal: Refusal) -> Record {
-        let name = self.handshake.as_ref().and_then(Handshake::claimed_name).cloned();
-        Record::new(self.side(), name, Some(canonical(self.connection.remote_address())), refusal)
+        let (name, is_guest) = match &self.handshake {
+            Some(Exchange::Dist(handshake)) => (handshake.claimed_name().cloned(), false),
+            Some(Exchange::Guest(_)) => (None, true),
+            None => (None, matches!(self.aim, Aim::Visit(_))),
+        };
+        let address = Some(canonical(self.connection.remote_address()));
+        Record { is_guest, ..Record::new(self.side(), name, address, refusal) }
     }
 
     pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram) {
@@ -144,7 +163,7 @@ impl<S: Udp> Connecting<S> {
 
     pub fn handle_cookie(&mut self, cookie: Cookie) {
         self.awaits_cookie = false;
-        if let Some(handshake) = &mut self.handshake {
+        if let Some(Exchange::Dist(handshake)) = &mut self.handshake {
             handshake.handle_cookie(cookie);
         }
     }
@@ -217,7 +236,7 @@ impl<S: Udp> Connecting<S> {
 
     /// Queues FAIL, if the peer is to get one: a close alone is never sent again if it is lost.
     pub fn fail(&mut self, now: Instant, reason: Option<Reason>) -> bool {
-        let handshake = self.handshake.take().filter(Handshake::may_fail);
+        let handshake = self.handshake.take().filter(Exchange::may_fail);
         let (Some(code), Some(_)) = (reason.and_then(Reason::wire_code), handshake) else {
             return false;
         };
@@ -276,18 +295,27 @@ impl<S: Udp> Connecting<S> {
         }
     }
 
-    fn begin(&mut self) -> Result<Handshake, Refusal> {
+    fn begin(&mut self) -> Result<Exchange, Refusal> {
         let unfit = |lack| Reason::QuicFailed.because(format!("the connection has no {lack}"));
         self.connection.open_streams().ok_or_else(|| unfit("room for two streams"))?;
-        Ok(Handshake::new(Setup {
-            trust: self.carrier.trust.clone(),
-            own: self.own.clone(),
-            role: self.role.clone(),
-            channel: tls::channel(&self.connection, self.served)
-                .ok_or_else(|| unfit("certificate"))?,
-            challenge: Challenge { nonce: random(), time: clock::now() },
-            lifeline: self.lifeline,
-        }))
+        let channel =
+            tls::channel(&self.connection, self.served).ok_or_else(|| unfit("certificate"))?;
+        let (trust, challenge) =
+            (self.carrier.trust.clone(), Challenge { nonce: random(), time: clock::now() });
+        let guest = |trust, dialled| {
+            Ok(Exchange::Guest(GuestHandshake::new(trust, dialled, channel, challenge)?.into()))
+        };
+        match (self.aim.clone(), self.own.clone()) {
+            (Aim::Visit(key), _) => guest(trust, Some(key)),
+            (Aim::Node(Role::Accept), _) if tls::is_for_guest(&self.connection) => {
+                guest(trust, None)
+            }
+            (Aim::Node(role), Some(own)) => {
+                let setup = Setup { trust, own, role, channel, challenge, lifeline: self.lifeline };
+                Ok(Exchange::Dist(Handshake::new(setup).into()))
+            }
+            (Aim::Node(_), None) => Err(Reason::NotAllowed.because("this port takes guests alone")),
+        }
     }
 
     /// Reads only as far as the handshake asks, so that flow control bounds what a peer can park here.
@@ -296,22 +324,15 @@ impl<S: Udp> Connecting<S> {
             return Ok(Step::Wait);
         };
         loop {
-            let progress = handshake.advance(clock::now());
-            self.unsent.extend(handshake.take_output());
-            match progress? {
-                Progress::Done(done) => return Ok(Step::Authenticated(done)),
-                Progress::Scanned(peer) => return Ok(Step::Scanned(peer)),
-                Progress::NeedsCookie(name) => {
-                    self.awaits_cookie = true;
-                    return Ok(Step::NeedsCookie(name));
+            let step = handshake.advance(&self.carrier, &mut self.unsent)?;
+            self.awaits_cookie = matches!(step, Step::NeedsCookie(_));
+            let Step::Wait = step else { return Ok(step) };
+            match self.connection.read(Stream::Auth) {
+                Read::Data(bytes) => handshake.handle_input(&bytes),
+                Read::Pending => return Ok(Step::Wait),
+                Read::Ended => {
+                    return Err(Reason::MalformedMessage.because("the stream was cut short"));
                 }
-                Progress::NeedsInput => match self.connection.read(Stream::Auth) {
-                    Read::Data(bytes) => handshake.handle_input(&bytes),
-                    Read::Pending => return Ok(Step::Wait),
-                    Read::Ended => {
-                        return Err(Reason::MalformedMessage.because("the stream was cut short"));
-                    }
-                },
             }
         }
     }

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use barrel_quic_identity::admission::{Peer, Profile};
 use barrel_quic_identity::handshake::Role;
-use barrel_quic_identity::{NodeName, Reason, Refusal};
+use barrel_quic_identity::{NodeName, PublicKey, Reason, Refusal};
 
-use super::{connecting::Start, owner::Owner, task::Task};
+use super::connecting::{Aim, Start};
+use super::{owner::Owner, task::Task};
 use crate::net::{interface::Interface, runtime, socket::Socket, socket::canonical};
 use crate::peers::carrier::Carrier;
 use crate::quic::mailbox::Mailbox;
@@ -28,6 +29,14 @@ pub struct Dial {
     pub timeout: Duration,
 }
 
+struct Attempt {
+    own: Option<Profile>,
+    aim: Aim,
+    address: SocketAddr,
+    from: Interface,
+    timeout: Duration,
+}
+
 impl Carrier {
     /// Returns at once. Either `owner` gets a link, or `refused` is told why not. The refusal is
     /// not recorded, because another of the node's addresses may yet answer.
@@ -37,9 +46,35 @@ impl Carrier {
         owner: Arc<dyn Owner>,
         refused: impl FnOnce(Refusal) + Send + 'static,
     ) {
+        let Dial { own, role, address, from, timeout } = dial;
+        self.start(
+            Attempt { own: Some(own), aim: Aim::Node(role), address, from, timeout },
+            owner,
+            refused,
+        );
+    }
+
+    /// As [`Self::dial`], for a guest link to whoever proves this key.
+    pub fn visit(
+        self: &Arc<Self>,
+        (key, address): (PublicKey, SocketAddr),
+        from: Interface,
+        owner: Arc<dyn Owner>,
+        refused: impl FnOnce(Refusal) + Send + 'static,
+    ) {
+        let (aim, timeout) = (Aim::Visit(key), self.handshake_timeout);
+        self.start(Attempt { own: None, aim, address, from, timeout }, owner, refused);
+    }
+
+    fn start(
+        self: &Arc<Self>,
+        attempt: Attempt,
+        owner: Arc<dyn Owner>,
+        refused: impl FnOnce(Refusal) + Send + 'static,
+    ) {
         let carrier = self.clone();
         runtime::spawn(async move {
-            match carrier.task(dial, Some(owner)) {
+            match carrier.task(attempt, Some(owner)) {
                 Ok(task) => drop(task.run(|record| refused(record.refusal)).await),
                 Err(refusal) => refused(refusal),
             }
@@ -56,8 +91,10 @@ impl Carrier {
     ) {
         let name = NodeName::parse(b"undefined@keyscan").expect("it is a node name");
         let own = Profile { name, hidden: true, dial_only: true };
-        let (carrier, dial) =
-            (self.clone(), Dial { own, role: Role::Scan, address, from, timeout });
+        let (carrier, dial) = (
+            self.clone(),
+            Attempt { own: Some(own), aim: Aim::Node(Role::Scan), address, from, timeout },
+        );
         runtime::spawn(async move {
             let scan = async {
                 let mut refusal = Reason::InternalError.into();
@@ -68,14 +105,18 @@ impl Carrier {
         });
     }
 
-    fn task(self: Arc<Self>, dial: Dial, owner: Option<Arc<dyn Owner>>) -> Result<Task, Refusal> {
+    fn task(
+        self: Arc<Self>,
+        dial: Attempt,
+        owner: Option<Arc<dyn Owner>>,
+    ) -> Result<Task, Refusal> {
         let portable = self.tuning.is_portable();
         let to = destination(dial.address);
         let socket = Socket::dial(to, &dial.from, portable).map_err(no_socket)?.into();
         let (mailbox, now) = (Mailbox::new(), Instant::now());
         let lifeline = (self.lifeline && owner.is_some()).then_some(0);
         let start = Start { carrier: self, own: dial.own, socket, mailbox, lifeline, now };
-        Ok(Task::new(start.dial(dial.role, to, dial.timeout)?, owner, None))
+        Ok(Task::new(start.dial(dial.aim, to, dial.timeout)?, owner, None))
     }
 }
 

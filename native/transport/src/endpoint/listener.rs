@@ -38,8 +38,10 @@ struct Port {
 
 type AcceptorSlot = Arc<Mutex<Option<Acceptor>>>;
 
-/// The last port that was bound, which a restart of distribution may want again.
-static LAST: Mutex<Option<(SocketAddr, Weak<Router>, AcceptorSlot)>> = Mutex::new(None);
+/// The last ports that were bound, newest first, which a restart of distribution may want again.
+static LAST: Mutex<Vec<(SocketAddr, Weak<Router>, AcceptorSlot)>> = Mutex::new(Vec::new());
+/// Distribution's, that for guests alone, and the one of each before.
+const REMEMBERED: usize = 4;
 
 impl Listener {
     /// Binds the first free port in a range. With no address, it takes IPv4 and IPv6 alike. With
@@ -49,6 +51,21 @@ impl Listener {
         interface: &Interface,
         ports: RangeInclusive<u16>,
         leave_tcp: bool,
+    ) -> Result<Self> {
+        let mut listener = Self::bind_udp(carrier, interface, ports.clone())?;
+        let address = listener.address();
+        // Firewalls are likeliest to pass the same number, or one of the range. A link works without.
+        let wanted = [address.port()].into_iter().chain(ports).filter(|_| !leave_tcp);
+        let bind = |number| lifeline::Listener::bind((address.ip(), number).into(), interface).ok();
+        listener.lifelines = wanted.chain([0]).filter(|_| listener.carrier.lifeline).find_map(bind);
+        Ok(listener)
+    }
+
+    /// The same with no TCP port, as guest links have no lifelines.
+    pub fn bind_udp(
+        carrier: Arc<Carrier>,
+        interface: &Interface,
+        ports: RangeInclusive<u16>,
     ) -> Result<Self> {
         let portable = carrier.tuning.is_portable();
         let attempt = |port| match interface.address {
@@ -73,12 +90,7 @@ impl Listener {
                 });
             ErrorKind::System.because(format!("cannot listen on UDP {ports}{place}: {cause}"))
         })?;
-        // Firewalls are likeliest to pass the same number, or one of the range. A link works without.
-        let wanted = [port.address.port()].into_iter().chain(ports).filter(|_| !leave_tcp);
-        let bind =
-            |number| lifeline::Listener::bind((port.address.ip(), number).into(), interface).ok();
-        let lifelines = wanted.chain([0]).filter(|_| carrier.lifeline).find_map(bind);
-        Ok(Self { port, lifelines, carrier })
+        Ok(Self { port, lifelines: None, carrier })
     }
 
     /// Where it takes lifelines, if it does.
@@ -91,8 +103,8 @@ impl Listener {
         self.port.address
     }
 
-    /// Accepts diallers for `owner` from now on.
-    pub fn accept(&self, own: Profile, owner: Arc<dyn Owner>) {
+    /// Accepts diallers for `owner` from now on. Without a profile, it accepts guests alone.
+    pub fn accept(&self, own: Option<Profile>, owner: Arc<dyn Owner>) {
         *self.port.acceptor.lock() = Some(Acceptor::new(
             self.carrier.clone(),
             own,
@@ -112,10 +124,11 @@ impl Drop for Listener {
 impl Port {
     fn bind(address: SocketAddr, interface: &Interface, portable: bool) -> io::Result<Self> {
         let mut last = LAST.lock();
-        let ours = last.as_ref().filter(|(bound, ..)| *bound == address);
+        let ours = last.iter().find(|(bound, ..)| *bound == address);
         if let Some((_, router, acceptor)) = ours
             && let Some(router) = router.upgrade()
             && router.socket.interface() == interface
+            && acceptor.lock().is_none()
         {
             return Ok(Self { address, _router: router, acceptor: acceptor.clone() });
         }
@@ -134,7 +147,8 @@ impl Port {
         let (router, acceptor) = (Arc::new(Router::new(socket)), AcceptorSlot::default());
         let strays = router.strays.clone();
         runtime::spawn(read(readable, strays, Arc::downgrade(&router), acceptor.clone()));
-        *last = Some((address, Arc::downgrade(&router), acceptor.clone()));
+        last.insert(0, (address, Arc::downgrade(&router), acceptor.clone()));
+        last.truncate(REMEMBERED);
         Ok(Self { address, _router: router, acceptor })
     }
 }

@@ -3,6 +3,7 @@
 mod acceptor;
 pub(crate) mod connecting;
 mod dial;
+mod exchange;
 mod listener;
 mod owner;
 mod pending;

@@ -4,6 +4,7 @@ use barrel_quic_identity::NodeName;
 use barrel_quic_identity::handshake::Cookie;
 use tokio::sync::oneshot;
 
+use crate::guest::GuestLink;
 use crate::link::Link;
 
 /// Where the answer to [`Owner::need_cookie`] goes. Dropping it ends the handshake.
@@ -15,4 +16,6 @@ pub trait Owner: Send + Sync + 'static {
     fn need_cookie(&self, peer: &NodeName, reply: CookieReply);
     /// Hands over an authenticated link.
     fn take_link(&self, link: Link);
+    /// Hands over a guest link.
+    fn take_guest(&self, link: GuestLink);
 }

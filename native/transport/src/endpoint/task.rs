@@ -13,10 +13,11 @@ use tokio::sync::oneshot;
 
 use super::connecting::{Connecting, Step, system_limit, unwanted};
 use super::owner::Owner;
+use crate::guest::GuestLink;
 use crate::lifeline::{self, Lifeline, Registry, Tokens};
-use crate::net::socket::{Memory, Socket, Udp};
+use crate::net::socket::{Memory, Socket, Udp, canonical};
 use crate::net::{sys, waker::Waker};
-use crate::peers::history::Record;
+use crate::peers::{guests::GuestEntry, history::Record};
 use crate::quic::router::Registration;
 
 pub struct Task {
@@ -38,6 +39,7 @@ pub struct Accepted {
 enum Outcome {
     Authenticated(Authenticated, Waker),
     Scanned(Peer),
+    Guest(Arc<GuestEntry>, Waker),
 }
 
 /// Reports a panic as the refusal that it amounts to, so that nobody waits for the deadline.
@@ -66,13 +68,13 @@ impl Task {
             Report(Some((refused, self.connecting.record(Reason::InternalError.into()))));
         let outcome = self.authenticate().await;
         let (refused, _) = report.0.take()?;
+        if let Some(socket) = self.socket.take_if(|_| outcome.is_ok()) {
+            socket.into_inner().end_dial();
+        }
         match outcome {
             Ok(Outcome::Scanned(peer)) => return Some(peer),
             Ok(Outcome::Authenticated(done, waker)) => {
                 let lifeline = self.start_lifeline(&done);
-                if let Some(socket) = self.socket.take() {
-                    socket.into_inner().end_dial();
-                }
                 let registration = self.accepted.map(|accepted| accepted.registration);
                 let link = self.connecting.into_link(
                     done,
@@ -81,6 +83,12 @@ impl Task {
                     Instant::now(),
                 );
                 self.owner?.take_link(link);
+            }
+            Ok(Outcome::Guest(entry, waker)) => {
+                let registration = self.accepted.map(|accepted| accepted.registration);
+                let Connecting { carrier, connection, .. } = self.connecting;
+                let link = GuestLink::new(carrier, entry, connection, waker, registration);
+                self.owner?.take_guest(link);
             }
             Err(refusal) => {
                 let ours = (refusal.by == Party::Local).then_some(refusal.reason);
@@ -109,6 +117,15 @@ impl Task {
                     return Ok(Outcome::Authenticated(done, waker));
                 }
                 Step::Scanned(peer) => return Ok(Outcome::Scanned(peer)),
+                Step::Guest(admitted) => {
+                    let waker = Waker::new(socket.is_portable()).map_err(system_limit)?;
+                    let Connecting { carrier, connection, mailbox, .. } = &self.connecting;
+                    let address = canonical(connection.remote_address());
+                    return Ok(Outcome::Guest(
+                        carrier.enter_guest(*admitted, address, mailbox.clone())?,
+                        waker,
+                    ));
+                }
             }
             self.exchange().await?;
         }

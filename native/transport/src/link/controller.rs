@@ -1,38 +1,25 @@
 //! Moves packets between a link and its host, in the host's callbacks. In the VM the host is a
 //! port, and this is the node's distribution controller.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use barrel_quic_identity::Reason;
 
 use super::established::Link;
-use super::framing::{Assembly, Backlog, Deframer, MAX_PACKET, Packet, Sizes, TooLarge};
+use super::event_loop::{EventLoop, TIMESLICE, Wakeups};
+use super::framing::{Backlog, Deframer, MAX_PACKET, Packet, Sizes, TooLarge};
 use super::watermark::Watermark;
 use crate::net::socket::{Socket, Udp};
 
-/// How long one callback goes on taking input.
-const TIMESLICE: Duration = Duration::from_micros(800);
-/// A link whose next timer is further off than this is idle.
-const IDLE: Duration = Duration::from_secs(1);
 /// The stock handshake's packets have a two-byte length.
 const MAX_HANDSHAKE_PACKET: usize = u16::MAX as usize;
 
-/// The event loop that owns a link.
-pub trait Host {
-    /// Memory in which a large packet is put together, for the host to keep.
-    type Assembly: Assembly;
-    /// Reads the clock.
-    fn now(&self) -> Instant;
+/// The event loop of a dist link.
+pub trait Host: EventLoop {
     /// Takes one whole packet.
     fn deliver(&self, packet: Packet<Self::Assembly>);
-    /// Replaces the link's one timer, which calls [`Controller::on_timeout`] and never early.
-    fn set_timer(&self, delay: Duration);
     /// While a link is busy, the host keeps the queue and suspends senders.
     fn set_busy(&self, busy: bool);
-    /// Turns calls of [`Controller::on_writable`] on or off.
-    fn watch_writable(&self, on: bool);
-    /// Is told how long a callback has worked.
-    fn charge(&self, work: Duration);
 }
 
 /// What becomes of input.
@@ -63,9 +50,7 @@ pub struct Controller<H: Host, S: Udp = Socket> {
     watermark: Watermark,
     phase: Phase,
     deframer: Deframer<H::Assembly>,
-    /// The rest is what the host was last told.
-    timer: Option<Instant>,
-    watching_writable: bool,
+    wakeups: Wakeups,
 }
 
 impl<H: Host, S: Udp> Controller<H, S> {
@@ -79,8 +64,7 @@ impl<H: Host, S: Udp> Controller<H, S> {
             watermark: Watermark::default(),
             phase: Phase::Idle,
             deframer: Deframer::default(),
-            timer: None,
-            watching_writable: false,
+            wakeups: Wakeups::default(),
         }
     }
 
@@ -137,7 +121,7 @@ impl<H: Host, S: Udp> Controller<H, S> {
     /// The timer has fired. Returns whether the controller lives on.
     pub fn on_timeout(&mut self, host: &H) -> bool {
         let start = host.now();
-        self.timer = None;
+        self.wakeups.timer_has_fired();
         if self.phase == Phase::Ended {
             return false;
         }
@@ -254,26 +238,16 @@ impl<H: Host, S: Udp> Controller<H, S> {
     fn update_host(&mut self, host: &H, start: Instant) {
         let now = host.now();
         self.update_busy(host);
-        let writable = self.link.awaits_writable();
-        if writable != self.watching_writable {
-            self.watching_writable = writable;
-            host.watch_writable(writable);
-        }
+        self.wakeups.watch_writable(host, self.link.awaits_writable());
         // A flush may have closed the link, and only a delivery finds that out.
         if self.link.is_closed()
             && matches!(self.phase, Phase::Asked | Phase::Active | Phase::Closing)
         {
             self.link.wake();
         }
-        // QUIC moves its timers a little later with nearly every packet. Waking in vain now and then
-        // costs less than setting the host's timer each time, but not on a link that has gone idle.
         let due = if self.phase == Phase::Ended { Some(now) } else { self.link.next_timeout(now) };
-        if let Some(due) = due
-            .map(|due| if due > now + IDLE { align(due, self.link.carrier.started) } else { due })
-            && self.timer.is_none_or(|set| due < set || due > set + IDLE)
-        {
-            self.timer = Some(due);
-            host.set_timer(due.saturating_duration_since(now));
+        if let Some(due) = due {
+            self.wakeups.set_timer(host, now, due, self.link.carrier.started);
         }
         host.charge(now - start);
     }
@@ -284,10 +258,4 @@ impl<H: Host, S: Udp> Controller<H, S> {
             host.set_busy(busy);
         }
     }
-}
-
-/// Rounds up to a tenth of a second, so that idle links wake their scheduler together. The waking
-/// costs more than their keep-alives do.
-fn align(due: Instant, origin: Instant) -> Instant {
-    origin + Duration::from_millis((due - origin).as_millis() as u64 / 100 * 100 + 100)
 }

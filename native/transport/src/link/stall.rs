@@ -3,6 +3,9 @@
 
 use std::time::{Duration, Instant};
 
+use crate::net::socket::Udp;
+use crate::quic::connection::Connection;
+
 /// The longest that a link waits before it asks again, unless the path is a long one.
 const LEAST_CAP: Duration = Duration::from_millis(400);
 /// A stalled link that gets a packet asks again after this, as the path may be back.
@@ -60,20 +63,31 @@ impl Stall {
         self.due().is_some_and(|due| due <= now)
     }
 
-    /// Counts a probe, and says whether the path is to be forgotten first.
-    pub fn probe(&mut self, now: Instant, acks: u64) -> bool {
+    /// Counts a probe that is about to be sent.
+    pub fn count_probe(&mut self, now: Instant, connection: &mut Connection<impl Udp>) {
+        let acks = connection.stats().frame_rx.acks;
         self.probes = if acks == self.acks { self.probes.saturating_add(1) } else { 1 };
         (self.since, self.cap, self.acks) = (now, self.cap.max(LEAST_CAP), acks);
-        self.probes == PROBES_TO_FORGET
+        if self.probes == PROBES_TO_FORGET {
+            connection.forget_path(now);
+        }
     }
 
     pub fn is_stalled(&self) -> bool {
         self.probes > 0
     }
 
-    /// Takes in that a packet has come, and says whether the path is to be forgotten once more: the
-    /// loss of an outage, which QUIC has just found, says nothing of its width.
-    pub fn received(&mut self, now: Instant, acks: impl FnOnce() -> u64) -> bool {
+    /// Takes in that a packet has come.
+    pub fn handle_packet(&mut self, now: Instant, connection: &mut Connection<impl Udp>) {
+        let was_long = self.ends_long_stall(now, || connection.stats().frame_rx.acks);
+        // QUIC paces its packets by the round trip, and would crawl by the length of a pause.
+        if was_long || (self.is_recovering(now) && connection.rtt() > connection.round_trip()) {
+            connection.forget_path(now);
+        }
+    }
+
+    /// The loss of an outage, which QUIC has just found, says nothing of the path's width.
+    fn ends_long_stall(&mut self, now: Instant, acks: impl FnOnce() -> u64) -> bool {
         self.has_news = true;
         if !self.is_stalled() {
             return false;

@@ -239,16 +239,16 @@ impl Udp for Socket {
             for (buffer, meta) in buffers.iter_mut().zip(&metas[..count]) {
                 let ecn = meta.ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
                 let in_place = memory == Memory::InPlace && meta.len > SMALL_READ;
-                let mut train = if in_place {
-                    buffer.take_front(meta.len)
-                } else {
-                    buffer.copy_front(meta.len)
-                };
-                while !train.is_empty() {
-                    let mut data = train.split_to(meta.stride.clamp(1, train.len()));
-                    if memory == Memory::Copied && data.len() < meta.len {
-                        data = BytesMut::from(&data[..]);
-                    }
+                let mut train =
+                    if in_place { buffer.take_front(meta.len) } else { BytesMut::new() };
+                let stride = meta.stride.max(1);
+                for start in (0..meta.len).step_by(stride) {
+                    let end = meta.len.min(start + stride);
+                    let data = if in_place {
+                        train.split_to(end - start)
+                    } else {
+                        buffer.copy(start..end)
+                    };
                     each(Datagram {
                         remote: meta.addr,
                         local: meta.dst_ip,

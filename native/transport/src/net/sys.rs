@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
@@ -108,8 +109,8 @@ impl RecvBuffer {
         &mut self.0
     }
 
-    pub fn copy_front(&self, length: usize) -> BytesMut {
-        BytesMut::from(&self.0[..length])
+    pub fn copy(&self, range: Range<usize>) -> BytesMut {
+        BytesMut::from(&self.0[range])
     }
 
     pub fn take_front(&mut self, length: usize) -> BytesMut {

@@ -11,6 +11,7 @@ use quinn_proto::crypto::rustls::QuicClientConfig;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
+use super::guests::{GuestSettings, GuestTable};
 use super::history::{History, Record};
 use super::lost::LostPeers;
 use super::metrics::{HiddenNodes, Metrics};
@@ -27,6 +28,8 @@ pub struct Settings {
     pub cluster_secret: Option<Zeroizing<Vec<u8>>>,
     /// `lifeline`.
     pub lifeline: bool,
+    /// Which guests are taken, beside those with a grant, and how many.
+    pub guests: GuestSettings,
     /// How links are shaped.
     pub tuning: Tuning,
 }
@@ -54,7 +57,9 @@ pub struct Carrier {
     pub(crate) handshake_timeout: Duration,
     pub(crate) lifeline: bool,
     pub(crate) client_tls: Arc<QuicClientConfig>,
+    pub(crate) guest_tls: Arc<QuicClientConfig>,
     pub(crate) peers: PeerTable,
+    pub(crate) guests: GuestTable,
     pub(crate) lost: LostPeers,
     /// What the timers of idle links are aligned to.
     pub(crate) started: Instant,
@@ -82,7 +87,9 @@ impl Carrier {
             handshake_timeout: settings.handshake_timeout,
             lifeline: settings.lifeline,
             client_tls: tls::client(&alpn)?,
+            guest_tls: tls::client(tls::GUEST_PROTOCOL)?,
             peers: PeerTable::default(),
+            guests: GuestTable::new(settings.guests),
             lost: LostPeers::new(),
             started: Instant::now(),
             certificate: RwLock::new(ServerCertificate::generate(&alpn)?.into()),
@@ -162,7 +169,7 @@ impl Carrier {
         self.certificate.read().clone()
     }
 
-    fn keep(&self, history: &mut History, record: Record) {
+    pub(super) fn keep(&self, history: &mut History, record: Record) {
         self.metrics.lock().add_refusal(&record.refusal);
         if let Some(suppressed) = history.add(Instant::now(), &record) {
             self.notify(Notice::Refused(record, suppressed));

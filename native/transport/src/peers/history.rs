@@ -29,6 +29,8 @@ pub struct Record {
     pub side: Side,
     /// Why, and by whom.
     pub refusal: Refusal,
+    /// It concerns a guest link.
+    pub is_guest: bool,
 }
 
 impl Record {
@@ -39,7 +41,7 @@ impl Record {
         address: Option<SocketAddr>,
         refusal: Refusal,
     ) -> Self {
-        Self { time: clock::now(), name, address, side, refusal }
+        Self { time: clock::now(), name, address, side, refusal, is_guest: false }
     }
 }
 

@@ -21,6 +21,8 @@ pub struct Metrics {
     pub dialled: Histogram,
     /// Those that it accepted.
     pub accepted: Histogram,
+    /// The handshakes that made a guest link, whichever side dialled.
+    pub guest_handshakes: u64,
     /// The pin files, when the folder could last be listed.
     pub pins: usize,
     /// By this node, and by its peers.

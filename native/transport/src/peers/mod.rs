@@ -1,6 +1,8 @@
 //! Who is linked, and the review of their trust.
 
 pub mod carrier;
+mod guest_review;
+pub mod guests;
 pub mod history;
 mod lost;
 pub mod metrics;

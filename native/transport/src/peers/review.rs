@@ -58,18 +58,22 @@ impl Carrier {
         });
     }
 
-    fn finish_settling(&self, entry: &PeerEntry) -> Result<(), Reason> {
+    fn finish_settling(self: &Arc<Self>, entry: &PeerEntry) -> Result<(), Reason> {
         entry.mailbox.refusal().map_or(Ok(()), Err)?;
         self.history.lock().forget(entry.name());
         self.classify(entry);
+        let keys = entry.peer().0.keys().to_vec();
+        entry.member_keys.lock().clone_from(&keys);
+        self.review_guests_with(&keys);
         Ok(())
     }
 
-    /// Holds each link that would no longer be admitted, and soon ends it.
+    /// Holds each link that would no longer be admitted, and soon ends it. A guest link ends at once.
     pub fn review(self: &Arc<Self>) {
         for entry in self.peers.all() {
             self.review_link(&entry, Trust::review, Otherwise::Hold);
         }
+        self.review_guests();
     }
 
     pub(crate) fn review_link(
@@ -104,6 +108,11 @@ impl Carrier {
         {
             self.notify(Notice::Uncertified(entry.name().clone(), why.clone()));
         }
+        if let mut keys = entry.member_keys.lock()
+            && !keys.is_empty()
+        {
+            *keys = standing.peer(entry).keys().to_vec();
+        }
         standing.certified = certificate.ok();
         standing.is_tool = ground.is_tool();
         let expiry = until.map(|until| self.review_at(entry.id, until));
@@ -136,14 +145,19 @@ impl Carrier {
     fn review_at(self: &Arc<Self>, id: LinkId, time: Millis) -> AbortHandle {
         let carrier = Arc::downgrade(self);
         runtime::spawn(async move {
-            while let left @ 1.. = time.saturating_sub(clock::now()) {
-                tokio::time::sleep(Duration::from_millis(left.min(LONGEST_SLEEP))).await;
-            }
+            sleep_until(time).await;
             if let Some(carrier) = carrier.upgrade()
                 && let Some(entry) = carrier.entry(id)
             {
                 carrier.review_link(&entry, Trust::review, Otherwise::Hold);
             }
         })
+    }
+}
+
+/// Waits for a time on the wall clock.
+pub(super) async fn sleep_until(time: Millis) {
+    while let left @ 1.. = time.saturating_sub(clock::now()) {
+        tokio::time::sleep(Duration::from_millis(left.min(LONGEST_SLEEP))).await;
     }
 }

@@ -10,7 +10,7 @@ use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::clock::Millis;
 use barrel_quic_identity::handshake::Authenticated;
 use barrel_quic_identity::handshake::proof::Side;
-use barrel_quic_identity::{NodeName, Refusal};
+use barrel_quic_identity::{NodeName, PublicKey, Refusal};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
@@ -19,6 +19,11 @@ use crate::quic::mailbox::Mailbox;
 
 /// Names a link, and no other for as long as the process lives.
 pub type LinkId = u64;
+
+pub fn next_link_id() -> LinkId {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    NEXT.fetch_add(1, Relaxed)
+}
 
 /// What is known of a link outside the thread that drives it.
 pub struct PeerEntry {
@@ -33,6 +38,8 @@ pub struct PeerEntry {
     pub(crate) mailbox: Arc<Mailbox>,
     pub(crate) standing: Mutex<Standing>,
     pub(crate) is_node: AtomicBool,
+    /// The peer's keys, from the end of its admission to that of its link. Reading them waits for no decision.
+    pub(crate) member_keys: Mutex<Vec<PublicKey>>,
 }
 
 /// What may change about a peer's keys and certificate while its link lives.
@@ -104,15 +111,15 @@ impl PeerTable {
         address: SocketAddr,
         mailbox: Arc<Mailbox>,
     ) -> Arc<PeerEntry> {
-        static NEXT: AtomicU64 = AtomicU64::new(1);
         let entry = Arc::new(PeerEntry {
-            id: NEXT.fetch_add(1, Relaxed),
+            id: next_link_id(),
             authenticated,
             side,
             address,
             mailbox,
             standing: Mutex::default(),
             is_node: AtomicBool::new(false),
+            member_keys: Mutex::default(),
         });
         self.0.lock().insert(entry.id, entry.clone());
         entry
@@ -124,6 +131,15 @@ impl PeerTable {
 
     pub fn get(&self, id: LinkId) -> Option<Arc<PeerEntry>> {
         self.0.lock().get(&id).cloned()
+    }
+
+    /// Whether a link that delivers is up under this key.
+    pub fn has_member(&self, key: &PublicKey) -> bool {
+        self.0.lock().values().any(|entry| {
+            entry.member_keys.lock().contains(key)
+                && !entry.is_held()
+                && entry.mailbox.refusal().is_none()
+        })
     }
 
     pub fn all(&self) -> Vec<Arc<PeerEntry>> {

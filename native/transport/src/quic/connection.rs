@@ -3,9 +3,10 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io;
+use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use barrel_quic_identity::{Reason, Refusal};
 use bytes::Bytes;
@@ -133,6 +134,32 @@ impl<S: Udp> Connection<S> {
             self.proto.local_address_changed();
         }
         has_moved
+    }
+
+    /// Gives an accepted connection a socket of its own. Without one, it is served through the
+    /// listener's and its mailbox.
+    pub fn take_own_socket(&mut self) {
+        if self.proto.side().is_server()
+            && let Ok(own) =
+                self.socket.for_peer(self.proto.local_ip(), self.proto.remote_address())
+        {
+            self.socket = own.into();
+        }
+    }
+
+    /// Has the socket follow a peer that is no longer where it was `known` to be, and says so.
+    pub fn follow_peer(&mut self, known: &mut SocketAddr) -> bool {
+        let has_moved = std::mem::replace(known, self.proto.remote_address()) != *known;
+        if has_moved && self.socket.is_connected() {
+            // If this fails, the peer's datagrams go on coming by the listener.
+            let _ = self.socket.reconnect(*known);
+        }
+        has_moved
+    }
+
+    /// The smoothed round trip, as far as a queue on the path can explain it.
+    pub fn round_trip(&self) -> Duration {
+        self.proto.rtt().min(self.proto.min_rtt() * 4 + Duration::from_millis(50))
     }
 
     /// Whether the peer has acknowledged all but the last `spare` bytes of the data stream, which
@@ -301,6 +328,23 @@ impl<S: Udp> Connection<S> {
     pub fn open_streams(&mut self) -> Option<()> {
         self.proto.streams().open(Dir::Uni)?;
         self.proto.streams().open(Dir::Uni).map(drop)
+    }
+
+    /// Lets the peer have this many bidirectional streams open, as only a guest link does.
+    pub fn allow_streams(&mut self, count: u32) {
+        self.proto.set_max_concurrent_streams(Dir::Bi, count.into());
+    }
+
+    pub fn streams(&mut self) -> quinn_proto::Streams<'_> {
+        self.proto.streams()
+    }
+
+    pub fn send_stream(&mut self, id: StreamId) -> quinn_proto::SendStream<'_> {
+        self.proto.send_stream(id)
+    }
+
+    pub fn recv_stream(&mut self, id: StreamId) -> quinn_proto::RecvStream<'_> {
+        self.proto.recv_stream(id)
     }
 
     pub fn outgoing(&mut self, stream: Stream) -> quinn_proto::SendStream<'_> {

@@ -3,6 +3,7 @@
 pub mod congestion;
 pub mod connection;
 pub mod ids;
+pub mod intake;
 pub mod mailbox;
 pub mod router;
 pub mod tls;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use barrel_quic_identity::handshake::proof::{Channel, EXPORTER_LABEL};
 use barrel_quic_identity::{Error, ErrorKind, Result};
 use quinn_proto::Connection;
-use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn_proto::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::crypto::{aws_lc_rs, ring::cipher_suite};
@@ -17,6 +17,8 @@ use sha2::{Digest, Sha256};
 /// Never sent, and never checked; rustls wants one.
 pub const SERVER_NAME: &str = "barrel-quic.invalid";
 const PROTOCOL: &str = "barrel_quic";
+/// A guest is of no cluster, so no cluster secret goes into this.
+pub const GUEST_PROTOCOL: &[u8] = b"barrel_quic_guest";
 
 /// The ALPN value. A cluster secret goes in through a slow hash, as the value is visible on the wire.
 pub fn alpn(cluster_secret: Option<&[u8]>) -> Result<Vec<u8>> {
@@ -48,7 +50,7 @@ impl ServerCertificate {
             .with_no_client_auth()
             .with_single_cert(vec![certificate.der().clone()], private.into())
             .map_err(failed)?;
-        config.alpn_protocols = vec![alpn.into()];
+        config.alpn_protocols = vec![alpn.into(), GUEST_PROTOCOL.into()];
         config.send_tls13_tickets = 0;
         config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
         let config = Arc::new(config.try_into().map_err(failed)?);
@@ -84,6 +86,13 @@ pub fn channel(connection: &Connection, served: Option<[u8; 32]>) -> Option<Chan
     };
     let exporter = export(connection, EXPORTER_LABEL, b"")?;
     Some(Channel { certificate_hash: served.or_else(seen)?, exporter })
+}
+
+/// Whether TLS has settled on a guest link.
+pub fn is_for_guest(connection: &Connection) -> bool {
+    let data = connection.crypto_session().handshake_data();
+    let data = data.and_then(|data| data.downcast::<HandshakeData>().ok());
+    data.is_some_and(|data| data.protocol.as_deref() == Some(GUEST_PROTOCOL))
 }
 
 pub fn export(connection: &Connection, label: &[u8], context: &[u8]) -> Option<[u8; 32]> {

@@ -20,7 +20,7 @@ pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// With a lifeline it has only the NAT to serve. The longer wait saves an idle link's CPU.
 pub const KEEP_ALIVE_WITH_LIFELINE: Duration = Duration::from_secs(3);
 /// What a peer may send before it has been admitted.
-const HANDSHAKE_WINDOW: u32 = 16 << 10;
+pub const HANDSHAKE_WINDOW: u32 = 16 << 10;
 /// What fits in an Ethernet frame under IPv6.
 const ETHERNET_PAYLOAD: u16 = 1452;
 /// What QUIC needs of every path.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::network::{Queue, Shared};
 use crate::link::framing::Packet;
-use crate::link::{Controller, Host, Link, Phase, Stats};
+use crate::link::{Controller, EventLoop, Host, Link, Phase, Stats};
 use crate::net::socket::Udp;
 
 pub const NET_TICKTIME: Duration = Duration::from_secs(60);
@@ -70,7 +70,7 @@ impl Port {
     }
 }
 
-impl Host for Port {
+impl EventLoop for Port {
     type Assembly = Vec<u8>;
 
     /// As on a real clock, no two readings are the same.
@@ -80,6 +80,20 @@ impl Host for Port {
         network.now
     }
 
+    /// As in ERTS, it has whole milliseconds.
+    fn set_timer(&self, delay: Duration) {
+        let delay = Duration::from_millis(delay.as_micros().div_ceil(1000) as u64);
+        self.timer.set(Some(self.network.borrow().now + delay));
+    }
+
+    fn watch_writable(&self, on: bool) {
+        assert!(!on, "a queue always has room");
+    }
+
+    fn charge(&self, _work: Duration) {}
+}
+
+impl Host for Port {
     fn deliver(&self, packet: Packet<Vec<u8>>) {
         let bytes = match &packet {
             Packet::Borrowed(bytes) => *bytes,
@@ -94,21 +108,9 @@ impl Host for Port {
         }
     }
 
-    /// As in ERTS, it has whole milliseconds.
-    fn set_timer(&self, delay: Duration) {
-        let delay = Duration::from_millis(delay.as_micros().div_ceil(1000) as u64);
-        self.timer.set(Some(self.network.borrow().now + delay));
-    }
-
     fn set_busy(&self, busy: bool) {
         self.busy.set(busy);
     }
-
-    fn watch_writable(&self, on: bool) {
-        assert!(!on, "a queue always has room");
-    }
-
-    fn charge(&self, _work: Duration) {}
 }
 
 impl Node {

@@ -12,7 +12,7 @@ use super::network::{Network, Port, Queue, Shared};
 use super::node::{Cause, NET_TICKTIME, Node, Outcome};
 use super::scenario::{ACCEPTOR, DIALLER, Kind, Scenario};
 use super::tcp::Tcp;
-use crate::endpoint::connecting::{Connecting, Start, Step};
+use crate::endpoint::connecting::{Aim, Connecting, Start, Step};
 use crate::lifeline::{Lifeline, Reporter};
 use crate::net::socket::Datagram;
 use crate::net::waker::Waker;
@@ -120,6 +120,7 @@ impl End {
             handshake_timeout: HANDSHAKE_TIMEOUT,
             cluster_secret: None,
             lifeline: false,
+            guests: Default::default(),
             tuning,
         };
         let peer = (end == DIALLER).then_some(state.hosts[ACCEPTOR].address).into();
@@ -127,7 +128,7 @@ impl End {
             (Arc::new(Queue { network: network.clone(), end, peer }), Mailbox::new());
         let start = Start {
             carrier: Carrier::new(trust.into(), settings, drop).unwrap(),
-            own: Profile { name: name(end), hidden: false, dial_only: false },
+            own: Some(Profile { name: name(end), hidden: false, dial_only: false }),
             socket: socket.clone(),
             mailbox: mailbox.clone(),
             lifeline: None,
@@ -179,7 +180,8 @@ impl End {
 
     fn dial(&mut self) {
         let (start, to) = (self.start.take().unwrap(), self.socket.peer.get().unwrap());
-        let connecting = start.dial(Role::Dial(name(ACCEPTOR)), to, HANDSHAKE_TIMEOUT).unwrap();
+        let connecting =
+            start.dial(Aim::Node(Role::Dial(name(ACCEPTOR))), to, HANDSHAKE_TIMEOUT).unwrap();
         self.connecting = Some((connecting, self.now()));
     }
 
@@ -207,6 +209,7 @@ impl End {
         connecting.catch_up(now);
         match connecting.poll(now).unwrap() {
             Step::Wait | Step::Scanned(_) => *timer = connecting.send(now),
+            Step::Guest(_) => unreachable!("no simulated end is a guest"),
             Step::NeedsCookie(_) => {
                 connecting.handle_cookie(b"cookie".to_vec().into());
                 *timer = now;

@@ -1,6 +1,6 @@
 //! How a link acts on signs of its peer's life and death: timers, probes, ICMP and the lifeline.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use barrel_quic_identity::Reason;
 
@@ -76,6 +76,7 @@ impl<S: Udp> Link<S> {
 
     /// Ends the link in good order: what has been written is still delivered.
     pub(in crate::link) fn finish(&mut self, now: Instant) {
+        self.carrier.end_membership(&self.entry);
         self.liveness.close(now);
         self.update_pace();
         self.flush(now);
@@ -85,12 +86,7 @@ impl<S: Udp> Link<S> {
         let was_in_doubt = self.stall.is_stalled() || self.liveness.has_successor();
         self.liveness.received(now);
         self.awaits_peer = false;
-        let was_long = self.stall.received(now, || self.connection.stats().frame_rx.acks);
-        // QUIC paces its packets by the round trip, and would crawl by the length of a pause.
-        if was_long || (self.stall.is_recovering(now) && self.connection.rtt() > self.round_trip())
-        {
-            self.connection.forget_path(now);
-        }
+        self.stall.handle_packet(now, &mut self.connection);
         if was_in_doubt {
             self.update_pace();
         }
@@ -98,13 +94,13 @@ impl<S: Udp> Link<S> {
 
     pub(super) fn handle_lifeline(&mut self, now: Instant) {
         if let Some(event) = self.lifeline.take_event() {
-            self.liveness.handle_lifeline(now, event, self.round_trip());
+            self.liveness.handle_lifeline(now, event, self.connection.round_trip());
         }
     }
 
     pub(super) fn handle_icmp(&mut self, now: Instant) {
         if self.connection.take_error().is_some_and(|error| connection::is_closed_port(&error))
-            && self.liveness.handle_closed_port(now, self.round_trip())
+            && self.liveness.handle_closed_port(now, self.connection.round_trip())
         {
             self.carrier.lost.add(now, self.entry.name());
         }
@@ -116,9 +112,7 @@ impl<S: Udp> Link<S> {
                 "this host's interface has shrunk, and the link is stuck until it grows again";
             self.carrier.record(self.entry.record(Reason::MtuTooSmall.because(detail)));
         }
-        if self.stall.probe(now, self.connection.stats().frame_rx.acks) {
-            self.connection.forget_path(now);
-        }
+        self.stall.count_probe(now, &mut self.connection);
         if self.connection.follow_route() {
             self.lifeline.follow_move();
         }
@@ -135,10 +129,5 @@ impl<S: Udp> Link<S> {
         } else {
             Pace::Idle
         });
-    }
-
-    /// The smoothed round trip, as far as a queue on the path can explain it.
-    fn round_trip(&self) -> Duration {
-        self.connection.rtt().min(self.connection.min_rtt() * 4 + Duration::from_millis(50))
     }
 }

@@ -31,8 +31,6 @@ use crate::peers::table::{LinkId, PeerEntry};
 use crate::quic::connection::{self, Connection, Read, Stop, Stream};
 use crate::quic::{mailbox::Mailbox, router::Registration, tls};
 
-/// Forwarded bytes that one call takes in at most.
-const MAILBOX_BUDGET: usize = 512 << 10;
 const READ_AHEAD: usize = 64 << 10;
 const SECRET_LABEL: &[u8] = b"EXPORTER-barrel_quic-shared-secret";
 
@@ -134,12 +132,7 @@ impl<S: Udp> Link<S> {
     ) -> Self {
         let remote = connection.remote_address();
         let side = if connection.side().is_server() { Side::Acceptor } else { Side::Dialler };
-        // Without a socket of its own, the link is served through the listener's and the mailbox.
-        if side == Side::Acceptor
-            && let Ok(own) = connection.socket.for_peer(connection.local_ip(), remote)
-        {
-            connection.socket = own.into();
-        }
+        connection.take_own_socket();
         let waker = Arc::new(waker);
         mailbox.attach(waker.clone());
         let mut link = Self {
@@ -192,34 +185,21 @@ impl<S: Udp> Link<S> {
         if !self.connection.socket.is_connected() {
             return false;
         }
-        let (socket, mut received) = (self.connection.socket.clone(), false);
-        let more = socket.receive(Memory::InPlace, |datagram| {
-            self.batching.received_train(datagram.train);
-            let own = match &self.registration {
-                Some(registration) => registration.keep(datagram),
-                None => Some(datagram),
-            };
-            received |= own.is_some_and(|datagram| self.connection.handle_datagram(now, datagram));
-        });
-        // Datagrams may wait behind an error.
-        let more = more.map_err(|error| self.connection.handle_socket_error(error)).unwrap_or(true);
-        self.process_events(now, received);
-        more
+        let (registration, train) =
+            (self.registration.as_ref(), |size| self.batching.received_train(size));
+        let intake = self.connection.receive(now, Memory::InPlace, registration, train);
+        self.process_events(now, intake.received);
+        intake.has_more
     }
 
     /// Takes in what other threads have left: forwarded datagrams, a refusal, or news of the lifeline.
     pub(super) fn handle_wake(&mut self, now: Instant) {
         self.waker.reset();
-        let (mut budget, mut received) = (MAILBOX_BUDGET, false);
-        while let Some(datagram) = self.entry.mailbox.take() {
-            budget = budget.saturating_sub(datagram.data.len().max(1024));
-            received |= self.connection.handle_datagram(now, datagram);
-            if budget == 0 {
-                self.wake();
-                break;
-            }
+        let intake = self.connection.receive_forwarded(now, &self.entry.mailbox);
+        if intake.has_more {
+            self.wake();
         }
-        self.process_events(now, received);
+        self.process_events(now, intake.received);
         self.handle_lifeline(now);
     }
 
@@ -328,14 +308,8 @@ impl<S: Udp> Link<S> {
                 _ => {}
             }
         }
-        let remote = self.connection.remote_address();
-        if remote != self.remote {
-            self.remote = remote;
+        if self.connection.follow_peer(&mut self.remote) {
             self.copies.handle_move(now);
-            // If this fails, the peer's datagrams go on coming by the listener.
-            if self.connection.socket.is_connected() {
-                let _ = self.connection.socket.reconnect(remote);
-            }
         }
     }
 
@@ -349,6 +323,7 @@ impl<S: Udp> Link<S> {
 impl<S: Udp> Drop for Link<S> {
     fn drop(&mut self) {
         self.carrier.peers.remove(self.id());
+        self.carrier.end_membership(&self.entry);
         if let Some(reason) = self.entry.mailbox.refusal()
             && !self.is_closed()
             && !std::thread::panicking()

@@ -3,20 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::Link;
+use crate::link::batching::{FLUSH_BUDGET, long_path_portion};
 use crate::link::framing::Backlog;
 use crate::link::held_acks::HeldAcks;
 use crate::link::watermark::Path;
 use crate::net::socket::Udp;
 use crate::quic::congestion::SHORT_PATH;
 use crate::quic::connection::{Stop, Stream};
-
-/// What one flush sends at most: well under a millisecond of work.
-const FLUSH_BUDGET: usize = 1 << 20;
-/// On a long path QUIC gets this much at a time, at the path's rate, and more once it has sent that.
-/// So the queue stays where the watermark sees it.
-const PORTION_MS: usize = 3;
-/// Each portion ends in a short packet.
-const LEAST_PORTION: usize = 16 << 10;
 
 impl<S: Udp> Link<S> {
     /// Queues one packet of `length` bytes, which `fill` adds. Returns true if the caller should
@@ -126,7 +119,7 @@ impl<S: Udp> Link<S> {
     /// short train costs nearly as much as a long one.
     fn portion(&self) -> usize {
         if !self.is_path_short {
-            (self.bytes_a_millisecond * PORTION_MS).max(LEAST_PORTION)
+            long_path_portion(self.bytes_a_millisecond)
         } else if self.batching.is_full() {
             self.backlog.len() - self.backlog.len() % self.connection.train_capacity()
         } else {

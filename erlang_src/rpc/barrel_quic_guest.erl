@@ -1,0 +1,150 @@
+%% The process of one key: it owns that key's guest links, and passes each message to the module that it is
+%% for. So all that a key has in progress is counted in one place, over however many links. It runs no
+%% handler, and never waits.
+-module(barrel_quic_guest).
+-behaviour(gen_server).
+
+-export([start_link/1]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2, format_status/1]).
+
+-record(state, {key :: binary(),
+                links :: barrel_quic_guest_links:links(),
+                dials = #{} :: #{pid() => barrel_quic_guest_links:route()},
+                asked :: barrel_quic_guest_asked:asked(),
+                served :: barrel_quic_guest_served:served(),
+                streams :: barrel_quic_guest_streams:streams()}).
+
+-type outcome() :: {noreply, #state{}} | {stop, normal, #state{}}.
+
+%% Whoever has had it started may die before it says why.
+-define(FIRST_WAIT, 5000).
+
+-spec start_link(binary()) -> gen_server:start_ret().
+start_link(Key) ->
+    gen_server:start_link(?MODULE, Key, [{hibernate_after, 5000}]).
+
+-spec init(binary()) -> {ok, #state{}, timeout()}.
+init(Key) ->
+    process_flag(trap_exit, true),
+    {ok, #state{key = Key, links = barrel_quic_guest_links:new(), asked = barrel_quic_guest_asked:new(),
+                served = barrel_quic_guest_served:new(), streams = barrel_quic_guest_streams:new()}, ?FIRST_WAIT}.
+
+-spec handle_call(term(), gen_server:from(), #state{}) -> outcome().
+handle_call({adopt, Link}, From, #state{links = Links} = State) ->
+    gen_server:reply(From, ok),
+    case barrel_quic_guest_links:add(Link, {link, Link}, Links) of
+        {ok, _Port, Added} -> {noreply, State#state{links = Added}};
+        error -> go_on(State)
+    end;
+handle_call({reserve, Id, Bytes}, From, #state{served = Served} = State) ->
+    gen_server:reply(From, barrel_quic_guest_served:reserve(Id, Bytes, Served)),
+    go_on(State).
+
+-spec handle_cast(term(), #state{}) -> outcome().
+handle_cast(_Request, State) ->
+    go_on(State).
+
+-spec handle_info(term(), #state{}) -> outcome().
+handle_info(Message, State) ->
+    go_on(handle(Message, State)).
+
+%% Its state and its messages hold what callers have sent.
+-spec format_status(map()) -> map().
+format_status(Status) ->
+    maps:merge(Status, maps:map(fun(log, _) -> []; (_, _) -> not_shown end, maps:with([state, message, log], Status))).
+
+%% A request that finds it gone has not been looked at, and is made again.
+go_on(#state{links = Links, dials = Dials, served = Served, streams = Streams} = State) ->
+    case barrel_quic_guest_links:is_empty(Links) andalso Dials =:= #{}
+        andalso barrel_quic_guest_served:is_empty(Served) andalso barrel_quic_guest_streams:is_empty(Streams) of
+        true -> {stop, normal, State};
+        false -> {noreply, State}
+    end.
+
+handle({Port, Kind, Handle, Value}, #state{links = Links} = State) when is_port(Port) ->
+    case barrel_quic_guest_links:guest(Port, Links) of
+        undefined -> State;
+        Guest -> event(barrel_quic_guest_port:event(Kind, Value), {Port, Handle}, Guest, State)
+    end;
+handle({ask, Route, Asker, Request}, #state{links = Links, asked = Asked} = State) ->
+    case {barrel_quic_guest_links:choose(Route, Links), Route} of
+        {{ok, Port}, _} -> State#state{asked = barrel_quic_guest_asked:add(Port, Asker, Request, Asked)};
+        {error, {at, _}} -> dial(Route, State#state{asked = barrel_quic_guest_asked:add(Route, Asker, Request, Asked)});
+        {error, _} -> barrel_quic_guest_asked:turn_away(Asker), State
+    end;
+handle({cancel, Handle}, #state{asked = Asked} = State) ->
+    State#state{asked = barrel_quic_guest_asked:cancel(Handle, Asked)};
+handle({{asker, Handle}, _Monitor, process, _, _}, State) ->
+    handle({cancel, Handle}, State);
+handle({stream, Id, Request}, #state{streams = Streams} = State) ->
+    State#state{streams = barrel_quic_guest_streams:serve(Id, Request, Streams)};
+handle({{owner, Id}, Monitor, process, _, Reason}, State) ->
+    handle({stream, Id, {owner_ended, Monitor, Reason}}, State);
+handle({served, Id, News}, #state{served = Served, streams = Streams} = State) ->
+    with_served(barrel_quic_guest_served:handle_news(Id, News, Served, Streams), State);
+handle({'EXIT', Port, _}, State) when is_port(Port) ->
+    close(Port, closed, State);
+handle({'EXIT', Pid, Outcome}, #state{dials = Dials} = State) when is_map_key(Pid, Dials) ->
+    dialled(maps:get(Pid, Dials), Outcome, State#state{dials = maps:remove(Pid, Dials)});
+handle({'EXIT', Pid, Reason}, #state{served = Served, streams = Streams} = State) ->
+    with_served(barrel_quic_guest_served:handle_exit(Pid, Reason, Served, Streams), State);
+handle(_Other, State) ->
+    State.
+
+event(gone, Id, _Guest, State) ->
+    barrel_quic_guest_budget:free(Id),
+    State;
+event({closed, Reason}, {Port, _}, _Guest, State) ->
+    close(Port, Reason, State);
+event(changed, {Port, _}, _Guest, #state{links = Links, served = Served, streams = Streams} = State) ->
+    case barrel_quic_guest_links:refresh(Port, Links) of
+        {ok, Refreshed} ->
+            Guest = barrel_quic_guest_links:guest(Port, Refreshed),
+            with_served(barrel_quic_guest_served:review(Port, Guest, Served, Streams), State#state{links = Refreshed});
+        error ->
+            exit(Port, kill),
+            close(Port, closed, State)
+    end;
+event(Event, {Port, Handle} = Id, Guest, #state{links = Links, asked = Asked, served = Served, streams = Streams} = State) ->
+    case barrel_quic_guest_streams:has(Id, Streams) of
+        true ->
+            State#state{streams = barrel_quic_guest_streams:handle_event(Id, Event, Streams)};
+        false when Handle rem 2 =:= 0 ->
+            Digest = barrel_quic_guest_links:digest(Port, Links),
+            {Left, Opened} = barrel_quic_guest_asked:handle_event(Id, Event, Digest, Asked, Streams),
+            State#state{asked = Left, streams = Opened};
+        false ->
+            with_served(barrel_quic_guest_served:handle_event(Id, Event, Guest, Served, Streams), State)
+    end.
+
+with_served({Served, Streams}, State) ->
+    State#state{served = Served, streams = Streams}.
+
+close(Port, Reason, #state{links = Links, asked = Asked, served = Served, streams = Streams} = State) ->
+    case barrel_quic_guest_links:guest(Port, Links) of
+        undefined ->
+            State;
+        _ ->
+            barrel_quic_guest_budget:link_closed(Port),
+            State#state{links = barrel_quic_guest_links:remove(Port, Reason, Links),
+                        asked = barrel_quic_guest_asked:fail(Port, {lost, Reason}, Asked),
+                        served = barrel_quic_guest_served:link_closed(Port, Reason, Served),
+                        streams = barrel_quic_guest_streams:link_closed(Port, Reason, Streams)}
+    end.
+
+dial({at, Places} = Route, #state{key = Key, dials = Dials} = State) ->
+    case lists:member(Route, maps:values(Dials)) of
+        true -> State;
+        false -> State#state{dials = Dials#{spawn_link(barrel_quic_guest_dial, run, [Key, Places]) => Route}}
+    end.
+
+dialled({at, Places} = Route, {linked, Link}, #state{key = Key, links = Links, asked = Asked} = State) ->
+    barrel_quic_guest_table:put({dialled, Key}, Places),
+    case barrel_quic_guest_links:add(Link, Route, Links) of
+        {ok, Port, Added} -> State#state{links = Added, asked = barrel_quic_guest_asked:send_waiting(Route, Port, Asked)};
+        error -> dialled(Route, {failed, barrel_quic_error:new(unreachable, "the link ended as it came up", [])}, State)
+    end;
+dialled(Route, {failed, Why}, #state{asked = Asked} = State) ->
+    State#state{asked = barrel_quic_guest_asked:fail(Route, {dial, Why}, Asked)};
+dialled(Route, Crash, State) ->
+    dialled(Route, {failed, barrel_quic_error:new(internal_error, "the dial has crashed: ~tP", [Crash, 20])}, State).

@@ -1,0 +1,71 @@
+%% What callers and the processes of guests share: whose process is which, the ways to peers, and the counters.
+%% `barrel_quic_guests' owns the table, and there is none until that has started.
+-module(barrel_quic_guest_table).
+
+-export([create/0, with_library/1, get/1, put/2, remove/1, keys/0, forget/1, add/2, count/1, metrics/0]).
+
+-compile({no_auto_import, [get/1, put/2]}).
+
+-import(barrel_quic_error, [then/2]).
+
+-define(OUTCOMES, [ok, no_such_name, too_large, not_data, overloaded, cancelled, failed]).
+
+-spec create() -> ok.
+create() ->
+    ?MODULE = ets:new(?MODULE, [named_table, public, {write_concurrency, true}]),
+    ok.
+
+%% Calls a function of the native library, which gives an error in place of an exception if that cannot be.
+-spec with_library(fun(() -> Result)) -> Result | barrel_quic:error().
+with_library(Call) ->
+    case ets:whereis(?MODULE) of
+        undefined -> then(barrel_quic_nif:load(), fun(ok) -> barrel_quic_nif_compat:if_current(Call) end);
+        _ -> Call()
+    end.
+
+-spec get(term()) -> term() | undefined.
+get(Key) ->
+    try ets:lookup(?MODULE, Key) of
+        [{_, Value}] -> Value;
+        [] -> undefined
+    catch
+        error:badarg -> undefined
+    end.
+
+%% Without a table, nothing is kept.
+-spec put(term(), term()) -> ok.
+put(Key, Value) ->
+    try ets:insert(?MODULE, {Key, Value}) of true -> ok catch error:badarg -> ok end.
+
+-spec remove(term()) -> ok.
+remove(Key) ->
+    true = ets:delete(?MODULE, Key),
+    ok.
+
+%% Those that have a process.
+-spec keys() -> [binary()].
+keys() ->
+    try ets:select(?MODULE, [{{{process, '$1'}, '_'}, [], ['$1']}]) catch error:badarg -> [] end.
+
+%% Removes the ports of a process that has crashed.
+-spec forget(pid()) -> ok.
+forget(Pid) ->
+    true = ets:match_delete(?MODULE, {{port, '_'}, {Pid, '_'}}),
+    ok.
+
+%% Gives the sum.
+-spec add(term(), integer()) -> integer().
+add(Key, More) ->
+    ets:update_counter(?MODULE, Key, More, {Key, 0}).
+
+%% Counts what has become of a peer's request.
+-spec count(atom()) -> ok.
+count(Outcome) ->
+    _ = add({requests, Outcome}, 1),
+    ok.
+
+-spec metrics() -> #{buffered_bytes := non_neg_integer(), requests := #{atom() => non_neg_integer()}}.
+metrics() ->
+    Count = fun(Key) -> case get(Key) of undefined -> 0; Sum -> Sum end end,
+    #{buffered_bytes => Count(buffered),
+      requests => maps:from_list([{Outcome, Count({requests, Outcome})} || Outcome <- ?OUTCOMES])}.

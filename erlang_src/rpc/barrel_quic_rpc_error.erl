@@ -1,0 +1,125 @@
+%% The errors of calls and streams, each with its kind and its sentence. Nothing in them is a peer's text,
+%% but for the name of an atom, which is escaped.
+-module(barrel_quic_rpc_error).
+
+-export([of_request/2, of_stream/1, of_data/3, kind_of_fault/1, is_own/1, format/1]).
+
+-include("barrel_quic_guest.hrl").
+
+-import(barrel_quic_error, [new/3]).
+
+-spec of_request(term(), #request{}) -> barrel_quic:error().
+of_request({answer, no_such_name, _}, #request{kind = Kind, name = Name}) ->
+    new(no_such_name, "the peer exposes no ~s ~s, or not to this node", [noun(Kind), Name]);
+of_request({answer, bad_arguments, Fault}, #request{body = Body}) ->
+    of_data("the arguments", Fault, Body);
+of_request({answer, bad_result, Fault}, _Request) ->
+    of_data("the result", Fault, <<>>);
+of_request({answer, overloaded, _}, #request{name = Name}) ->
+    new(overloaded, "the peer has as much in progress for this node as it allows, and has not run ~s", [Name]);
+of_request({answer, _Failed, _}, #request{name = Name}) ->
+    new(failed, "the peer's handler ~s has failed; its log says why", [Name]);
+of_request({too_large, Limit}, _Request) ->
+    new(too_large, "the result has over ~b bytes. In call/4, max_size allows more", [Limit]);
+of_request(no_room, #request{kind = stream}) ->
+    new(overloaded, "this node has no room left for another of this peer's streams", []);
+of_request(no_room, _Request) ->
+    of_data("the result", no_room, <<>>);
+of_request({broken, _Status}, _Request) ->
+    new(failed, "the peer has ended the request without a whole answer", []);
+of_request(timeout, _Request) ->
+    new(timeout, "no answer came in time. If the handler had begun, it is cancelled", []);
+of_request(dialling, _Request) ->
+    new(unreachable, "no link came up in time, and nothing was sent. The host may be down, or UDP may not reach it", []);
+of_request({dial, #{} = Refusal}, _Request) ->
+    of_dial(Refusal);
+of_request({dial, {error, _} = Error}, _Request) ->
+    Error;
+of_request({lost, Reason}, _Request) ->
+    of_lost(Reason, " The handler may have run.").
+
+-spec of_stream(term()) -> barrel_quic:error().
+of_stream({broken, no_such_name}) -> new(no_such_name, "the right to this stream has been taken away", []);
+of_stream({broken, failed}) -> new(failed, "the process that owned the other end has failed", []);
+of_stream({broken, _}) -> new(closed, "the other end has closed the stream without finishing it", []);
+of_stream(stopped) -> new(closed, "the other end has closed the stream, and reads no more", []);
+of_stream({lost, Reason}) -> of_lost(Reason, "");
+of_stream(closed) -> new(closed, "the stream has been closed, or its owner has ended", []);
+of_stream(finished) -> new(closed, "this side of the stream has been finished", []);
+of_stream(timeout) -> new(timeout, "no bytes came in time; the stream is still open", []);
+of_stream(busy) -> new(busy, "another process is waiting in recv/2", []);
+of_stream(not_owner) -> new(not_owner, "only the stream's owner can hand it on", []);
+of_stream(bad_stream) -> new(bad_stream, "that is not a stream of this VM", []).
+
+%% `Bytes' is what the fault's offset refers to, where that is at hand.
+-spec of_data(string(), barrel_quic_data:fault() | no_room, binary()) -> barrel_quic:error().
+of_data(What, Fault, Bytes) ->
+    new(kind_of_fault(Fault), "~s cannot cross a guest link: ~ts", [What, cause(Fault, Bytes)]).
+
+-spec kind_of_fault(barrel_quic_data:fault() | no_room) -> too_large | not_data.
+kind_of_fault({Fault, _Offset}) when is_integer(Fault), Fault < 7 -> not_data;
+kind_of_fault(_Fault) -> too_large.
+
+%% Whether it is a kind that no refusal shares.
+-spec is_own(term()) -> boolean().
+is_own({error, Reason}) -> is_own(Reason);
+is_own(Kind) -> lists:member(Kind, [no_such_name, too_large, not_data, timeout, failed]).
+
+-spec format(term()) -> string().
+format({error, Reason}) -> format(Reason);
+format(unreachable) -> "No link to the peer could be made, and nothing was sent.";
+format(not_admitted) -> "The peer does not take this node as a guest, or the CA has revoked one of the two.";
+format(no_such_name) -> "The peer does not expose that name, or not to this node.";
+format(too_large) -> "The arguments or the result are over a limit on size or depth.";
+format(not_data) -> "Only numbers, binaries, lists, tuples, maps and atoms that exist at the other end can cross.";
+format(overloaded) -> "The peer has as much in progress for this node as it allows. Try again later.";
+format(timeout) -> "Nothing came in time.";
+format(failed) -> "The peer's handler has failed. Its log says why.";
+format(closed) -> "The link or the stream has ended.";
+format(Other) -> barrel_quic_error:format(Other).
+
+noun(stream) -> "stream";
+noun(_Kind) -> "handler".
+
+cause({size, Limit}, _) -> io_lib:format("there are over ~b bytes, which is the limit", [Limit]);
+cause(no_room, _) -> "there is no room left in this peer's buffers";
+cause({2, _}, _) -> "there is a fun";
+cause({3, _}, _) -> "there is a pid, a port or a reference";
+cause({4, _}, _) -> "there is a compressed term";
+cause({5, _}, _) -> "there is a bitstring, or something else that is not data";
+cause({6, Offset}, Bytes) -> ["there is an atom that does not exist at the receiving end" | atom_at(Offset, Bytes)];
+cause({7, _}, _) -> "terms lie over 128 deep";
+cause({8, _}, _) -> "there is an integer of over 1,024 bytes";
+cause({9, _}, _) -> "there is a map of over 16,384 keys";
+cause({10, _}, _) -> "the term would take too much memory for its max_size";
+cause(_, _) -> "the bytes are not one whole term".
+
+atom_at(Offset, Bytes) ->
+    Shown = fun(Text) -> [io_lib:format(", ~0P", [Text, 80])] end,
+    case Bytes of
+        <<_:Offset/binary, Tag, Size, Text:Size/binary, _/binary>> when Tag =:= 115; Tag =:= 119 -> Shown(Text);
+        <<_:Offset/binary, Tag, Size:16, Text:Size/binary, _/binary>> when Tag =:= 100; Tag =:= 118 -> Shown(Text);
+        _ -> []
+    end.
+
+of_dial(#{reason := cluster_mismatch}) ->
+    new(not_admitted, "the peer takes no guests: it runs barrel_quic 0.1.0, or another program", []);
+of_dial(#{reason := key_mismatch, detail := Detail}) ->
+    new(key_mismatch, "~ts", [Detail]);
+of_dial(#{reason := connection_refused, address := Address}) ->
+    new(unreachable, "nothing listens on UDP ~s", [barrel_quic_log:address(Address)]);
+of_dial(#{reason := Reason, detail := Detail} = Refusal) ->
+    Lines = [barrel_quic_log:summary(Refusal) | [Detail || Detail =/= <<>>]] ++ [barrel_quic_error:format(Reason)],
+    new(kind_of_refusal(Reason, unreachable), "~ts", [lists:join(". ", Lines)]).
+
+of_lost(Reason, More) ->
+    case lists:member(Reason, [closed, unreachable, connection_refused]) of
+        true -> new(closed, "the link was lost.~s", [More]);
+        false -> new(kind_of_refusal(Reason, closed), "the link was ended: ~s. ~ts~s",
+                     [Reason, barrel_quic_error:format(Reason), More])
+    end.
+
+kind_of_refusal(Reason, Otherwise) ->
+    Kinds = [{not_admitted, [not_admitted, revoked, expired, bad_certificate, no_common_method, no_common_version]},
+             {overloaded, [overloaded, too_many_guests, system_limit]}],
+    hd([Kind || {Kind, Reasons} <- Kinds, lists:member(Reason, Reasons)] ++ [Otherwise]).

@@ -1,0 +1,96 @@
+//! An operator's changes to grants, and where they fall short of what was meant.
+
+use std::collections::BTreeSet;
+
+use super::Trust;
+use crate::store::{Grant, GrantFile, HandlerName};
+use crate::{KeyName, PublicKey, Result, Warnings, disk};
+
+impl Trust {
+    /// Lets a key use these names, and no others by its grant.
+    pub fn grant(&self, key: KeyName, names: BTreeSet<HandlerName>) -> Result<(Grant, Warnings)> {
+        let grants = self.home().grants()?;
+        let (key, mut warnings) = self.resolve(key, self.granted_keys())?;
+        warnings.extend(self.folder_warning());
+        let (before, grant) = (grants.get(&key).ok().flatten(), Grant { key, names });
+        grants.replace(&grant)?;
+        let (id, before) = (key.node_id(), before.map(|before| before.names).unwrap_or_default());
+        let lost: Vec<_> = before.difference(&grant.names).map(HandlerName::as_str).collect();
+        warnings.extend((!lost.is_empty()).then(|| {
+            format!(
+                "this grant replaces the earlier one, so node ID {id} loses: {}",
+                lost.join(", ")
+            )
+        }));
+        let doubt = self.doubt_about_grant(&grant);
+        warnings.extend(doubt.map(|doubt| format!("node ID {id} has the grant, but {doubt}")));
+        Ok((grant, warnings))
+    }
+
+    /// Removes a key's grant, and says whether there was one.
+    pub fn ungrant(&self, key: KeyName) -> Result<(PublicKey, bool, Warnings)> {
+        let (key, mut warnings) = self.resolve(key, self.granted_keys())?;
+        let path = self.home().folder().map(|folder| folder.grants().path(&key));
+        let found = path.filter(|path| disk::exists(path));
+        found.as_deref().map(disk::remove).transpose()?;
+        let id = key.node_id();
+        warnings.extend(
+            found.is_none().then(|| format!("node ID {id} has no grant, so none was removed")),
+        );
+        let pin = self.pinned_as(&key).map(|name| {
+            format!(
+                "node ID {id} is pinned for {name}, and may use every name while it has a dist link"
+            )
+        });
+        warnings.extend(pin);
+        Ok((key, found.is_some(), warnings))
+    }
+
+    /// Reads every grant.
+    pub fn grants(&self) -> Result<Vec<GrantFile>> {
+        self.home().grants().map_or(Ok(Vec::new()), |grants| grants.list())
+    }
+
+    pub(super) fn faulty_grants(&self) -> Warnings {
+        let errors = match self.grants() {
+            Ok(files) => files.into_iter().filter_map(|file| file.grant.err()).collect(),
+            Err(error) => vec![error],
+        };
+        errors.iter().map(|error| format!("{error}. It admits no guest")).collect()
+    }
+
+    /// They are read only if a key is not given in full.
+    fn granted_keys(&self) -> impl FnOnce() -> Vec<PublicKey> {
+        || {
+            self.grants()
+                .into_iter()
+                .flatten()
+                .filter_map(|file| Some(file.grant.ok()?.key))
+                .collect()
+        }
+    }
+
+    fn pinned_as(&self, key: &PublicKey) -> Option<crate::NodeName> {
+        let pins = self.pins().ok()?;
+        pins.into_iter().find(|pin| pin.key.as_ref() == Ok(key)).map(|pin| pin.name)
+    }
+
+    fn doubt_about_grant(&self, Grant { key, names }: &Grant) -> Option<String> {
+        let authority = self.authority().unwrap_or_default();
+        if !self.policy().enabled {
+            Some("auth_enabled is false, so this node has no key and takes no guests".into())
+        } else if authority.revocations_of(key).next().is_some() {
+            Some("that key is revoked, so it gets in only with a later certificate".into())
+        } else if authority.lineage().is_some_and(|lineage| lineage.generation(key).is_ok()) {
+            Some("that is the CA's key, which no guest proves".into())
+        } else if self.stored_keys().contains(key) {
+            Some("that is this node's own key".into())
+        } else if let Some(name) = self.pinned_as(key) {
+            Some(format!("it is also pinned for {name}, which admits it to distribution"))
+        } else {
+            names
+                .is_empty()
+                .then(|| "it has no name in it: the guest can link, and be called".into())
+        }
+    }
+}

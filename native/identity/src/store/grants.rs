@@ -1,0 +1,148 @@
+//! Grants: one file for each guest's key, with the names that it may use. Admission to distribution
+//! reads none of them.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::base::text;
+use crate::clock::{self, Millis};
+use crate::{Error, ErrorKind, PublicKey, Result, disk, keyfile};
+
+pub(super) const FOLDER: &str = "grants";
+pub(super) const EXTENSION: &str = "grant";
+const HEADING: &str = "barrel_quic grant";
+const VERSION: &str = "1";
+/// So many of the longest names still fit the size that is read.
+const MOST_NAMES: usize = 1024;
+const MAX_FILE: u64 = 1 << 20;
+
+/// The name of a handler. It is safe in a file and on a terminal.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct HandlerName(String);
+
+impl HandlerName {
+    /// Checks bytes from any source. A wildcard or a list in one word is refused, and not taken for a name.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let is_valid = bytes.len() <= 255
+            && bytes.first().is_some_and(|c| c.is_ascii_alphanumeric() || *c == b'_')
+            && bytes.iter().all(|c| c.is_ascii_alphanumeric() || b"_-.:/@?!".contains(c));
+        is_valid.then(|| Self(String::from_utf8_lossy(bytes).into())).ok_or_else(|| {
+            ErrorKind::BadName.because(format!(
+                "\"{}\" is not a handler's name: that has at most 255 ASCII letters, digits and _-.:/@?!, \
+                 begins with a letter, a digit or _, and is no pattern",
+                bytes[..bytes.len().min(64)].escape_ascii()
+            ))
+        })
+    }
+
+    /// The name as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for HandlerName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// What one key may use.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grant {
+    /// The guest's key.
+    pub key: PublicKey,
+    /// With none, the guest may link and be called, and no more.
+    pub names: BTreeSet<HandlerName>,
+}
+
+/// One file in the folder.
+#[derive(Debug)]
+pub struct GrantFile {
+    /// Where it is.
+    pub path: PathBuf,
+    /// What it holds, or why it cannot be used.
+    pub grant: Result<Grant>,
+    /// When it was written.
+    pub added_at: Millis,
+}
+
+impl Grant {
+    /// Reads a file's text as editors leave it. A line that means nothing is an error.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let text = text::decode(bytes).ok_or_else(|| bad("it is not text"))?;
+        let mut lines = text.lines().filter(|line| !line.starts_with('#'));
+        match lines.next().and_then(|first| first.strip_prefix(HEADING)).map(str::trim) {
+            Some(VERSION) => {}
+            Some(_) => return Err(bad("it is a grant of another version, from a later release")),
+            None => return Err(bad(format!("it does not begin with \"{HEADING} {VERSION}\""))),
+        }
+        let (mut key, mut names) = (None, BTreeSet::new());
+        for line in lines {
+            match line.split_once(' ').map(|(word, rest)| (word, rest.trim().as_bytes())) {
+                Some(("key", text)) if key.is_none() => key = Some(keyfile::parse_public(text)?),
+                Some(("name", name)) => drop(names.insert(HandlerName::parse(name)?)),
+                _ => return Err(bad("each line must be \"name NAME\", but for one \"key KEY\"")),
+            }
+        }
+        Ok(Self { key: key.ok_or_else(|| bad("it has no line \"key KEY\""))?, names })
+    }
+
+    fn encode(&self) -> String {
+        let names: String = self.names.iter().map(|name| format!("name {name}\n")).collect();
+        format!("{HEADING} {VERSION}\nkey {}\n{names}", self.key.to_text())
+    }
+}
+
+/// The `grants` folder. Nothing is cached, so a placed file counts at once.
+#[derive(Clone, Debug)]
+pub struct Grants(PathBuf);
+
+impl Grants {
+    pub(super) fn new(folder: PathBuf) -> Self {
+        Self(folder)
+    }
+
+    /// Where the key's grant is, or would be.
+    pub fn path(&self, key: &PublicKey) -> PathBuf {
+        self.0.join(format!("{}.{EXTENSION}", key.node_id()))
+    }
+
+    /// The key's grant. One that cannot be read is an error, and never `None`.
+    pub fn get(&self, key: &PublicKey) -> Result<Option<Grant>> {
+        let path = self.path(key);
+        let grant = disk::exists(&path).then(|| self.read(&path)).transpose()?;
+        Ok(grant.filter(|grant| grant.key == *key))
+    }
+
+    /// Every file in the folder, in order of node ID.
+    pub fn list(&self) -> Result<Vec<GrantFile>> {
+        let file = |path: PathBuf| {
+            let added_at = fs::metadata(&path).and_then(|file| file.modified());
+            GrantFile { grant: self.read(&path), added_at: added_at.map_or(0, clock::millis), path }
+        };
+        Ok(disk::list_all(&self.0)?.into_iter().map(file).collect())
+    }
+
+    pub(crate) fn replace(&self, grant: &Grant) -> Result<()> {
+        if grant.names.len() > MOST_NAMES {
+            return Err(
+                ErrorKind::BadOption.because(format!("a grant has at most {MOST_NAMES} names"))
+            );
+        }
+        disk::replace(&self.path(&grant.key), grant.encode().as_bytes(), disk::PUBLIC)
+    }
+
+    fn read(&self, path: &Path) -> Result<Grant> {
+        let grant = Grant::parse(&disk::read_up_to(path, MAX_FILE)?).map_err(|e| e.within(path))?;
+        let place = self.path(&grant.key);
+        let misplaced = || bad(format!("the grant in it counts only as {}", place.display()));
+        (place == path).then_some(grant).ok_or_else(|| misplaced().within(path))
+    }
+}
+
+fn bad(cause: impl Into<String>) -> Error {
+    ErrorKind::BadGrant.because(cause)
+}

@@ -1,0 +1,333 @@
+//! A guest link, and what drives it in its owner's callbacks.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use barrel_quic_identity::{Party, Reason, Refusal};
+use quinn_proto::{ConnectionStats, Dir, StreamEvent};
+
+use super::control::Signal;
+use super::input::Budget;
+use super::interface::{Command, Event, GuestHost, Handle};
+use super::path::{Path, Quic};
+use super::streams::{MOST_ACCEPTED, Streams};
+use super::windows::Windows;
+use crate::link::Descriptor;
+use crate::link::event_loop::{TIMESLICE, Wakeups};
+use crate::link::framing::Backlog;
+use crate::net::socket::Udp;
+use crate::net::waker::Waker;
+use crate::peers::{carrier::Carrier, guests::GuestEntry};
+use crate::quic::connection::{self, Read, Stream};
+use crate::quic::router::Registration;
+
+/// A body up to this size is likely to be there already, so asking for it needs no packet.
+const LITTLE: usize = 4096;
+
+/// An admitted guest's connection. It has no thread: its owner watches two descriptors and a timer.
+pub struct GuestLink {
+    carrier: Arc<Carrier>,
+    entry: Arc<GuestEntry>,
+    path: Path,
+}
+
+impl GuestLink {
+    pub(crate) fn new(
+        carrier: Arc<Carrier>,
+        entry: Arc<GuestEntry>,
+        quic: Box<Quic>,
+        waker: Waker,
+        registration: Option<Registration>,
+    ) -> Self {
+        let path = Path::new(quic, entry.side(), waker, registration);
+        entry.mailbox.attach(path.waker.clone());
+        Self { carrier, entry, path }
+    }
+
+    /// Who is at the other end.
+    pub fn entry(&self) -> &Arc<GuestEntry> {
+        &self.entry
+    }
+
+    /// The link's own socket, if it has one. When it is readable, call `on_readable`.
+    pub fn socket(&self) -> Option<Descriptor> {
+        let socket = &self.path.quic.socket;
+        socket.is_connected().then(|| socket.clone() as Descriptor)
+    }
+
+    /// When this is readable, call `on_wake`.
+    pub fn waker(&self) -> Descriptor {
+        self.path.waker.clone()
+    }
+
+    /// QUIC's counters.
+    pub fn stats(&self) -> ConnectionStats {
+        self.path.quic.stats()
+    }
+
+    /// Ends the link at once, and tells the peer why.
+    pub fn refuse(&self, refusal: Refusal) {
+        self.carrier.refuse_guest(&self.entry, refusal);
+    }
+}
+
+impl Drop for GuestLink {
+    fn drop(&mut self) {
+        self.carrier.guests.remove(self.entry.id);
+        if !self.path.quic.is_closed() && !std::thread::panicking() {
+            self.path.quic.close(self.entry.mailbox.refusal());
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Open,
+    /// The owner is gone, and finished streams are still being delivered.
+    Closing,
+    /// It ends at its next timeout.
+    Ended,
+}
+
+/// A guest link, with its streams.
+pub struct GuestController<H: GuestHost> {
+    /// The link.
+    pub link: GuestLink,
+    streams: Streams<H::Assembly>,
+    windows: Windows,
+    wakeups: Wakeups,
+    phase: Phase,
+    /// The peer's auth stream or control stream may have something.
+    has_signals: bool,
+}
+
+impl<H: GuestHost> GuestController<H> {
+    /// Only now may the peer open streams.
+    pub fn new(mut link: GuestLink) -> Self {
+        link.path.quic.allow_streams(MOST_ACCEPTED);
+        let _ = link.path.quic.outgoing(Stream::Data).set_priority(1);
+        let pools = [link.entry.windows.clone(), link.carrier.guests.windows.clone()];
+        let (windows, wakeups) = (Windows::new(&link.path.quic, pools), Wakeups::default());
+        Self {
+            link,
+            streams: Streams::new(),
+            windows,
+            wakeups,
+            phase: Phase::Open,
+            has_signals: true,
+        }
+    }
+
+    /// The link's socket is readable.
+    pub fn on_readable(&mut self, host: &H) {
+        self.run(host, |this, start| this.receive(host, start));
+    }
+
+    /// The link's waker has fired.
+    pub fn on_wake(&mut self, host: &H) {
+        let GuestLink { entry, path, .. } = &mut self.link;
+        path.receive_forwarded(host.now(), &entry.mailbox);
+        self.run(host, |this, start| this.take_input(host).and_then(|()| this.flush(start)));
+    }
+
+    /// The link's socket has room again.
+    pub fn on_writable(&mut self, host: &H) {
+        self.run(host, Self::flush);
+    }
+
+    /// The timer has fired. Returns whether the controller lives on.
+    pub fn on_timeout(&mut self, host: &H) -> bool {
+        self.wakeups.timer_has_fired();
+        let lives = self.phase != Phase::Ended;
+        self.run(host, |this, start| {
+            if this.link.path.next_timeout(start) > start {
+                return Ok(());
+            }
+            this.receive(host, start)?;
+            this.link.path.handle_timeout(start)?;
+            this.take_input(host).and_then(|()| this.flush(start))
+        });
+        lives
+    }
+
+    /// Carries out a command, which comes with `size` bytes that `fill` adds.
+    pub fn obey(
+        &mut self,
+        host: &H,
+        handle: Handle,
+        command: Command,
+        size: usize,
+        fill: impl FnOnce(&mut Backlog),
+    ) {
+        self.run(host, |this, start| {
+            this.streams.obey(&mut this.link.path.quic, handle, command, fill)?;
+            this.read_streams(host, Budget::new())?;
+            let Path { batching, waker, .. } = &mut this.link.path;
+            match command {
+                Command::Open | Command::Write(_) | Command::Answer(_) | Command::Finish
+                    if batching.wrote(size + 1, || start) =>
+                {
+                    return this.flush(start);
+                }
+                // The acknowledgement that is waiting will take along what these have to send.
+                Command::Conclude | Command::Read(..=LITTLE) if batching.ack_due().is_some() => {}
+                _ => waker.wake(),
+            }
+            Ok(())
+        });
+    }
+
+    /// Ends the link in good order. The host goes on calling until [`Self::on_timeout`] says so.
+    pub fn close(&mut self, host: &H) {
+        self.run(host, |this, start| {
+            this.phase = Phase::Closing;
+            this.link.path.liveness.close(start);
+            this.streams.release_all(&mut this.link.path.quic);
+            this.flush(start)
+        });
+    }
+
+    /// Does a callback's work, and tells the host what has changed.
+    fn run(&mut self, host: &H, work: impl FnOnce(&mut Self, Instant) -> Result<(), Refusal>) {
+        let start = host.now();
+        if self.phase != Phase::Ended {
+            let outcome = self.check_refusal().and_then(|()| work(self, start));
+            self.tell_owner(host);
+            match outcome {
+                Err(refusal) => self.end(host, refusal),
+                Ok(()) if self.phase == Phase::Closing && !self.streams.is_delivering() => {
+                    self.end(host, Reason::Closed.into());
+                }
+                Ok(()) => {}
+            }
+        }
+        let (now, is_over) = (host.now(), self.phase == Phase::Ended);
+        let due = if is_over { now } else { self.link.path.next_timeout(now) };
+        self.wakeups.watch_writable(host, !is_over && self.link.path.awaits_writable());
+        self.wakeups.set_timer(host, now, due, self.link.carrier.started);
+        host.charge(now - start);
+    }
+
+    fn check_refusal(&self) -> Result<(), Refusal> {
+        self.link.entry.mailbox.refusal().map_or(Ok(()), |reason| Err(reason.into()))
+    }
+
+    fn end(&mut self, host: &H, refusal: Refusal) {
+        let GuestLink { entry, path, carrier } = &mut self.link;
+        // A peer that has left, or is lost, has refused nothing.
+        if matches!(
+            refusal.reason,
+            Reason::Closed | Reason::Unreachable | Reason::ConnectionRefused
+        ) {
+            entry.mailbox.refuse(Reason::Closed);
+        } else {
+            carrier.refuse_guest(entry, refusal.clone());
+        }
+        if !path.quic.is_closed() {
+            path.quic.close((refusal.by == Party::Local).then_some(refusal.reason));
+        }
+        if std::mem::replace(&mut self.phase, Phase::Ended) == Phase::Open {
+            host.tell(0, Event::Closed(refusal));
+        }
+    }
+
+    fn receive(&mut self, host: &H, start: Instant) -> Result<(), Refusal> {
+        let mut now = start;
+        loop {
+            let has_more = self.link.path.receive(now);
+            self.take_input(host)?;
+            now = host.now();
+            if self.streams.has_output() || !self.link.path.can_defer(now, self.windows.receive()) {
+                self.flush(now)?;
+            }
+            if !has_more || now - start >= TIMESLICE {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Acts on what the last datagrams have changed. What came before a close is still read.
+    fn take_input(&mut self, host: &H) -> Result<(), Refusal> {
+        let (quic, mut budget) = (&mut *self.link.path.quic, Budget::new());
+        let (mut lost, mut last) = (None, None);
+        self.streams.accept(quic);
+        while let Some(event) = quic.poll() {
+            match event {
+                quinn_proto::Event::ConnectionLost { reason } => {
+                    lost = Some(connection::explain(&reason))
+                }
+                quinn_proto::Event::Stream(event) => match event {
+                    StreamEvent::Opened { dir: Dir::Uni } => self.has_signals = true,
+                    StreamEvent::Readable { id } if id.dir() == Dir::Uni => self.has_signals = true,
+                    StreamEvent::Readable { id } if last.replace(id) != Some(id) => {
+                        self.streams.mark_readable(quic, id)
+                    }
+                    StreamEvent::Finished { id } => self.streams.mark_delivered(quic, id),
+                    StreamEvent::Stopped { id, error_code } => {
+                        let code = u64::from(error_code).try_into().unwrap_or(u32::MAX);
+                        self.streams.handle_signal(quic, id, Signal::Stop(code));
+                    }
+                    _ => {}
+                },
+                _ => {}
+            }
+        }
+        self.streams.sweep(quic);
+        let signals = self.read_signals(&mut budget);
+        let read = self.read_streams(host, budget);
+        if let Ok(bytes @ 1..) = read {
+            self.link.path.batching.delivered(bytes);
+        }
+        lost.map_or(signals.and(read).map(drop), Err)
+    }
+
+    fn read_signals(&mut self, budget: &mut Budget) -> Result<(), Refusal> {
+        let quic = &mut *self.link.path.quic;
+        if self.has_signals {
+            if let Read::Data(_) = quic.read(Stream::Auth) {
+                return Err(Reason::UnexpectedMessage.because("the handshake went on after OK"));
+            }
+            for (id, signal) in self.streams.control.read(quic, budget)? {
+                self.streams.handle_signal(quic, id, signal);
+            }
+            self.has_signals = budget.is_spent();
+        }
+        Ok(())
+    }
+
+    /// Says how many bytes have been read within the budget.
+    fn read_streams(&mut self, host: &H, mut budget: Budget) -> Result<usize, Refusal> {
+        self.streams.read(&mut self.link.path.quic, &mut budget)?;
+        self.windows.count_read(budget.read);
+        if budget.is_spent() {
+            self.link.path.waker.wake();
+        }
+        self.tell_owner(host);
+        Ok(budget.read)
+    }
+
+    fn flush(&mut self, now: Instant) -> Result<(), Refusal> {
+        let Self { link: GuestLink { carrier, path, .. }, streams, windows, .. } = self;
+        windows.fit_receiving(&mut path.quic, &carrier.tuning, streams.expected());
+        windows.fit_sending(
+            &mut path.quic,
+            &carrier.tuning,
+            !streams.is_empty(),
+            streams.abandoned(windows.send()),
+        );
+        streams.feed_small(&mut path.quic)?;
+        path.transmit(now, |quic, portion| streams.feed_bulk(quic, portion));
+        Ok(())
+    }
+
+    /// A review may end at any moment, so what it has decided is looked at after the input was read.
+    fn tell_owner(&mut self, host: &H) {
+        if self.phase != Phase::Open || self.link.entry.is_refused() {
+            return self.streams.events.clear();
+        }
+        if self.link.entry.take_change() {
+            host.tell(0, Event::Changed);
+        }
+        self.streams.events.drain(..).for_each(|(handle, event)| host.tell(handle, event));
+    }
+}

@@ -1,0 +1,48 @@
+//! The check takes just what a plain, recursive reading of the protocol's table takes.
+#![no_main]
+
+use barrel_quic_data::{Fault, MAX_DEPTH, check};
+
+libfuzzer_sys::fuzz_target!(|term: &[u8]| {
+    let (bytes, mut rest) = ([&[131], term].concat(), term);
+    let is_data = read(&mut rest, 0).is_some() && rest.is_empty();
+    match check(&bytes, usize::MAX, |_| true) {
+        Ok(size) => {
+            assert!(is_data && size <= 24 * bytes.len());
+            assert_eq!(check(&bytes, size, |_| true), Ok(size));
+            let within_less = check(&bytes, size.saturating_sub(1), |_| true);
+            assert!(size == 0 || matches!(within_less, Err((Fault::LargeTerm, _))));
+        }
+        Err((_, offset)) => assert!(!is_data && offset <= bytes.len()),
+    }
+});
+
+/// The inputs are too short for the limit on keys.
+fn read(input: &mut &[u8], depth: usize) -> Option<()> {
+    (depth <= MAX_DEPTH).then_some(())?;
+    let (bytes, parts) = match number(input, 1)? {
+        106 => (0, 0),
+        97 => (1, 0),
+        98 => (4, 0),
+        70 => return (number(input, 8)? >> 52 & 0x7ff != 0x7ff).then_some(()),
+        tag @ (110 | 111) => {
+            let length = number(input, if tag == 110 { 1 } else { 4 })?;
+            let (sign, digits) = (number(input, 1)?, input.split_off(..length)?);
+            return (length <= 1024 && sign < 2 && *digits.last()? != 0).then_some(());
+        }
+        115 | 119 => (number(input, 1)?, 0),
+        100 | 107 | 118 => (number(input, 2)?, 0),
+        109 => (number(input, 4)?, 0),
+        104 => (0, number(input, 1)?),
+        105 => (0, number(input, 4)?),
+        108 => (0, number(input, 4)? + 1),
+        116 => (0, number(input, 4)? * 2),
+        _ => return None,
+    };
+    input.split_off(..bytes)?;
+    (0..parts).try_for_each(|_| read(input, depth + 1))
+}
+
+fn number(input: &mut &[u8], width: usize) -> Option<usize> {
+    Some(input.split_off(..width)?.iter().fold(0, |sum, &byte| sum << 8 | usize::from(byte)))
+}
