@@ -11,17 +11,20 @@
                 links :: barrel_quic_guest_links:links(),
                 dials = #{} :: #{pid() => barrel_quic_guest_links:route()},
                 asked :: barrel_quic_guest_asked:asked(),
+                will_watch = false :: boolean(),
                 served :: barrel_quic_guest_served:served(),
                 streams :: barrel_quic_guest_streams:streams()}).
 
--type outcome() :: {noreply, #state{}} | {stop, normal, #state{}}.
+-type outcome() :: {noreply, #state{}, timeout()} | {stop, normal, #state{}}.
 
 %% Whoever has had it started may die before it says why.
 -define(FIRST_WAIT, 5000).
+%% A caller's death is noticed within this time.
+-define(WATCH_AFTER, 20).
 
 -spec start_link(binary()) -> gen_server:start_ret().
 start_link(Key) ->
-    gen_server:start_link(?MODULE, Key, [{hibernate_after, 5000}]).
+    gen_server:start_link(?MODULE, Key, [{hibernate_after, 5000}, {spawn_opt, [{min_heap_size, 10000}]}]).
 
 -spec init(binary()) -> {ok, #state{}, timeout()}.
 init(Key) ->
@@ -33,7 +36,7 @@ init(Key) ->
 handle_call({adopt, Link}, From, #state{links = Links} = State) ->
     gen_server:reply(From, ok),
     case barrel_quic_guest_links:add(Link, {link, Link}, Links) of
-        {ok, _Port, Added} -> {noreply, State#state{links = Added}};
+        {ok, _Port, Added} -> go_on(State#state{links = Added});
         error -> go_on(State)
     end;
 handle_call({reserve, Id, Bytes}, From, #state{served = Served} = State) ->
@@ -45,6 +48,9 @@ handle_cast(_Request, State) ->
     go_on(State).
 
 -spec handle_info(term(), #state{}) -> outcome().
+handle_info(timeout, State) ->
+    barrel_quic_guest_port:flush(),
+    go_on(State);
 handle_info(Message, State) ->
     go_on(handle(Message, State)).
 
@@ -57,8 +63,11 @@ format_status(Status) ->
 go_on(#state{links = Links, dials = Dials, served = Served, streams = Streams} = State) ->
     case barrel_quic_guest_links:is_empty(Links) andalso Dials =:= #{}
         andalso barrel_quic_guest_served:is_empty(Served) andalso barrel_quic_guest_streams:is_empty(Streams) of
-        true -> {stop, normal, State};
-        false -> {noreply, State}
+        true ->
+            {stop, normal, State};
+        false ->
+            _ = barrel_quic_guest_port:is_due(full) andalso barrel_quic_guest_port:flush(),
+            {noreply, State, case barrel_quic_guest_port:is_due(any) of true -> 0; false -> infinity end}
     end.
 
 handle({Port, Kind, Handle, Value}, #state{links = Links} = State) when is_port(Port) ->
@@ -66,6 +75,11 @@ handle({Port, Kind, Handle, Value}, #state{links = Links} = State) when is_port(
         undefined -> State;
         Guest -> event(barrel_quic_guest_port:event(Kind, Value), {Port, Handle}, Guest, State)
     end;
+handle({ask, _, _, _} = Ask, #state{will_watch = false} = State) ->
+    _ = erlang:send_after(?WATCH_AFTER, self(), watch),
+    handle(Ask, State#state{will_watch = true});
+handle(watch, #state{asked = Asked} = State) ->
+    State#state{asked = barrel_quic_guest_asked:watch(Asked), will_watch = false};
 handle({ask, Route, Asker, Request}, #state{links = Links, asked = Asked} = State) ->
     case {barrel_quic_guest_links:choose(Route, Links), Route} of
         {{ok, Port}, _} -> State#state{asked = barrel_quic_guest_asked:add(Port, Asker, Request, Asked)};

@@ -11,6 +11,9 @@
 -define(MOST_REQUESTS, 128).
 -define(MOST_STREAMS, 64).
 
+%% A body or a result up to this size is bounded by the count of requests alone.
+-define(UNCOUNTED, 4096).
+
 -record(exposed, {name :: binary(),
                   handler :: fun((map(), term()) -> term()) | {module(), atom(), [term()]},
                   roles :: [binary()],

@@ -3,7 +3,7 @@
 -module(barrel_quic_guest_asked).
 
 -export([ask/4]).
--export([new/0, add/4, turn_away/1, send_waiting/3, cancel/2, fail/3, handle_event/5]).
+-export([new/0, add/4, watch/1, turn_away/1, send_waiting/3, cancel/2, fail/3, handle_event/5]).
 
 -export_type([asked/0]).
 
@@ -14,7 +14,8 @@
 %% Its link, or the route that is being dialled for it.
 -type place() :: port() | barrel_quic_guest_links:route().
 
--record(pending, {asker :: asker(), monitor :: reference(), place :: place(), request :: #request{},
+-record(pending, {asker :: asker(), place :: place(), request :: #request{},
+                  monitor = none :: reference() | none,
                   sent_at = 0 :: integer(),
                   %% A stop may overtake the answer that opens its stream.
                   stops = [] :: [barrel_quic_guest_port:event()]}).
@@ -46,9 +47,18 @@ without_process(_Crash) -> {error, {lost, closed}}.
 new() -> #{}.
 
 -spec add(place(), asker(), #request{}, asked()) -> asked().
-add(Place, {Handle, Pid, _} = Asker, Request, Asked) ->
-    Monitor = monitor(process, Pid, [{tag, {asker, Handle}}]),
-    Asked#{Handle => send(#pending{asker = Asker, monitor = Monitor, place = Place, request = Request})}.
+add(Place, {Handle, _, _} = Asker, Request, Asked) ->
+    Asked#{Handle => send(#pending{asker = Asker, place = Place, request = Request})}.
+
+%% Has the death of each caller cancel its request. A monitor wakes its process twice, so only those
+%% that have had to wait get one.
+-spec watch(asked()) -> asked().
+watch(Asked) ->
+    maps:map(fun(Handle, #pending{asker = {_, Pid, _}, monitor = none} = Pending) ->
+                     Pending#pending{monitor = monitor(process, Pid, [{tag, {asker, Handle}}])};
+                (_, Watched) ->
+                     Watched
+             end, Asked).
 
 -spec turn_away(asker()) -> ok.
 turn_away({_, _, Alias}) ->
@@ -79,7 +89,7 @@ handle_event({_, Handle} = Id, Event, Digest, Asked, Streams) ->
         {#{Handle := Pending}, {head, Head}} ->
             answered(Id, barrel_quic_guest_wire:read_answer(Head), Pending, Digest, Asked, Streams);
         {#{Handle := Pending}, {body, Body}} ->
-            {conclude(Id, Pending, {ok, Body}, Asked), Streams};
+            {reply(Pending, {ok, Body}, Asked), Streams};
         {#{Handle := Pending}, {broken, Status}} ->
             {give_up(Pending, {broken, Status}, Asked), Streams};
         {#{Handle := #pending{request = #request{kind = stream}} = Pending}, {stopped, _}} ->
@@ -115,8 +125,9 @@ answered(Id, {Status, Detail}, Pending, _Digest, Asked) ->
     conclude(Id, Pending, {error, {answer, Status, Detail}}, Asked).
 
 send(#pending{asker = {Handle, _, _}, place = Port, request = Request} = Pending) when is_port(Port) ->
-    Now = erlang:monotonic_time(microsecond),
-    barrel_quic_guest_port:open({Port, Handle}, barrel_quic_guest_wire:request(Request)),
+    Now = case Request of #request{kind = ping} -> erlang:monotonic_time(microsecond); _ -> 0 end,
+    Unasked = case Request of #request{kind = call, max_size = Most} -> min(Most, ?UNCOUNTED); _ -> 0 end,
+    barrel_quic_guest_port:open({Port, Handle}, barrel_quic_guest_wire:request(Request), Unasked),
     Pending#pending{request = Request#request{body = <<>>}, sent_at = Now};
 send(Waiting) ->
     Waiting.
@@ -138,6 +149,6 @@ reply(#pending{asker = {Handle, _, _}, place = Place} = Pending, Reply, Asked) -
     answer(Pending, Reply, Asked).
 
 answer(#pending{asker = {Handle, _, Alias}, monitor = Monitor}, Reply, Asked) ->
-    demonitor(Monitor),
+    _ = Monitor =:= none orelse demonitor(Monitor),
     Alias ! {Alias, Reply},
     maps:remove(Handle, Asked).

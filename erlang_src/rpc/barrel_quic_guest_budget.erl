@@ -1,5 +1,5 @@
 %% The bytes that are held for one key: bodies, what they decode to, answers and the buffers of streams.
-%% They are counted in the dictionary of that key's process. What is small is bounded by its count instead.
+%% They are counted in the dictionary of that key's process.
 -module(barrel_quic_guest_budget).
 
 -export([take/2, take_spare/2, free/1, free_when_gone/1, link_closed/1, reclaim/1]).
@@ -8,7 +8,6 @@
 
 -record(budget, {total = 0 :: non_neg_integer(), held = #{} :: #{id() => {pos_integer(), in_use | leaving}}}).
 
--define(SMALL, 4096).
 %% So much is each key's own, so that it can work while others have taken all that is shared.
 -define(OWN, (512 bsl 10)).
 -define(MOST_FOR_A_KEY, (64 bsl 20)).
@@ -16,7 +15,7 @@
 
 %% Adds to what a stream holds, if there is room.
 -spec take(id(), non_neg_integer()) -> boolean().
-take(_Id, Bytes) when Bytes =< ?SMALL -> true;
+take(_Id, Bytes) when Bytes =< ?UNCOUNTED -> true;
 take(Id, Bytes) -> take(Id, Bytes, 1).
 
 %% The same for what only adds speed, which may have half of the room.

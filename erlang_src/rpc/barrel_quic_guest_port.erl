@@ -1,9 +1,11 @@
 %% A guest link's port. The numbers are those of native/beam/src/driver/guest.rs and control.rs, and
 %% native/transport/src/guest/interface.rs says what each means.
+%%
+%% Commands are gathered in the owner's dictionary until `flush/0', so that many calls share a packet.
 -module(barrel_quic_guest_port).
 
--export([attach/1, path/1, event/2, open/2, write/3, answer/3, finish/1, read/2, flow/1, credit/2, release/2,
-         conclude/1]).
+-export([attach/1, path/1, event/2, open/3, write/3, answer/3, finish/1, read/2, flow/1, credit/2, release/2,
+         conclude/1, is_due/1, flush/0]).
 
 -export_type([event/0]).
 
@@ -14,6 +16,8 @@
 
 -define(ATTACH_GUEST, 15).
 -define(GUEST_PATH, 16).
+-define(BATCH, 128).
+-define(BATCH_BYTES, (128 bsl 10)).
 
 %% Opens a port on a link. It sends its owner `{Port, Kind, Handle, Value}', for `event/2'.
 -spec attach(barrel_quic_nif:link_id()) -> {ok, port()} | error.
@@ -50,8 +54,8 @@ event(9, _) -> changed;
 %% The name is from our own table of refusals.
 event(10, Reason) -> {closed, binary_to_atom(Reason)}.
 
--spec open(id(), iodata()) -> ok.
-open(Id, Bytes) -> command(Id, 1, 0, Bytes).
+-spec open(id(), iodata(), ReadUnasked :: non_neg_integer()) -> ok.
+open(Id, Bytes, Unasked) -> command(Id, 1, Unasked, Bytes).
 
 -spec write(id(), iodata(), TellsWhenTaken :: boolean()) -> ok.
 write(Id, Bytes, Tells) -> command(Id, 2, bit(Tells), Bytes).
@@ -59,8 +63,9 @@ write(Id, Bytes, Tells) -> command(Id, 2, bit(Tells), Bytes).
 -spec answer(id(), iodata(), TellsWhenGone :: boolean()) -> ok.
 answer(Id, Bytes, Tells) -> command(Id, 3, bit(Tells), Bytes).
 
+%% It is not gathered, as its caller may halt the VM next.
 -spec finish(id()) -> ok.
-finish(Id) -> command(Id, 4, 0, []).
+finish(Id) -> command(Id, 4, 0, []), flush().
 
 -spec read(id(), non_neg_integer()) -> ok.
 read(Id, Length) -> command(Id, 5, Length, []).
@@ -77,12 +82,29 @@ release(Id, Status) -> command(Id, 8, barrel_quic_guest_wire:code(Status), []).
 -spec conclude(id()) -> ok.
 conclude(Id) -> command(Id, 9, 0, []).
 
+%% Whether to flush. Until the batch is full, that waits for the owner's last message.
+-spec is_due(full | any) -> boolean().
+is_due(When) ->
+    case get(?MODULE) of
+        undefined -> false;
+        {_Port, Count, Size, _Commands} -> When =:= any orelse Count >= ?BATCH orelse Size >= ?BATCH_BYTES
+    end.
+
 %% The owner learns of a port's end from its exit.
-command({Port, Handle}, Command, Number, Bytes) ->
-    try port_command(Port, [<<Command, Handle:64, Number:32>> | Bytes]) of
-        true -> ok
-    catch
-        error:badarg -> ok
+-spec flush() -> ok.
+flush() ->
+    case erase(?MODULE) of
+        {Port, _Count, _Size, Commands} -> try port_command(Port, Commands) of true -> ok catch error:badarg -> ok end;
+        undefined -> ok
+    end.
+
+command({Port, Handle} = Id, Kind, Number, Bytes) ->
+    Size = iolist_size(Bytes),
+    Command = [<<Kind, Handle:64, Number:32, Size:32>> | Bytes],
+    case get(?MODULE) of
+        {Port, Count, Sum, Commands} -> put(?MODULE, {Port, Count + 1, Sum + Size, [Commands | Command]}), ok;
+        undefined -> put(?MODULE, {Port, 1, Size, Command}), ok;
+        _OfAnotherPort -> flush(), command(Id, Kind, Number, Bytes)
     end.
 
 bit(true) -> 1;

@@ -8,18 +8,19 @@
 
 -import(barrel_quic_error, [then/2]).
 
--define(OUTCOMES, [ok, no_such_name, too_large, not_data, overloaded, cancelled, failed]).
+-define(OUTCOMES, #{ok => 1, no_such_name => 2, too_large => 3, not_data => 4, overloaded => 5, cancelled => 6,
+                    failed => 7}).
 
 -spec create() -> ok.
 create() ->
-    ?MODULE = ets:new(?MODULE, [named_table, public, {write_concurrency, true}]),
-    ok.
+    ?MODULE = ets:new(?MODULE, [named_table, public]),
+    persistent_term:put(?MODULE, counters:new(map_size(?OUTCOMES), [write_concurrency])).
 
 %% Calls a function of the native library, which gives an error in place of an exception if that cannot be.
 -spec with_library(fun(() -> Result)) -> Result | barrel_quic:error().
 with_library(Call) ->
-    case ets:whereis(?MODULE) of
-        undefined -> then(barrel_quic_nif:load(), fun(ok) -> barrel_quic_nif_compat:if_current(Call) end);
+    case persistent_term:get(?MODULE, unused) of
+        unused -> then(barrel_quic_nif:load(), fun(ok) -> barrel_quic_nif_compat:if_current(Call) end);
         _ -> Call()
     end.
 
@@ -61,11 +62,11 @@ add(Key, More) ->
 %% Counts what has become of a peer's request.
 -spec count(atom()) -> ok.
 count(Outcome) ->
-    _ = add({requests, Outcome}, 1),
-    ok.
+    counters:add(persistent_term:get(?MODULE), map_get(Outcome, ?OUTCOMES), 1).
 
 -spec metrics() -> #{buffered_bytes := non_neg_integer(), requests := #{atom() => non_neg_integer()}}.
 metrics() ->
-    Count = fun(Key) -> case get(Key) of undefined -> 0; Sum -> Sum end end,
-    #{buffered_bytes => Count(buffered),
-      requests => maps:from_list([{Outcome, Count({requests, Outcome})} || Outcome <- ?OUTCOMES])}.
+    Counters = persistent_term:get(?MODULE, unused),
+    #{buffered_bytes => case get(buffered) of undefined -> 0; Bytes -> Bytes end,
+      requests => maps:map(fun(_, _) when Counters =:= unused -> 0; (_, Index) -> counters:get(Counters, Index) end,
+                           ?OUTCOMES)}.

@@ -38,11 +38,11 @@ reach(Node, Request, Deadline) when is_atom(Node) ->
         no_link -> then(meet_node(Node, Deadline), fun(Way) -> or_lost(at_known(Way, Request, Deadline)) end);
         Outcome -> Outcome
     end;
-reach({Key, {_, _} = Address}, Request, Deadline) ->
-    case {key(Key), place(Address)} of
-        {{ok, Raw}, {ok, Place}} -> at(Raw, {at, [Place]}, Request, Deadline);
-        {{ok, _}, Error} -> Error;
-        {Error, _} -> Error
+reach({Key, {_, _} = Address} = Peer, Request, Deadline) ->
+    Read = fun() -> key_at(key(Key), barrel_quic_args:address(Address)) end,
+    case if is_tuple(Key) -> Read(); true -> remembered({peer, Peer}, Read) end of
+        {ok, {Raw, Route}} -> at(Raw, Route, Request, Deadline);
+        Error -> Error
     end;
 reach(Key, Request, Deadline) when is_binary(Key); is_list(Key); element(1, Key) =:= file ->
     then(key(Key), fun(Raw) ->
@@ -168,8 +168,9 @@ whole_key(Source) ->
         false -> then(barrel_quic_nif:read_key(Source), fun(#{public_key := Key}) -> {ok, Key} end)
     end.
 
-place(Address) ->
-    remembered({place, Address}, fun() -> barrel_quic_args:address(Address) end).
+key_at({ok, Key}, {ok, Place}) -> {ok, {Key, {at, [Place]}}};
+key_at({ok, _}, Error) -> Error;
+key_at(Error, _) -> Error.
 
 remembered(Entry, Read) ->
     case barrel_quic_guest_table:get(Entry) of

@@ -330,23 +330,23 @@ guests_are_seen_and_are_no_nodes(_) ->
     ?assertMatch(#{key := Key, reason := closed}, guests:event(Hub, guest_down)),
     ?assertEqual({ok, 2}, call(Device, Peer, echo, 2)).
 
-with_faults() ->
-    persistent_term:put(barrel_quic_nif, filename:dirname(harness:tool("barrel_quic.so"))).
-
-a_panic_costs_one_link(_) ->
+a_panic_costs_one_link(Config) ->
     {Cluster, []} = harness:cluster(0),
-    Quiet = #{env => [{"RUST_BACKTRACE", "0"}], options => #{listen_address => "127.0.0.1"}},
-    Hub = harness:guest(Cluster, Quiet#{args => ["-s", atom_to_list(?MODULE), "with_faults"]}),
     Device = harness:guest(Cluster, #{}),
-    {ok, Port} = on(Hub, barrel_quic_rpc, listen, [0]),
-    Peer = {key(Hub), {"127.0.0.1", Port}},
-    ok = on(Hub, barrel_quic, grant, [key(Device), [echo]]),
-    expose(Hub, echo, fun echo/2),
+    {_, OnHub} = harness:unnamed(Config, ["-env", "RUST_BACKTRACE", "0", "-kernel", "logger_level", "none",
+                                          "-barrel_quic", "listen_address", "{127,0,0,1}"]),
+    {Library, DeviceKey} = {filename:dirname(harness:tool("barrel_quic.so")), key(Device)},
+    Peer = OnHub(fun() ->
+        persistent_term:put(barrel_quic_nif, Library),
+        ok = barrel_quic:grant(DeviceKey, [echo]),
+        ok = barrel_quic_rpc:expose(echo, fun echo/2),
+        {ok, Port} = barrel_quic_rpc:listen(0),
+        {maps:get(public_key, barrel_quic:identity()), {"127.0.0.1", Port}}
+    end),
     {ok, 1} = call(Device, Peer, echo, 1),
-    true = on(Hub, barrel_quic_nif, plant_panic, [<<"guest">>]),
+    true = OnHub(fun() -> barrel_quic_nif:plant_panic(<<"guest">>) end),
     fails(closed, "internal_error", call(Device, Peer, echo, 2)),
-    ?assertEqual({ok, 3}, call(Device, Peer, echo, 3)),
-    await_links(Hub, 1).
+    ?assertEqual({ok, 3}, call(Device, Peer, echo, 3)).
 
 a_restart_of_the_vm_leaves_nothing_open(Config) ->
     Port = integer_to_list(harness:free_port()),

@@ -264,12 +264,15 @@ impl<'a> Part<'a> {
         }
     }
 
-    /// Moves its first bytes into `front`, and gives what is left of that.
-    pub fn split_into<'b>(&mut self, front: &'b mut [u8]) -> &'b mut [u8] {
-        let (filled, rest) = front.split_at_mut(front.len().min(self.bytes.len()));
-        filled.copy_from_slice(&self.bytes[..filled.len()]);
-        self.bytes = &self.bytes[filled.len()..];
-        rest
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Up to `count` of its bytes, and the rest if there is any.
+    pub fn split(self, count: usize) -> (Self, Option<Self>) {
+        let (front, rest) = self.bytes.split_at(count.min(self.bytes.len()));
+        let part = |bytes| Self { bytes, binary: self.binary };
+        (part(front), (!rest.is_empty()).then(|| part(rest)))
     }
 }
 

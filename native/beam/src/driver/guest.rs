@@ -3,44 +3,70 @@
 use barrel_quic_transport::fault;
 use barrel_quic_transport::framing::Assembly;
 use barrel_quic_transport::guest::{Command, Event, GuestController, GuestHost, Handle};
-use bytes::Buf;
+use bytes::{Buf, BufMut};
 
 use super::erts::{Erts, NewBinary, Part, Value};
 
-/// The command, the stream's handle and a number. The bytes to send follow.
-const HEADER: usize = 1 + 8 + 4;
+/// The command, the stream's handle, a number, and how many bytes to send follow.
+const HEADER: usize = 1 + 8 + 4 + 4;
 
-/// What is no command is passed over.
+/// Carries out a batch of commands. It ends at anything that is no command.
 pub fn obey<'a>(
     controller: &mut GuestController<Erts>,
     erts: &Erts,
-    size: usize,
-    mut parts: impl Iterator<Item = Part<'a>>,
+    parts: impl Iterator<Item = Part<'a>>,
 ) {
     fault::point("guest");
-    let (mut header, mut last) = ([0; HEADER], None);
-    let mut lacking = &mut header[..];
-    while !lacking.is_empty() {
-        let Some(part) = parts.next() else { return };
-        lacking = last.insert(part).split_into(lacking);
-    }
-    let mut fields = &header[..];
-    let (kind, handle, number) = (fields.get_u8(), fields.get_u64(), fields.get_u32());
-    let command = match kind {
-        1 => Command::Open,
-        2 => Command::Write(number != 0),
-        3 => Command::Answer(number != 0),
-        4 => Command::Finish,
-        5 => Command::Read(number as usize),
-        6 => Command::Flow,
-        7 => Command::Credit(number),
-        8 => Command::Release(number),
-        9 => Command::Conclude,
-        _ => return,
-    };
-    controller.obey(erts, handle, command, size - HEADER, |backlog| {
-        last.into_iter().chain(parts).for_each(|part| part.add_to(backlog));
+    let mut input = Input { parts, current: None };
+    controller.obey(erts, |commands| {
+        while let Some((handle, command, mut size)) = input.header() {
+            commands.run(handle, command, |backlog| {
+                input.take(&mut size, |part| part.add_to(backlog))
+            })?;
+            input.take(&mut size, drop);
+        }
+        Ok(())
     });
+}
+
+/// ERTS may join the parts of a batch, and cut them anywhere.
+struct Input<'a, I> {
+    parts: I,
+    current: Option<Part<'a>>,
+}
+
+impl<'a, I: Iterator<Item = Part<'a>>> Input<'a, I> {
+    fn take(&mut self, count: &mut usize, mut each: impl FnMut(Part<'a>)) {
+        while *count > 0
+            && let Some(part) = self.current.take().or_else(|| self.parts.next())
+        {
+            let front;
+            (front, self.current) = part.split(*count);
+            *count -= front.bytes().len();
+            each(front);
+        }
+    }
+
+    fn header(&mut self) -> Option<(Handle, Command, usize)> {
+        let (mut header, mut lacking) = ([0; HEADER], HEADER);
+        let mut room = &mut header[..];
+        self.take(&mut lacking, |part| room.put_slice(part.bytes()));
+        let mut fields = Some(&header[..]).filter(|_| lacking == 0)?;
+        let (kind, handle, number) = (fields.get_u8(), fields.get_u64(), fields.get_u32());
+        let command = match kind {
+            1 => Command::Open(number as usize),
+            2 => Command::Write(number != 0),
+            3 => Command::Answer(number != 0),
+            4 => Command::Finish,
+            5 => Command::Read(number as usize),
+            6 => Command::Flow,
+            7 => Command::Credit(number),
+            8 => Command::Release(number),
+            9 => Command::Conclude,
+            _ => return None,
+        };
+        Some((handle, command, fields.get_u32() as usize))
+    }
 }
 
 impl GuestHost for Erts {

@@ -70,7 +70,7 @@ impl Port {
             Self::Dist(controller) => {
                 controller.send(erts, size, |backlog| parts.for_each(|part| part.add_to(backlog)));
             }
-            Self::Guest(controller) => guest::obey(controller, erts, size, parts),
+            Self::Guest(controller) => guest::obey(controller, erts, parts),
             Self::Empty => {}
         }
     }

@@ -55,7 +55,7 @@ pub fn done(action: impl FnOnce() -> Result<()>) -> Reply<Name> {
 impl<T: Encoder> Encoder for Reply<T> {
     fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
         match &self.0 {
-            Ok(None) => Name("ok").encode(env),
+            Ok(None) => rustler::types::atom::ok().encode(env),
             Ok(Some(value)) => (Name("ok"), value).encode(env),
             Err(cause) => error(env, cause),
         }

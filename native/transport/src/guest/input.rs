@@ -37,8 +37,8 @@ impl Budget {
 }
 
 pub enum Input<A> {
-    /// What has come of the head, with its length.
-    Head(Vec<u8>),
+    /// What has come of the head with its length, and the longest result that is read unasked.
+    Head(Vec<u8>, usize),
     /// The owner has not said what is to become of the rest.
     Paused,
     /// What has come of the body, and how much is still to come.
@@ -101,7 +101,7 @@ impl<A: Assembly> Input<A> {
         let mut pieces = Vec::new();
         let gap = loop {
             let wanted = match self {
-                Self::Head(head) => lacking(head)?,
+                Self::Head(head, _) => lacking(head)?,
                 Self::Body(_, left) => *left,
                 // With no credit left, there may still be its end.
                 Self::Flowing(credit) => (*credit).max(1),
@@ -109,7 +109,13 @@ impl<A: Assembly> Input<A> {
             };
             if wanted == 0 {
                 match std::mem::replace(self, Self::Paused) {
-                    Self::Head(head) => tell(Event::Head(assemble(&[&head[2..]])?)),
+                    Self::Head(head, most) => match result_length(&head[2..]) {
+                        Some(length) if length <= most => {
+                            *self = Self::Body(allocate(length)?, length);
+                            continue;
+                        }
+                        _ => tell(Event::Head(assemble(&[&head[2..]])?)),
+                    },
                     Self::Body(body, _) => tell(Event::Body(body)),
                     _ => {}
                 }
@@ -128,7 +134,7 @@ impl<A: Assembly> Input<A> {
 
     fn keep(&mut self, bytes: Bytes, pieces: &mut Vec<Bytes>) -> Result<(), Refusal> {
         match self {
-            Self::Head(head) => head.extend_from_slice(&bytes),
+            Self::Head(head, _) => head.extend_from_slice(&bytes),
             Self::Body(body, left) => {
                 body.append(&bytes);
                 *left -= bytes.len();
@@ -153,6 +159,12 @@ fn lacking(head: &[u8]) -> Result<usize, Refusal> {
             Err(Reason::MessageTooLarge.because(format!("a head announces {length} bytes")))
         }
     }
+}
+
+/// The length of the body, if a head is that of an answer which has one.
+fn result_length(head: &[u8]) -> Option<usize> {
+    let [0, 0, length @ ..] = head else { return None };
+    Some(u32::from_be_bytes(*length.first_chunk()?) as usize).filter(|&length| length > 0)
 }
 
 fn next(chunks: &mut Chunks, most: usize, budget: &mut Budget) -> Result<Bytes, Gap> {

@@ -17,8 +17,9 @@ pub trait GuestHost: EventLoop {
 /// What the owner does to a stream. It must release each that it has opened, or has had a head from.
 #[derive(Clone, Copy, Debug)]
 pub enum Command {
-    /// Opens a stream with these bytes, as soon as the peer has room for one.
-    Open,
+    /// Opens a stream with these bytes, as soon as the peer has room for one. If the answer is a result of
+    /// up to this many bytes, that is read unasked, and its head is not told.
+    Open(usize),
     /// Sends bytes. With `true`, [`Event::Taken`] follows.
     Write(bool),
     /// Sends the last bytes, and releases the stream. With `true`, [`Event::Gone`] follows.
@@ -41,7 +42,7 @@ pub enum Command {
 pub enum Event<A> {
     /// The peer's head. Nothing after it is read until the owner asks.
     Head(A),
-    /// The body that was asked for.
+    /// The body that was asked for. On a stream that the owner has opened, that concludes it.
     Body(A),
     /// Bytes within the credit.
     Data(A),

@@ -14,7 +14,7 @@ use super::streams::{MOST_ACCEPTED, Streams};
 use super::windows::Windows;
 use crate::link::Descriptor;
 use crate::link::event_loop::{TIMESLICE, Wakeups};
-use crate::link::framing::Backlog;
+use crate::link::framing::{Assembly, Backlog};
 use crate::net::socket::Udp;
 use crate::net::waker::Waker;
 use crate::peers::{carrier::Carrier, guests::GuestEntry};
@@ -77,6 +77,26 @@ impl Drop for GuestLink {
         if !self.path.quic.is_closed() && !std::thread::panicking() {
             self.path.quic.close(self.entry.mailbox.refusal());
         }
+    }
+}
+
+/// One batch of the owner's commands.
+pub struct Commands<'a, A> {
+    streams: &'a mut Streams<A>,
+    quic: &'a mut Quic,
+    can_wait: bool,
+}
+
+impl<A: Assembly> Commands<'_, A> {
+    /// `fill` adds the command's bytes, if they are wanted.
+    pub fn run(
+        &mut self,
+        handle: Handle,
+        command: Command,
+        fill: impl FnOnce(&mut Backlog),
+    ) -> Result<(), Refusal> {
+        self.can_wait &= matches!(command, Command::Conclude | Command::Read(..=LITTLE));
+        self.streams.obey(self.quic, handle, command, fill)
     }
 }
 
@@ -150,30 +170,20 @@ impl<H: GuestHost> GuestController<H> {
         lives
     }
 
-    /// Carries out a command, which comes with `size` bytes that `fill` adds.
+    /// Carries out the commands that `give` runs, and then sends what they have caused.
     pub fn obey(
         &mut self,
         host: &H,
-        handle: Handle,
-        command: Command,
-        size: usize,
-        fill: impl FnOnce(&mut Backlog),
+        give: impl FnOnce(&mut Commands<H::Assembly>) -> Result<(), Refusal>,
     ) {
         self.run(host, |this, start| {
-            this.streams.obey(&mut this.link.path.quic, handle, command, fill)?;
+            let (streams, quic) = (&mut this.streams, &mut *this.link.path.quic);
+            let mut commands = Commands { streams, quic, can_wait: true };
+            give(&mut commands)?;
+            // The acknowledgement that is waiting will take along what little there is.
+            let can_wait = commands.can_wait && this.link.path.batching.ack_due().is_some();
             this.read_streams(host, Budget::new())?;
-            let Path { batching, waker, .. } = &mut this.link.path;
-            match command {
-                Command::Open | Command::Write(_) | Command::Answer(_) | Command::Finish
-                    if batching.wrote(size + 1, || start) =>
-                {
-                    return this.flush(start);
-                }
-                // The acknowledgement that is waiting will take along what these have to send.
-                Command::Conclude | Command::Read(..=LITTLE) if batching.ack_due().is_some() => {}
-                _ => waker.wake(),
-            }
-            Ok(())
+            if can_wait { Ok(()) } else { this.flush(start) }
         });
     }
 

@@ -13,4 +13,4 @@ mod streams;
 mod windows;
 
 pub use interface::{Command, Event, GuestHost, Handle};
-pub use link::{GuestController, GuestLink};
+pub use link::{Commands, GuestController, GuestLink};

@@ -1,6 +1,6 @@
 //! The streams of one guest link: whose turn it is to be read, and to be sent.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use barrel_quic_identity::Refusal;
 use quinn_proto::{Dir, StreamId};
@@ -32,9 +32,9 @@ struct Stream<A> {
 }
 
 pub struct Streams<A> {
-    table: HashMap<Handle, Stream<A>>,
+    table: BTreeMap<Handle, Box<Stream<A>>>,
     /// The handles of those that this side has opened.
-    opened: HashMap<StreamId, Handle>,
+    opened: BTreeMap<StreamId, Handle>,
     unopened: BTreeSet<Handle>,
     readable: BTreeSet<Handle>,
     small: VecDeque<Handle>,
@@ -47,8 +47,9 @@ pub struct Streams<A> {
 }
 
 impl<A> Stream<A> {
-    fn new(id: Option<StreamId>) -> Self {
-        let (input, output, is_owned) = (Input::Head(Vec::new()), Output::new(), id.is_none());
+    fn new(id: Option<StreamId>, unasked: usize) -> Self {
+        let (input, output, is_owned) =
+            (Input::Head(Vec::new(), unasked), Output::new(), id.is_none());
         Self {
             id,
             input,
@@ -72,8 +73,11 @@ impl<A: Assembly> Streams<A> {
         self.table.is_empty()
     }
 
+    /// Whether anything waits to be sent, but for the ends of streams.
     pub fn has_output(&self) -> bool {
-        !(self.small.is_empty() && self.bulk.is_empty() && self.unopened.is_empty())
+        let has_bytes =
+            |handle| self.table.get(handle).is_some_and(|stream| !stream.output.backlog.is_empty());
+        !(self.bulk.is_empty() && self.unopened.is_empty()) || self.small.iter().any(has_bytes)
     }
 
     pub fn is_delivering(&self) -> bool {
@@ -98,17 +102,17 @@ impl<A: Assembly> Streams<A> {
         command: Command,
         fill: impl FnOnce(&mut Backlog),
     ) -> Result<(), Refusal> {
-        if let Command::Open = command
+        if let Command::Open(unasked) = command
             && handle.is_multiple_of(2)
             && !self.table.contains_key(&handle)
         {
-            self.table.insert(handle, Stream::new(None));
+            self.table.insert(handle, Stream::new(None, unasked).into());
             self.unopened.insert(handle);
         }
         let Some(stream) = self.table.get_mut(&handle).filter(|stream| stream.is_owned) else {
             return Ok(());
         };
-        if let (Command::Open | Command::Write(_) | Command::Answer(_), State::Open) =
+        if let (Command::Open(_) | Command::Write(_) | Command::Answer(_), State::Open) =
             (command, stream.output.state)
         {
             fill(&mut stream.output.backlog);
@@ -137,12 +141,7 @@ impl<A: Assembly> Streams<A> {
                 stream.output.finish();
                 self.release(quic, handle, NO_REASON);
             }
-            (Command::Conclude, ..) => {
-                if stream.output.backlog.is_empty() {
-                    stream.output.finish();
-                }
-                self.release(quic, handle, NO_REASON);
-            }
+            (Command::Conclude, ..) => self.conclude(quic, handle),
             (Command::Release(code), ..) => self.release(quic, handle, code),
             _ => {}
         }
@@ -161,7 +160,7 @@ impl<A: Assembly> Streams<A> {
     /// Enters the streams that the peer has opened.
     pub fn accept(&mut self, quic: &mut Quic) {
         while let Some(id) = quic.streams().accept(Dir::Bi) {
-            self.table.insert(accepted(id), Stream::new(Some(id)));
+            self.table.insert(accepted(id), Stream::new(Some(id), 0).into());
             self.readable.insert(accepted(id));
         }
     }
@@ -199,18 +198,22 @@ impl<A: Assembly> Streams<A> {
         while !budget.is_spent()
             && let Some(handle) = self.readable.pop_first()
         {
-            let Some(Stream { id: Some(id), input, is_owned, .. }) = self.table.get_mut(&handle)
+            let Some(Stream { id: Some(id), input, is_owned, .. }) =
+                self.table.get_mut(&handle).map(Box::as_mut)
             else {
                 continue;
             };
-            let mut is_stillborn = false;
+            let (mut is_stillborn, mut is_answered) = (false, false);
             input.read(quic.recv_stream(*id), budget, |event| {
                 *is_owned |= matches!(event, Event::Head(_));
                 is_stillborn = !*is_owned;
+                is_answered = matches!(event, Event::Body(_)) && handle.is_multiple_of(2);
                 self.events.extend(is_owned.then_some((handle, event)));
             })?;
             if is_stillborn {
                 self.release(quic, handle, NO_REASON);
+            } else if is_answered {
+                self.conclude(quic, handle);
             }
             if budget.is_spent() {
                 self.readable.insert(handle);
@@ -223,7 +226,9 @@ impl<A: Assembly> Streams<A> {
     /// Forgets the streams whose reset has been acknowledged.
     pub fn sweep(&mut self, quic: &mut Quic) {
         for handle in std::mem::take(&mut self.resetting) {
-            let Some(Stream { id: Some(id), output, .. }) = self.table.get_mut(&handle) else {
+            let Some(Stream { id: Some(id), output, .. }) =
+                self.table.get_mut(&handle).map(Box::as_mut)
+            else {
                 continue;
             };
             if quic.send_stream(*id).stopped().is_ok() {
@@ -260,7 +265,8 @@ impl<A: Assembly> Streams<A> {
     }
 
     fn feed(&mut self, quic: &mut Quic, handle: Handle, most: usize) -> bool {
-        let Some(Stream { id: Some(id), output, is_in_line, .. }) = self.table.get_mut(&handle)
+        let Some(Stream { id: Some(id), output, is_in_line, .. }) =
+            self.table.get_mut(&handle).map(Box::as_mut)
         else {
             return false;
         };
@@ -268,6 +274,15 @@ impl<A: Assembly> Streams<A> {
         let has_fed = output.feed(quic.send_stream(*id), most);
         self.update(quic, handle);
         has_fed
+    }
+
+    fn conclude(&mut self, quic: &mut Quic, handle: Handle) {
+        if let Some(stream) =
+            self.table.get_mut(&handle).filter(|stream| stream.output.backlog.is_empty())
+        {
+            stream.output.finish();
+        }
+        self.release(quic, handle, NO_REASON);
     }
 
     fn release(&mut self, quic: &mut Quic, handle: Handle, code: u32) {
