@@ -32,4 +32,4 @@ decode(Bytes, MaxSize) -> barrel_quic_nif:decode_data(Bytes, decoded(MaxSize)).
 
 %% A list of small integers grows eightfold. A string grows more, and has 64 KiB at most.
 decoded(MaxSize) ->
-    min(max(8 * MaxSize, 16 * min(MaxSize, 1 bsl 16)), 32 bsl 20).
+    min(max(8 * MaxSize, 16 * min(MaxSize, 1 bsl 16)), 48 bsl 20).

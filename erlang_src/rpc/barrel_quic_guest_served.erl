@@ -229,7 +229,8 @@ leave_lane(_Job, Lanes) ->
     Lanes.
 
 limits(#job{kind = Kind, exposed = #exposed{name = Name, max_concurrent = Most}}) ->
-    [{all, ?MOST_REQUESTS}, {{type(Kind), Name}, Most} | [{stream, ?MOST_STREAMS} || Kind =:= stream]].
+    [{all, ?MOST_REQUESTS}] ++ [{{type(Kind), Name}, Most} || Most < ?MOST_REQUESTS]
+        ++ [{stream, ?MOST_STREAMS} || Kind =:= stream].
 
 count(Job, More, #served{counts = Counts} = Served) ->
     Add = fun({Of, _}, Sums) ->

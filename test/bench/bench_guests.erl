@@ -7,10 +7,22 @@
 -define(RUN_UP, 2000).
 
 run(Folder) ->
-    Parts = bench:setting("LOADS", [lan, lossy, idle]),
-    Rows = lists:append([rows(Part, Folder) || Part <- Parts -- [idle]]),
+    Parts = bench:setting("LOADS", [lan, lossy, idle, decoder]),
+    Rows = lists:append([rows(Part, Folder) || Part <- Parts -- [idle, decoder]]),
     bench_report:table(["", "beside", "theirs", "guest link", "ratio"],
-                       [[Title, Rival, Theirs, Ours, bench_report:ratio(Ours, Theirs)] || {Title, Rival, Theirs, Ours} <- Rows]).
+                       [[Title, Rival, Theirs, Ours, bench_report:ratio(Ours, Theirs)] || {Title, Rival, Theirs, Ours} <- Rows]),
+    lists:member(decoder, Parts) andalso decoder().
+
+decoder() ->
+    Time = fun(Term) ->
+        Bytes = term_to_binary(Term),
+        Decode = fun() -> element(1, {_, {ok, _}} = timer:tc(barrel_quic_data, decode, [Bytes, 11 * ?MIB])) end,
+        bench_load:percentile(50, [hd(bench_load:in_parallel([Decode])) || _ <- lists:seq(1, 7)]) * ?MIB / 1000 / byte_size(Bytes)
+    end,
+    bench_report:table(["decoding, ms a MiB", "1 MiB", "10 MiB", "ratio"],
+                       [[Title, One, Ten, bench_report:ratio(Ten, One)]
+                        || {{Title, Small}, {_, Large}} <- lists:zip(data_SUITE:shapes(?MIB), data_SUITE:shapes(10 * ?MIB)),
+                           {One, Ten} <- [{Time(Small), Time(Large)}]]).
 
 rows(lan, Folder) ->
     Places = bench_paths:lan(),

@@ -19,7 +19,7 @@ groups() ->
        clusters_share_a_host_and_a_lan, subscribers_hear_who_comes_and_goes, a_tool_finds_its_node,
        forgeries_and_replays_displace_nothing, a_refusal_at_a_strangers_address_is_not_the_last_word,
        a_flood_fills_a_bounded_table_and_makes_no_atom, a_trusted_key_fills_only_its_names_share,
-       a_confined_node_announces_only_where_it_listens]}].
+       a_confined_node_announces_only_where_it_listens, a_guest_finds_its_host_by_key]}].
 
 init_per_suite(Config) ->
     netns:or_skip(Config).
@@ -56,6 +56,14 @@ three_hosts_form_a_cluster(Config) ->
     ?assertMatch(#{name := Name, address := Address, trust := certified}, discovered(A, B)),
     %% C may have dialled A before A has found it.
     ?assertEqual([discovered(A, B), discovered(A, C)], discovered(A)).
+
+a_guest_finds_its_host_by_key(Config) ->
+    {_, [HubHost, DeviceHost]} = netns:lan(2),
+    {Cluster, [Hub]} = cluster([spec(HubHost, #{})], #{}, Config),
+    Device = harness:guest(Cluster, (maps:remove(host, spec(DeviceHost, #{})))#{grants => [echo]}),
+    guests:expose(Hub, echo, fun(_, Args) -> Args end),
+    ?assertEqual({ok, 1}, guests:call(Device, key(Hub), echo, 1)),
+    ?assertEqual([], discovered(Hub)).
 
 nodes_rejoin_after_a_restart_a_split_and_a_move(Config) ->
     {Switch, [_, {Moving, _}] = Hosts} = netns:lan(2),

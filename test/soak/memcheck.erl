@@ -24,6 +24,7 @@ main([Logs]) ->
          ok = barrel_quic_cluster:restart_node(Cluster, Peer),
          ok = on(Checked, barrel_quic, set_trust_mode, [tofu])
      end || How <- [disconnect, peer_disconnects, kill, refusal], {From, To} <- [{Checked, Peer}, {Peer, Checked}]],
+    [guest_link(How, Cluster, Checked) || How <- [kill, ungrant]],
     ?assertEqual(pong, ping(Checked, Peer)),
     Watcher = harness:watch(Peer, Checked),
     on(Peer, erlang, spawn, [Checked, erlang, halt, []]),
@@ -41,6 +42,29 @@ main([Logs]) ->
     io:format("~s~b reports, of which ~b are errors with a frame in our library.~n",
               [Ours, length(Reports), length(Ours)]),
     halt(min(1, length(Ours))).
+
+%% Calls and a stream each way, and then an end while the stream is full.
+guest_link(How, Cluster, Checked) ->
+    Guest = harness:guest(Cluster, #{grants => [echo, flood], options => #{auth_handshake_timeout => 60000}}),
+    Host = barrel_quic_cluster:peer(Cluster, Checked),
+    guests:expose(Checked, echo, fun(_, Args) -> Args end),
+    ok = on(Checked, barrel_quic_stream, expose, [flood, fun Flood(Caller, Stream) ->
+        barrel_quic_stream:send(Stream, [rand:bytes(100000), "and a tail"]) =:= ok andalso Flood(Caller, Stream)
+    end]),
+    [?assertEqual({ok, Args}, guests:call(Guest, Host, echo, Args, 60000))
+     || Size <- [0, 100, 9000, 300000], Args <- [#{rand:bytes(Size) => lists:seq(1, Size div 10)}]],
+    guests:fails(not_data, guests:call(Guest, Host, echo, list_to_atom(pid_to_list(self())), 60000)),
+    on(Guest, fun() ->
+        {ok, Stream} = barrel_quic_stream:open(Host, flood, 60000),
+        ok = barrel_quic_stream:controlling_process(Stream, whereis(init)),
+        ok = barrel_quic_stream:send(Stream, rand:bytes(60000)),
+        [{ok, _} = barrel_quic_stream:recv(Stream, 60000) || _ <- lists:seq(1, 50)], ok
+    end),
+    case How of
+        kill -> barrel_quic_cluster:kill_node(Cluster, Guest);
+        ungrant -> ok = on(Checked, barrel_quic, ungrant, [harness:key(Guest)])
+    end,
+    guests:await_links(Checked, 0).
 
 %% The link ends while it holds references to the VM's binaries.
 send_until_down(Peer, Bytes, Left) ->

@@ -1,4 +1,4 @@
-%% `make soak': five nodes under Mnesia, `global', `pg' and numbered traffic, each on a host of its own,
+%% `make soak': five nodes under Mnesia, `global', `pg', numbered traffic and guest links, each on a host of its own,
 %% with random kills, containers that vanish, splits, rejects and outages. The first node is never killed, so
 %% that a leak has time to show.
 -module(soak).
@@ -118,11 +118,12 @@ report(Cluster, Rounds) ->
                                                    || S <- lists:sublist(Samples, Q * Quarter + 1, Quarter)])
                         || N <- [1, 2, 3]]) || Q <- [0, 1, 2, 3]],
     {Messages, Bytes} = call(Cluster, hd(barrel_quic_cluster:nodes(Cluster)), soak_node, checked, []),
+    Exchanges = call(Cluster, hd(barrel_quic_cluster:nodes(Cluster)), soak_node, guest_exchanges, []),
     Counts = [{Fault, length([F || F <- Faults, F =:= Fault])} || Fault <- lists:usort(Faults)],
-    io:format("Faults: ~w. The first node checked ~b messages, ~b MiB.~n"
+    io:format("Faults: ~w. The first node checked ~b messages, ~b MiB, and ~b calls with a stream.~n"
               "Its threads, descriptors and resident bytes, by quarter: ~w~n",
-              [Counts, Messages, Bytes bsr 20, Medians]),
-    ?assert(Messages > 0),
+              [Counts, Messages, Bytes bsr 20, Exchanges, Medians]),
+    ?assert(Messages > 0 andalso Exchanges > 0),
     faults_SUITE:assert_flat(Second, Last, element(3, Second) div 10).
 
 pick(List) ->

@@ -1,17 +1,20 @@
 %% The load on each node of the soak.
 -module(soak_node).
 
--export([start/2, checked/0, lead/0, view/0]).
+-export([start/2, checked/0, guest_exchanges/0, lead/0, view/0]).
 -export([open_bank/1, close_bank/0, transfer/1, keep_transferring/0, audit/0]).
 
 -define(ACCOUNTS, 20).
 -define(SIZES, {0, 100, 100, 1400, 9000, 70000, 300000}).
 
 start(Nodes, DamageFile) ->
-    persistent_term:put(?MODULE, {counters:new(2, []), DamageFile}),
+    persistent_term:put(?MODULE, {counters:new(3, []), DamageFile}),
     {ok, _} = pg:start(?MODULE),
     ok = pg:join(?MODULE, members, spawn(timer, sleep, [infinity])),
     [spawn(fun() -> stream_for_ever(Node) end) || Node <- Nodes -- [node()]],
+    ok = barrel_quic_rpc:expose(echo, fun(_, Args) -> Args end),
+    ok = barrel_quic_stream:expose(copies, fun send_copies/2),
+    [spawn(fun() -> visit_for_ever(Node) end) || Node <- Nodes -- [node()]],
     ok.
 
 %%% Traffic
@@ -43,6 +46,42 @@ check() ->
 checked() ->
     {Counters, _} = persistent_term:get(?MODULE),
     {counters:get(Counters, 1), counters:get(Counters, 2)}.
+
+%%% Guest links. A call or a stream may fail, and may not be wrong.
+
+visit_for_ever(Node) ->
+    {Counters, DamageFile} = persistent_term:get(?MODULE),
+    case lists:member(Node, nodes()) andalso visit(Node, rand:bytes(element(rand:uniform(tuple_size(?SIZES)), ?SIZES))) of
+        whole -> counters:add(Counters, 3, 1);
+        {wrong, _} = Damage -> ok = file:write_file(DamageFile, io_lib:format("~p: ~P~n", [node(), Damage, 20]), [append]);
+        _Failed -> ok
+    end,
+    timer:sleep(300),
+    visit_for_ever(Node).
+
+visit(Node, Bytes) ->
+    case barrel_quic_rpc:call(Node, echo, Bytes) of
+        {ok, Bytes} -> barrel_quic_error:then(barrel_quic_stream:open(Node, copies), fun(Stream) -> fetch(Stream, Bytes) end);
+        {error, {Kind, _}} when Kind =/= not_data, Kind =/= failed, Kind =/= internal_error -> failed;
+        Other -> {wrong, Other}
+    end.
+
+fetch(Stream, Bytes) ->
+    _ = {barrel_quic_stream:send(Stream, Bytes), barrel_quic_stream:finish(Stream)},
+    Read = guests:read_all(Stream),
+    ok = barrel_quic_stream:close(Stream),
+    case Read of
+        {Copies, eof} when Copies =:= <<Bytes/binary, Bytes/binary>> -> whole;
+        {_, eof} -> {wrong, Read};
+        {_, {error, _}} -> failed
+    end.
+
+send_copies(_Caller, Stream) ->
+    {Bytes, eof} = guests:read_all(Stream),
+    ok = barrel_quic_stream:send(Stream, [Bytes, Bytes]).
+
+guest_exchanges() ->
+    counters:get(element(1, persistent_term:get(?MODULE)), 3).
 
 %%% global and pg
 

@@ -32,6 +32,7 @@ pub fn run(home: Home, needs_folder: bool, address: Option<&str>, reach: &Reach)
             if let Some(folder) = folder {
                 findings.modes(folder);
                 findings.pins(folder);
+                findings.grants(&trust);
             }
             findings.certificate(&trust, keyring.as_deref());
         }
@@ -77,7 +78,7 @@ impl Findings {
 
     fn modes(&mut self, folder: &KeyFolder) {
         let count = self.0.len();
-        for name in ["", "trusted", "node.key", "ca.pub", "revoked", "endorsed"] {
+        for name in ["", "trusted", "grants", "node.key", "ca.pub", "revoked", "endorsed"] {
             let path = folder.path().join(name);
             let mode = path.metadata().map_or(0, |file| file.permissions().mode());
             let (level, fault, cure) = match (mode & 0o006, disk::is_read_only(&path)) {
@@ -117,6 +118,14 @@ impl Findings {
             self.add("pins", Level::Problem, format!("{error}; mend or remove the file"));
         }
         slips::strays(folder).into_iter().for_each(|stray| self.add("pins", Level::Warning, stray));
+    }
+
+    fn grants(&mut self, trust: &Trust) {
+        let (count, faults) = (trust.grants().map_or(0, |files| files.len()), trust.faulty_grants());
+        if count > faults.len() {
+            self.add("grants", Level::Ok, format!("{} can be read", count - faults.len()));
+        }
+        faults.into_iter().for_each(|fault| self.add("grants", Level::Problem, fault));
     }
 
     fn certificate(&mut self, trust: &Trust, keyring: Option<&Keyring>) {

@@ -51,7 +51,8 @@ impl Trust {
         self.home().grants().map_or(Ok(Vec::new()), |grants| grants.list())
     }
 
-    pub(super) fn faulty_grants(&self) -> Warnings {
+    /// Says which files among the grants do not count.
+    pub fn faulty_grants(&self) -> Warnings {
         let errors = match self.grants() {
             Ok(files) => files.into_iter().filter_map(|file| file.grant.err()).collect(),
             Err(error) => vec![error],

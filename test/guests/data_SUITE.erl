@@ -1,0 +1,129 @@
+%% The check of what crosses a guest link, held to the VM's own encoder and decoder.
+-module(data_SUITE).
+-compile([export_all, nowarn_export_all]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-define(MIB, (1 bsl 20)).
+
+all() ->
+    [data_comes_back_as_it_went_and_is_no_larger_than_measured, whatever_is_not_data_is_found_wherever_it_lies,
+     damaged_bytes_give_data_or_a_fault_and_no_atom, size_is_linear_to_ten_times_the_default,
+     large_terms_leave_the_schedulers_alone].
+
+init_per_testcase(_Case, Config) ->
+    rand:seed(exsss, 15),
+    Config.
+
+end_per_testcase(_Case, _Config) ->
+    ok.
+
+one_of(Items) -> lists:nth(rand:uniform(length(Items)), Items).
+some(Most, Make) -> [Make() || _ <- lists:seq(1, rand:uniform(Most + 1) - 1)].
+
+data(0) ->
+    Bytes = fun(Most) -> rand:bytes(rand:uniform(Most) - 1) end,
+    case rand:uniform(7) of
+        1 -> one_of([1, -1]) * (rand:uniform(1 bsl one_of([1, 8, 31, 32, 59, 64, 2040, 2048, 8191])) - 1);
+        2 -> (rand:uniform() - 0.5) * math:pow(10, rand:uniform(600) - 300);
+        3 -> one_of([ok, '', 'Elixir.Report', 'åäö', '日本', list_to_atom(lists:duplicate(255, 16#65e5))]);
+        4 -> Bytes(one_of([2, 64, 66, 300]));
+        5 -> binary_to_list(Bytes(40));
+        6 -> [];
+        7 -> {}
+    end;
+data(Depth) ->
+    Part = fun() -> data(rand:uniform(Depth) - 1) end,
+    Many = fun(Make) -> some(if Depth =:= 1 -> one_of([3, 40, 300]); true -> 4 end, Make) end,
+    case rand:uniform(4) of
+        1 -> Many(Part);
+        2 -> [Part() | Part()];
+        3 -> list_to_tuple(Many(Part));
+        4 -> maps:from_list(Many(fun() -> {Part(), Part()} end))
+    end.
+
+data_comes_back_as_it_went_and_is_no_larger_than_measured(_) ->
+    [begin
+         Term = data(rand:uniform(6) - 1),
+         ?assertEqual({ok, term_to_binary(Term)}, barrel_quic_data:encode(Term, ?MIB)),
+         Bytes = term_to_binary(Term, [{minor_version, one_of([1, 2])}]),
+         {{ok, Decoded}, {ok, Size}} = {barrel_quic_data:decode(Bytes, ?MIB), barrel_quic_data:measure(Bytes, ?MIB)},
+         ?assert(Decoded =:= Term, Term),
+         ?assert(8 * erts_debug:flat_size(Decoded) =< Size, {Size, Term})
+     end || _ <- lists:seq(1, 3000)].
+
+whatever_is_not_data_is_found_wherever_it_lies(_) ->
+    Free = rand:uniform(),
+    Strangers = [{2, fun os:cmd/1}, {2, fun() -> Free end}, {3, self()}, {3, make_ref()}, {3, hd(erlang:ports())}, {5, <<1:3>>}],
+    Wrap = fun(_, Inner) ->
+        one_of([[data(1), Inner], [data(1) | Inner], {Inner, data(1)}, #{Inner => data(0)}, #{data(0) => Inner}])
+    end,
+    [begin
+         {Fault, Stranger} = one_of(Strangers),
+         Term = lists:foldl(Wrap, Stranger, lists:seq(2, rand:uniform(6))),
+         ?assertMatch({error, {Fault, _}}, barrel_quic_data:encode(Term, ?MIB), Term),
+         ?assertMatch({error, {Fault, _}}, barrel_quic_data:decode(term_to_binary(Term), ?MIB), Term)
+     end || _ <- lists:seq(1, 2000)],
+    ?assertEqual({error, {4, 1}}, barrel_quic_data:decode(term_to_binary(<<0:8000>>, [compressed]), ?MIB)),
+    ?assertEqual({error, {1, 0}}, barrel_quic_data:decode(<<131, 116, 2:32, 97, 1, 106, 97, 1, 106>>, ?MIB)).
+
+damaged_bytes_give_data_or_a_fault_and_no_atom(_) ->
+    Samples = [term_to_binary(data(rand:uniform(3))) || _ <- lists:seq(1, 300)],
+    Round = fun() ->
+        Bytes = damaged(one_of(Samples)),
+        case barrel_quic_data:decode(Bytes, ?MIB) of
+            {ok, Term} -> ?assert(is_data(Term) andalso Term =:= binary_to_term(Bytes, [safe]), Bytes), ok;
+            {error, {Fault, _}} -> Fault
+        end
+    end,
+    Round(),
+    Atoms = erlang:system_info(atom_count),
+    Outcomes = [Round() || _ <- lists:seq(1, 30000)],
+    ?assertEqual(Atoms, erlang:system_info(atom_count)),
+    ?assertEqual([], [ok, 1, 2, 3, 4, 5, 6] -- Outcomes).
+
+damaged(Bytes) ->
+    At = rand:uniform(min(byte_size(Bytes), one_of([16, 4096]))) - 1,
+    <<Front:At/binary, _, Back/binary>> = Bytes,
+    iolist_to_binary([Front, one_of([[], rand:bytes(1), 69 + rand:uniform(52), rand:bytes(2)]), Back]).
+
+is_data([Head | Tail]) -> is_data(Head) andalso is_data(Tail);
+is_data(Tuple) when is_tuple(Tuple) -> is_data(tuple_to_list(Tuple));
+is_data(Map) when is_map(Map) -> is_data(maps:to_list(Map));
+is_data(Term) -> is_number(Term) orelse is_atom(Term) orelse is_binary(Term) orelse Term =:= [].
+
+%% Each has about this many bytes. The benchmark times them.
+shapes(Bytes) ->
+    Copies = fun(Part) -> lists:duplicate(Bytes div (byte_size(term_to_binary(Part)) - 1), Part) end,
+    [{"one binary", <<0:Bytes/unit:8>>},
+     {"small binaries", Copies(<<"twenty bytes of text">>)},
+     {"floats", Copies(0.5)},
+     {"atoms", Copies(undefined)},
+     {"large maps", Copies(maps:from_list([{<<Key:128>>, Key} || Key <- lists:seq(1, 16384)]))},
+     {"maps as keys, 100 deep", Copies(lists:foldl(fun(_, Inner) -> maps:from_keys([Inner | [<<Key:128>> || Key <- lists:seq(1, 40)]], 1) end,
+                                                   [], lists:seq(1, 100)))}].
+
+size_is_linear_to_ten_times_the_default(_) ->
+    [begin
+         Bytes = term_to_binary(Term),
+         {{ok, Size}, {ok, Decoded}} = {barrel_quic_data:measure(Bytes, 11 * ?MIB), barrel_quic_data:decode(Bytes, 11 * ?MIB)},
+         ?assert(Decoded =:= Term andalso 8 * erts_debug:flat_size(Decoded) =< Size andalso Size =< 4 * byte_size(Bytes), Title)
+     end || Times <- [1, 9], {Title, Term} <- shapes(Times * ?MIB)],
+    Strings = term_to_binary(lists:duplicate(15, lists:duplicate(65535, $a))),
+    ?assertMatch({error, {10, _}}, barrel_quic_data:decode(Strings, ?MIB)).
+
+%% The VM says when a traced process runs on a dirty scheduler, whose number is 0.
+large_terms_leave_the_schedulers_alone(_) ->
+    Schedulers = fun(Size, Function) ->
+        Bytes = term_to_binary(<<0:Size/unit:8>>),
+        {Pid, Monitor} = spawn_monitor(fun() -> guests:wait(), {ok, _} = barrel_quic_data:Function(Bytes, ?MIB) end),
+        erlang:trace(Pid, true, [running, scheduler_id]),
+        Pid ! go,
+        receive {'DOWN', Monitor, process, Pid, Reason} -> normal = Reason end,
+        Delivered = erlang:trace_delivered(Pid),
+        receive {trace_delivered, Pid, Delivered} -> ok end,
+        {messages, Trace} = process_info(self(), messages),
+        lists:member(0, [Scheduler || {trace, Of, in, {barrel_quic_nif, _, _}, Scheduler} <- Trace, Of =:= Pid])
+    end,
+    ?assertEqual([false, false, true, true],
+                 [Schedulers(Size, Function) || Size <- [8000, 8200], Function <- [measure, decode]]).
