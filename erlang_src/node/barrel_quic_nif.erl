@@ -20,7 +20,7 @@
 -export([metrics/0]).
 -export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
          guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
-         check_data/2, check_large_data/2, decode_data/2, decode_large_data/2]).
+         guest_advice/1, check_data/2, check_large_data/2, decode_data/3, decode_large_data/3]).
 -export([listen/3, dial/5, scan/3, settle/1, member/1, has_vanished/1, hear/2, pin/4, unpin/2, authority/1]).
 
 -export_type([address/0, announcement/0, error/0, evidence/0, guest_info/0, key/0, link_id/0, link_info/0, own/0,
@@ -157,6 +157,9 @@ metrics() -> ?NIF([]).
 
 -spec advice(binary()) -> binary() | undefined.
 advice(Reason) -> ?NIF([Reason]).
+
+-spec guest_advice(binary()) -> binary() | undefined.
+guest_advice(Reason) -> ?NIF([Reason]).
 
 -spec read_key(source()) -> value(key()).
 read_key(Key) -> ?NIF([Key]).
@@ -302,11 +305,11 @@ check_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
 -spec check_large_data(binary(), pos_integer()) -> verdict(non_neg_integer()).
 check_large_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
 
--spec decode_data(binary(), pos_integer()) -> verdict(term()).
-decode_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
+-spec decode_data(binary(), pos_integer(), IsOtp25 :: boolean()) -> verdict(term()).
+decode_data(Bytes, Limit, IsOtp25) -> ?NIF([Bytes, Limit, IsOtp25]).
 
--spec decode_large_data(binary(), pos_integer()) -> verdict(term()).
-decode_large_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
+-spec decode_large_data(binary(), pos_integer(), IsOtp25 :: boolean()) -> verdict(term()).
+decode_large_data(Bytes, Limit, IsOtp25) -> ?NIF([Bytes, Limit, IsOtp25]).
 
 %%% Only the library of 0.1.0 has these.
 

@@ -10,6 +10,8 @@
 
 %% More than this could take a millisecond.
 -define(LARGE, 8192).
+%% There, the keys of maps are decoded and hashed beforehand.
+-define(LARGE_ON_25, 2048).
 
 %% What is sent is held to the same rule, so that its sender learns of a fault.
 -spec encode(term(), pos_integer()) -> {ok, binary()} | {error, fault()}.
@@ -27,8 +29,12 @@ measure(Bytes, MaxSize) when byte_size(Bytes) > ?LARGE -> barrel_quic_nif:check_
 measure(Bytes, MaxSize) -> barrel_quic_nif:check_data(Bytes, decoded(MaxSize)).
 
 -spec decode(binary(), pos_integer()) -> {ok, term()} | {error, fault()}.
-decode(Bytes, MaxSize) when byte_size(Bytes) > ?LARGE -> barrel_quic_nif:decode_large_data(Bytes, decoded(MaxSize));
-decode(Bytes, MaxSize) -> barrel_quic_nif:decode_data(Bytes, decoded(MaxSize)).
+decode(Bytes, MaxSize) ->
+    case erlang:system_info(otp_release) =:= "25" of
+        true when byte_size(Bytes) > ?LARGE_ON_25 -> barrel_quic_nif:decode_large_data(Bytes, decoded(MaxSize), true);
+        false when byte_size(Bytes) > ?LARGE -> barrel_quic_nif:decode_large_data(Bytes, decoded(MaxSize), false);
+        IsOtp25 -> barrel_quic_nif:decode_data(Bytes, decoded(MaxSize), IsOtp25)
+    end.
 
 %% A list of small integers grows eightfold. A string grows more, and has 64 KiB at most.
 decoded(MaxSize) ->

@@ -7,7 +7,9 @@
 
 -spec grant(term(), term()) -> ok | barrel_quic:error().
 grant(Key, Names) ->
-    case names(Names, []) of
+    case io_lib:printable_unicode_list(Names) andalso Names =/= [] orelse names(Names, []) of
+        true ->
+            not_names(Names);
         {ok, Texts} ->
             Granted = with_key(Key, fun(Scope, Source) -> barrel_quic_nif:grant(Scope, Source, Texts) end),
             then(Granted, fun(Warnings) -> barrel_quic_log:caution(Warnings ++ unexposed(Texts)) end);
@@ -34,6 +36,9 @@ names([], Texts) ->
 names([Name | Rest], Texts) ->
     then(barrel_quic_rpc_options:name(Name), fun(Text) -> names(Rest, [Text | Texts]) end);
 names(Other, _Texts) ->
+    not_names(Other).
+
+not_names(Other) ->
     barrel_quic_error:new(bad_name, "the names are a list of atoms; got ~tP", [Other, 10]).
 
 with_key(Key, Call) ->

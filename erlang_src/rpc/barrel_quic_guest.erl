@@ -55,7 +55,8 @@ handle_info(Message, State) ->
     go_on(handle(Message, State)).
 
 %% Its state and its messages hold what callers have sent.
--spec format_status(map()) -> map().
+-spec format_status(Status) -> Status when Status :: #{state => term(), message => term(), reason => term(),
+                                                       log => [sys:system_event()]}.
 format_status(Status) ->
     maps:merge(Status, maps:map(fun(log, _) -> []; (_, _) -> not_shown end, maps:with([state, message, log], Status))).
 
@@ -108,6 +109,9 @@ handle(_Other, State) ->
 event(gone, Id, _Guest, State) ->
     barrel_quic_guest_budget:free(Id),
     State;
+event(mark, Id, _Guest, State) ->
+    barrel_quic_guest_port:seen(Id),
+    State;
 event({closed, Reason}, {Port, _}, _Guest, State) ->
     close(Port, Reason, State);
 event(changed, {Port, _}, _Guest, #state{links = Links, served = Served, streams = Streams} = State) ->
@@ -140,10 +144,9 @@ close(Port, Reason, #state{links = Links, asked = Asked, served = Served, stream
             State;
         _ ->
             barrel_quic_guest_budget:link_closed(Port),
-            State#state{links = barrel_quic_guest_links:remove(Port, Reason, Links),
-                        asked = barrel_quic_guest_asked:fail(Port, {lost, Reason}, Asked),
-                        served = barrel_quic_guest_served:link_closed(Port, Reason, Served),
-                        streams = barrel_quic_guest_streams:link_closed(Port, Reason, Streams)}
+            with_served(barrel_quic_guest_served:link_closed(Port, Reason, Served, Streams),
+                        State#state{links = barrel_quic_guest_links:remove(Port, Reason, Links),
+                                    asked = barrel_quic_guest_asked:fail(Port, {lost, Reason}, Asked)})
     end.
 
 dial({at, Places} = Route, #state{key = Key, dials = Dials} = State) ->

@@ -19,16 +19,17 @@ list() ->
         {_, Port} <- [barrel_quic_guest_table:get({port, Id})], {ok, Path} <- [barrel_quic_guest_port:path(Port)]].
 
 -spec describe(barrel_quic_nif:guest_info()) -> barrel_quic:guest().
-describe(#{key := #{public_key := Key, node_id := Id}, certificate := Certificate} = Link) ->
+describe(#{id := Number, key := #{public_key := Key, node_id := Id}, certificate := Certificate} = Link) ->
     Certified = case Certificate of
                     undefined -> #{metadata => #{}, expires_at => undefined};
                     _ -> maps:with([metadata, expires_at], Certificate)
                 end,
-    maps:merge(maps:with([keys, granted, member, direction, address], Link), Certified#{key => Key, node_id => Id}).
+    maps:merge(maps:with([keys, granted, member, direction, address], Link),
+               Certified#{key => Key, node_id => Id, link => Number}).
 
 -spec caller(barrel_quic:guest()) -> barrel_quic_rpc:caller().
-caller(#{key := Key, node_id := Id, metadata := Metadata, member := IsMember}) ->
-    #{key => Key, node_id => Id, metadata => Metadata, member => IsMember}.
+caller(#{key := Key, node_id := Id, metadata := Metadata, member := IsMember, link := Link}) ->
+    #{key => Key, node_id => Id, metadata => Metadata, member => IsMember, link => Link}.
 
 -spec new() -> links().
 new() -> #{}.

@@ -5,14 +5,14 @@
 -module(barrel_quic_guest_port).
 
 -export([attach/1, path/1, event/2, open/3, write/3, answer/3, finish/1, read/2, flow/1, credit/2, release/2,
-         conclude/1, is_due/1, flush/0]).
+         conclude/1, seen/1, is_due/1, flush/0]).
 
 -export_type([event/0]).
 
 -include("barrel_quic_guest.hrl").
 
 -type event() :: {head | body | data, binary()} | {broken | stopped, barrel_quic_guest_wire:status()}
-               | finished | taken | gone | changed | {closed, Reason :: atom()}.
+               | finished | taken | gone | changed | mark | {closed, Reason :: atom()}.
 
 -define(ATTACH_GUEST, 15).
 -define(GUEST_PATH, 16).
@@ -52,7 +52,8 @@ event(7, _) -> taken;
 event(8, _) -> gone;
 event(9, _) -> changed;
 %% The name is from our own table of refusals.
-event(10, Reason) -> {closed, binary_to_atom(Reason)}.
+event(10, Reason) -> {closed, binary_to_atom(Reason)};
+event(11, _) -> mark.
 
 -spec open(id(), iodata(), ReadUnasked :: non_neg_integer()) -> ok.
 open(Id, Bytes, Unasked) -> command(Id, 1, Unasked, Bytes).
@@ -81,6 +82,9 @@ release(Id, Status) -> command(Id, 8, barrel_quic_guest_wire:code(Status), []).
 
 -spec conclude(id()) -> ok.
 conclude(Id) -> command(Id, 9, 0, []).
+
+-spec seen(id()) -> ok.
+seen(Id) -> command(Id, 10, 0, []).
 
 %% Whether to flush. Until the batch is full, that waits for the owner's last message.
 -spec is_due(full | any) -> boolean().

@@ -2,28 +2,29 @@
 %% the limits. Only then is its body read, and a process started for it.
 -module(barrel_quic_guest_served).
 
--export([new/0, is_empty/1, handle_event/5, handle_news/4, handle_exit/4, reserve/3, review/4, link_closed/3]).
+-export([new/0, is_empty/1, handle_event/5, handle_news/4, handle_exit/4, reserve/3, review/4, link_closed/4]).
 
 -export_type([served/0]).
 
 -include("barrel_quic_guest.hrl").
 
+-define(OWN_REQUESTS, 2).
+
 -record(job, {kind :: call | send | stream,
               exposed :: #exposed{},
               caller :: barrel_quic_rpc:caller(),
               length :: non_neg_integer(),
-              lane :: non_neg_integer(),
-              %% It counts against the limits from `reading' on. Once it is `answered', only a send's
-              %% handler is left of it, or a stream with its handler.
+              lane :: <<_:64>>,
+              %% Once it is `answered', only a send's handler is left of it, or a stream with its handler.
               phase :: authorizing | reading | running | answered,
               pid :: pid() | undefined,
               has_stream = false :: boolean()}).
 
 -record(served, {jobs = #{} :: #{id() => #job{}},
                  pids = #{} :: #{pid() => id()},
-                 counts = #{} :: #{all | stream | {barrel_quic_exposed:type(), binary()} => pos_integer()},
+                 counts = #{} :: #{atom() | {barrel_quic_exposed:type(), binary()} => pos_integer()},
                  %% The processes of each sender's messages, newest first.
-                 lanes = #{} :: #{non_neg_integer() => [pid()]}}).
+                 lanes = #{} :: #{<<_:64>> => [pid()]}}).
 
 -opaque served() :: #served{}.
 -type streams() :: barrel_quic_guest_streams:streams().
@@ -108,29 +109,32 @@ review(Port, #{member := IsMember, metadata := Metadata} = Guest, Served, Stream
 
 %% A message that has been taken is still handled, and a stream's handler still has its bytes to read;
 %% unless the guest has been put out.
--spec link_closed(port(), atom(), served()) -> served().
-link_closed(Port, Reason, Served) ->
+-spec link_closed(port(), atom(), served(), streams()) -> {served(), streams()}.
+link_closed(Port, Reason, Served, Streams) ->
     IsPutOut = lists:member(Reason, [not_admitted, revoked, expired, bad_certificate]),
     Ended = [Id || {Id, #job{phase = Phase}} <- on_link(Port, Served), IsPutOut orelse Phase =/= answered],
-    lists:foldl(fun cancel/2, Served, Ended).
+    {lists:foldl(fun cancel/2, Served, Ended), barrel_quic_guest_streams:link_closed(Port, Reason, Ended, Streams)}.
 
 authorize(Id, #job{exposed = #exposed{authorize = undefined}} = Job, Served, Streams) ->
     admit(Id, Job, Served, Streams);
 authorize(Id, #job{exposed = Exposed, caller = Caller} = Job, Served, Streams) ->
-    {start(Id, Job, authorize, [Exposed, Caller], Served), Streams}.
+    case has_place(Job, Served) of
+        true -> {count(Job, 1, start(Id, Job, authorize, [Exposed, Caller], Served)), Streams};
+        false -> {refuse(Id, {overloaded, none}, Served), Streams}
+    end.
 
 admit(Id, #job{exposed = #exposed{max_size = Most}, length = Length}, Served, Streams) when Length > Most ->
     {refuse(Id, {bad_arguments, {size, Most}}, Served), Streams};
-admit(Id, #job{kind = Kind, length = Length} = Job, #served{jobs = Jobs, counts = Counts} = Served, Streams) ->
-    HasPlace = lists:all(fun({Of, Most}) -> maps:get(Of, Counts, 0) < Most end, limits(Job)),
-    case HasPlace andalso if Kind =:= stream -> barrel_quic_guest_streams:reserve(Id);
-                             true -> barrel_quic_guest_budget:take(Id, Length)
-                          end of
+admit(Id, #job{kind = Kind, length = Length} = Authorized, #served{jobs = Jobs} = Served, Streams) ->
+    Job = Authorized#job{phase = reading},
+    case has_place(Job, Served) andalso if Kind =:= stream -> barrel_quic_guest_streams:reserve(Id);
+                                           true -> barrel_quic_guest_budget:take(Id, Length)
+                                        end of
         true when Kind =:= stream ->
             open(Id, Job#job{phase = answered, has_stream = true}, count(Job, 1, Served), Streams);
         true ->
             barrel_quic_guest_port:read(Id, Length),
-            {count(Job, 1, Served#served{jobs = Jobs#{Id => Job#job{phase = reading}}}), Streams};
+            {count(Job, 1, Served#served{jobs = Jobs#{Id => Job}}), Streams};
         false ->
             {refuse(Id, {overloaded, none}, Served), Streams}
     end.
@@ -212,10 +216,9 @@ kill(#job{pid = Pid}) ->
 
 forget(Id, #served{jobs = Jobs, pids = Pids, lanes = Lanes} = Served) ->
     case maps:take(Id, Jobs) of
-        {#job{kind = Kind, phase = Phase, pid = Pid} = Job, Rest} ->
+        {#job{kind = Kind, pid = Pid} = Job, Rest} ->
             _ = Kind =:= stream orelse barrel_quic_guest_budget:free(Id),
-            Left = Served#served{jobs = Rest, pids = maps:remove(Pid, Pids), lanes = leave_lane(Job, Lanes)},
-            if Phase =:= authorizing -> Left; true -> count(Job, -1, Left) end;
+            count(Job, -1, Served#served{jobs = Rest, pids = maps:remove(Pid, Pids), lanes = leave_lane(Job, Lanes)});
         error ->
             Served
     end.
@@ -228,6 +231,14 @@ leave_lane(#job{kind = send, lane = Lane, pid = Pid}, Lanes) ->
 leave_lane(_Job, Lanes) ->
     Lanes.
 
+%% Half of the VM's processes are left to the rest of it, but for a few requests of each key.
+has_place(Job, #served{jobs = Jobs, counts = Counts}) ->
+    lists:all(fun({Of, Most}) -> maps:get(Of, Counts, 0) < Most end, limits(Job))
+        andalso (map_size(Jobs) < ?OWN_REQUESTS
+                 orelse 2 * erlang:system_info(process_count) < erlang:system_info(process_limit)).
+
+limits(#job{phase = authorizing}) ->
+    [{authorizing, ?MOST_REQUESTS}];
 limits(#job{kind = Kind, exposed = #exposed{name = Name, max_concurrent = Most}}) ->
     [{all, ?MOST_REQUESTS}] ++ [{{type(Kind), Name}, Most} || Most < ?MOST_REQUESTS]
         ++ [{stream, ?MOST_STREAMS} || Kind =:= stream].

@@ -3,7 +3,7 @@
 -module(barrel_quic_guest_streams).
 
 -export([ask/3, next_piece/1]).
--export([new/0, is_empty/1, has/2, name/1, reserve/1, add/3, serve/3, handle_event/3, forbid/2, link_closed/3]).
+-export([new/0, is_empty/1, has/2, name/1, reserve/1, add/3, serve/3, handle_event/3, forbid/2, link_closed/4]).
 
 -export_type([stream/0, streams/0]).
 
@@ -104,10 +104,14 @@ forbid(Id, Streams) ->
             Streams
     end.
 
--spec link_closed(port(), atom(), streams()) -> streams().
-link_closed(Port, Reason, Streams) ->
-    maps:map(fun({Of, _} = Id, Stream) when Of =:= Port -> break(Id, {lost, Reason}, Stream#stream{has_link = false});
-                (_, Stream) -> Stream
+%% What has come on the streams can still be read, but on those that are `Forbidden'.
+-spec link_closed(port(), atom(), Forbidden :: [id()], streams()) -> streams().
+link_closed(Port, Reason, Forbidden, Streams) ->
+    maps:map(fun({Of, _} = Id, Stream) when Of =:= Port ->
+                     Left = case lists:member(Id, Forbidden) of true -> dropped(Stream); false -> Stream end,
+                     break(Id, {lost, Reason}, Left#stream{has_link = false});
+                (_, Stream) ->
+                     Stream
              end, Streams).
 
 request(Id, {From, recv}, #stream{reader = Reader} = Stream) ->

@@ -22,10 +22,11 @@
 request(#request{kind = Kind, name = Name, body = Body, lane = Lane}) ->
     [<<(13 + byte_size(Name)):16, (position(Kind, ?KINDS, 1)), (byte_size(Body)):32, Lane:64>>, Name, Body].
 
+%% The lane stays a binary. OTP 25 does not survive every pair of integers as the keys of a map.
 -spec read_request(binary()) ->
-    {call | send | stream | ping, Name :: binary(), Length :: non_neg_integer(), Lane :: non_neg_integer()} | error.
-read_request(<<Kind, Length:32, Lane:64, Name/binary>>) when Kind =:= 1; Kind =:= 2;
-                                                             Kind >= 3, Kind =< 4, Length =:= 0 ->
+    {call | send | stream | ping, Name :: binary(), Length :: non_neg_integer(), Lane :: <<_:64>>} | error.
+read_request(<<Kind, Length:32, Lane:8/binary, Name/binary>>) when Kind =:= 1; Kind =:= 2;
+                                                                   Kind >= 3, Kind =< 4, Length =:= 0 ->
     {element(Kind, ?KINDS), Name, Length, Lane};
 read_request(_Other) ->
     error.

@@ -7,6 +7,8 @@
 -export([expose/4, withdraw/2, listen/1, address/0, need_carrier/0, salt/0, process/1, accept/1]).
 -export([start_link/0, init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
+-include("barrel_quic_guest.hrl").
+
 -import(barrel_quic_error, [then/2]).
 
 -record(state, {keys = #{} :: #{pid() => binary()},
@@ -20,8 +22,12 @@
 -spec expose(barrel_quic_exposed:type(), term(), term(), term()) -> ok | barrel_quic:error().
 expose(Type, Name, Handler, Options) ->
     then(barrel_quic_rpc_options:for_expose(Type, Name, Handler, Options), fun(Exposed) ->
-        call({expose, Type, Exposed})
+        then(call({expose, Type, Exposed}), fun(ok) -> barrel_quic_log:caution(idle_roles(Exposed)) end)
     end).
+
+idle_roles(#exposed{name = Name, roles = Roles}) ->
+    [<<Name/binary, " is exposed to roles, and this node has no ca.pub or identity line to check certificates">>
+     || Roles =/= [], {ok, #{ca := undefined}} <- [barrel_quic_node:in_scope(fun barrel_quic_nif_compat:authority/1)]].
 
 -spec withdraw(barrel_quic_exposed:type(), term()) -> ok | barrel_quic:error().
 withdraw(Type, Name) ->

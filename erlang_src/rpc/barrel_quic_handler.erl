@@ -20,9 +20,10 @@
 %% Only `true' lets the caller in.
 -spec authorize(#exposed{}, caller()) -> no_return().
 authorize(#exposed{authorize = Authorize}, Caller) ->
-    case guarded(fun() -> case Authorize(Caller) of true -> true; No when No =:= false; No =:= nil -> false end end) of
+    case guarded(fun() -> Authorize(Caller) end) of
         true -> exit({shutdown, authorized});
-        false -> exit({shutdown, forbidden})
+        No when No =:= false; No =:= nil -> exit({shutdown, forbidden});
+        Other -> fail("its authorize has returned ~0P, and not true or false", [Other, 20])
     end.
 
 -spec call(origin(), #exposed{}, caller(), binary()) -> ok.
@@ -48,18 +49,22 @@ send(Origin, Exposed, Caller, Body, Before) ->
         ok
     end).
 
+%% An error is no orderly end. One that is about a stream's end has had its cause elsewhere.
 -spec stream(#exposed{}, caller(), barrel_quic_stream:stream()) -> ok.
 stream(Exposed, Caller, Stream) ->
-    _ = run(Exposed, Caller, Stream),
-    _ = barrel_quic_guest_streams:ask(Stream, leave, infinity),
-    ok.
+    case run(Exposed, Caller, Stream) of
+        {error, {closed, _}} -> ok;
+        {error, _} = Error -> fail("it has returned ~0P", [Error, 20]);
+        _ -> _ = barrel_quic_guest_streams:ask(Stream, leave, infinity), ok
+    end.
 
-%% It runs in the key's process, whose dictionary has the count.
+%% A count outlasts its key's links. Keys share a fixed number of counts, which therefore need no clearing.
 -spec log(#exposed{}, caller(), {exit, term()} | {bad_result, term()}) -> ok.
 log(#exposed{name = Name}, #{node_id := Id}, Failure) ->
     Period = erlang:monotonic_time(millisecond) div ?LOG_PERIOD,
-    Count = case get(?MODULE) of {Period, Before} -> Before + 1; _ -> 1 end,
-    put(?MODULE, {Period, Count}),
+    Entry = {failures, erlang:phash2(Id, 4096)},
+    Count = case barrel_quic_guest_table:get(Entry) of {Period, Before} -> Before + 1; _ -> 1 end,
+    barrel_quic_guest_table:put(Entry, {Period, Count}),
     Last = << <<". More of this key's failures may go unlogged for 10 s">> || Count =:= ?LOG_BURST >>,
     _ = Count =< ?LOG_BURST
         andalso barrel_quic_log:notice({handler_failed, Name, Id, <<(describe(Failure))/binary, Last/binary>>}),
@@ -93,8 +98,12 @@ guarded(Fun) ->
     catch
         Class:Reason:Stack ->
             Frames = [barrel_quic_error:without_arguments(Frame) || Frame <- Stack, element(1, Frame) =/= ?MODULE],
-            exit({shutdown, {?MODULE, text("~s:~0P in ~0P", [Class, Reason, 20, Frames, 40])}})
+            fail("~s:~0P in ~0P", [Class, Reason, 20, Frames, 40])
     end.
+
+-spec fail(io:format(), [term()]) -> no_return().
+fail(Format, Arguments) ->
+    exit({shutdown, {?MODULE, text(Format, Arguments)}}).
 
 %% A reason may hold what the peer has sent. Without the modifier `t', all of that is escaped.
 text(Format, Arguments) ->

@@ -34,8 +34,8 @@ meet(Node, incoming, Timeout) ->
 reach(Node, _Request, _Deadline) when Node =:= node() ->
     barrel_quic_error:new(bad_peer, "~s is this node, which has no link to itself", [Node]);
 reach(Node, Request, Deadline) when is_atom(Node) ->
-    case at_known(barrel_quic_guest_table:get({node, Node}), Request, Deadline) of
-        no_link -> then(meet_node(Node, Deadline), fun(Way) -> or_lost(at_known(Way, Request, Deadline)) end);
+    case at_known(Node, barrel_quic_guest_table:get({node, Node}), Request, Deadline) of
+        no_link -> then(meet_node(Node, Deadline), fun(Way) -> or_lost(at_known(Node, Way, Request, Deadline)) end);
         Outcome -> Outcome
     end;
 reach({Key, {_, _} = Address} = Peer, Request, Deadline) ->
@@ -51,8 +51,13 @@ reach(Key, Request, Deadline) when is_binary(Key); is_list(Key); element(1, Key)
             Outcome -> Outcome
         end
     end);
+reach(#{key := <<_:256>> = Key, link := Link}, Request, Deadline) when is_integer(Link) ->
+    case at(Key, {link, Link}, Request, Deadline) of
+        no_link -> unreachable("that caller's link has ended. Its key alone stands for the newest link", []);
+        Outcome -> Outcome
+    end;
 reach(_Other, _Request, _Deadline) ->
-    barrel_quic_error:new(bad_peer, "a peer is {Key, {Host, Port}}, a key, or the name of a node", []).
+    barrel_quic_error:new(bad_peer, "a peer is {Key, {Host, Port}}, a key, a node's name, or a handler's Caller", []).
 
 at(Key, Route, Request, Deadline) ->
     case {barrel_quic_guest_table:get({process, Key}), Route} of
@@ -72,12 +77,12 @@ at(Pid, Key, Route, Request, Deadline) ->
     end.
 
 %% A node may come back with another key, or elsewhere, so what is known holds for one dist link.
-at_known({DistPort, Key, Route}, Request, Deadline) ->
-    case erlang:port_info(DistPort, id) of
-        undefined -> no_link;
-        _ -> at(Key, Route, Request, Deadline)
+at_known(Node, {DistPort, Key, Route}, Request, Deadline) ->
+    case erlang:port_info(DistPort, id) =/= undefined andalso lists:member(Node, nodes(connected)) of
+        true -> at(Key, Route, Request, Deadline);
+        false -> no_link
     end;
-at_known(undefined, _Request, _Deadline) ->
+at_known(_Node, undefined, _Request, _Deadline) ->
     no_link.
 
 or_lost(no_link) -> unreachable("the link ended as it came up", []);
@@ -114,9 +119,16 @@ remotely(Node, Direction, Deadline) ->
         erpc:call(Node, ?MODULE, meet, [node(), Direction, left(Deadline)], left(Deadline))
     catch
         error:{erpc, timeout} -> unreachable("~ts has not answered in time, and nothing was sent", [Node]);
-        error:{erpc, _} -> unreachable("there is no dist link to ~ts", [Node]);
+        error:{erpc, _} -> unreachable("there is no dist link to ~ts~ts", [Node, why_not_linked(Node)]);
         error:{exception, undef, _} ->
             barrel_quic_error:new(not_admitted, "~ts takes no guests: it runs barrel_quic 0.1.0, or none", [Node])
+    end.
+
+why_not_linked(Node) ->
+    case is_alive() andalso barrel_quic:last_error(Node) of
+        false -> ", as this VM has no distribution. Give the peer as {Key, {Host, Port}}";
+        #{reason := Reason} -> [": ", atom_to_list(Reason), ". ", barrel_quic_error:format(Reason)];
+        _ -> ""
     end.
 
 %% For a key that has no guest link.

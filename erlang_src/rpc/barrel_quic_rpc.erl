@@ -15,8 +15,10 @@
 
 -import(barrel_quic_error, [then/2]).
 
--type peer() :: {barrel_quic:key(), barrel_quic:place()} | barrel_quic:key() | node().
--type caller() :: #{key := <<_:256>>, node_id := binary(), metadata := #{binary() => binary()}, member := boolean()}.
+-type peer() :: {barrel_quic:key(), barrel_quic:place()} | barrel_quic:key() | node() | caller()
+              | barrel_quic:guest().
+-type caller() :: #{key := <<_:256>>, node_id := binary(), metadata := #{binary() => binary()}, member := boolean(),
+                    link := pos_integer()}.
 -type handler() :: fun((caller(), Args :: term()) -> term()) | {module(), atom(), [term()]}.
 -type options() :: #{roles => [atom() | binary() | string()], authorize => fun((caller()) -> boolean()),
                      max_size => pos_integer(), max_concurrent => pos_integer()}

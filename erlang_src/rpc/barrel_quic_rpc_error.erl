@@ -27,6 +27,8 @@ of_request(no_room, _Request) ->
     of_data("the result", no_room, <<>>);
 of_request({broken, _Status}, _Request) ->
     new(failed, "the peer has ended the request without a whole answer", []);
+of_request(timeout, #request{kind = ping}) ->
+    new(timeout, "no answer came in time", []);
 of_request(timeout, _Request) ->
     new(timeout, "no answer came in time. If the handler had begun, it is cancelled", []);
 of_request(dialling, _Request) ->
@@ -35,6 +37,8 @@ of_request({dial, #{} = Refusal}, _Request) ->
     of_dial(Refusal);
 of_request({dial, {error, _} = Error}, _Request) ->
     Error;
+of_request({lost, Reason}, #request{kind = ping}) ->
+    of_lost(Reason, "");
 of_request({lost, Reason}, _Request) ->
     of_lost(Reason, " The handler may have run.").
 
@@ -57,7 +61,7 @@ of_data(What, Fault, Bytes) ->
     new(kind_of_fault(Fault), "~s cannot cross a guest link: ~ts", [What, cause(Fault, Bytes)]).
 
 -spec kind_of_fault(barrel_quic_data:fault() | no_room) -> too_large | not_data.
-kind_of_fault({Fault, _Offset}) when is_integer(Fault), Fault < 7 -> not_data;
+kind_of_fault({Fault, _Offset}) when is_integer(Fault), Fault < 7; Fault =:= 13 -> not_data;
 kind_of_fault(_Fault) -> too_large.
 
 %% Whether it is a kind that no refusal shares.
@@ -92,6 +96,7 @@ cause({7, _}, _) -> "terms lie over 128 deep";
 cause({8, _}, _) -> "there is an integer of over 1,024 bytes";
 cause({9, _}, _) -> "there is a map of over 16,384 keys";
 cause({10, _}, _) -> "the term would take too much memory for its max_size";
+cause({13, _}, _) -> "there is a map with keys that OTP 25 cannot tell apart, or that lies within over 8 keys";
 cause(_, _) -> "the bytes are not one whole term".
 
 atom_at(Offset, Bytes) ->
@@ -108,15 +113,15 @@ of_dial(#{reason := key_mismatch, detail := Detail}) ->
     new(key_mismatch, "~ts", [Detail]);
 of_dial(#{reason := connection_refused, address := Address}) ->
     new(unreachable, "nothing listens on UDP ~s", [barrel_quic_log:address(Address)]);
-of_dial(#{reason := Reason, detail := Detail} = Refusal) ->
-    Lines = [barrel_quic_log:summary(Refusal) | [Detail || Detail =/= <<>>]] ++ [barrel_quic_error:format(Reason)],
+of_dial(#{reason := Reason, detail := Detail, advice := Advice} = Refusal) ->
+    Lines = [barrel_quic_log:summary(Refusal) | [Detail || Detail =/= <<>>]] ++ [Advice],
     new(kind_of_refusal(Reason, unreachable), "~ts", [lists:join(". ", Lines)]).
 
 of_lost(Reason, More) ->
     case lists:member(Reason, [closed, unreachable, connection_refused]) of
         true -> new(closed, "the link was lost.~s", [More]);
         false -> new(kind_of_refusal(Reason, closed), "the link was ended: ~s. ~ts~s",
-                     [Reason, barrel_quic_error:format(Reason), More])
+                     [Reason, barrel_quic_nif:guest_advice(atom_to_binary(Reason)), More])
     end.
 
 kind_of_refusal(Reason, Otherwise) ->

@@ -1,7 +1,7 @@
 %% Checks the names, options and timeouts that are given to `barrel_quic_rpc' and `barrel_quic_stream'.
 -module(barrel_quic_rpc_options).
 
--export([name/1, timeout/1, for_call/2, for_expose/4]).
+-export([name/1, timeout/1, for_call/2, for_open/2, for_expose/4]).
 
 -include("barrel_quic_guest.hrl").
 
@@ -29,6 +29,12 @@ for_call(Limits, Default) when is_map(Limits); is_list(Limits) ->
     end);
 for_call(Timeout, _Default) ->
     then(timeout(Timeout), fun(ok) -> {ok, Timeout, ?MAX_SIZE} end).
+
+-spec for_open(term(), timeout()) -> {ok, timeout()} | barrel_quic:error().
+for_open(Limits, Default) when is_map(Limits); is_list(Limits) ->
+    then(checked(Limits, #{timeout => Default}), fun(#{timeout := Time}) -> {ok, Time} end);
+for_open(Timeout, _Default) ->
+    then(timeout(Timeout), fun(ok) -> {ok, Timeout} end).
 
 -spec for_expose(barrel_quic_exposed:type(), term(), term(), term()) -> {ok, #exposed{}} | barrel_quic:error().
 for_expose(Type, Name, Handler, Options) ->

@@ -27,7 +27,7 @@ expose(Name, Handler) ->
 
 ?DOC("Exposes a handler of streams, with the options of `barrel_quic_rpc:expose/3` but for `max_size`. It runs in a "
      "process that owns the stream. If it returns and still owns it, the stream is finished and closed; if it "
-     "crashes, the peer gets `failed`.").
+     "crashes, or returns `{error, _}`, the peer gets `failed`.").
 -spec expose(atom(), handler(), barrel_quic_rpc:options()) -> ok | barrel_quic:error().
 expose(Name, Handler, Options) ->
     barrel_quic_guests:expose(stream, Name, Handler, Options).
@@ -42,11 +42,12 @@ withdraw(Name) ->
 open(Peer, Name) ->
     open(Peer, Name, ?TIMEOUT).
 
-?DOC("Opens a stream to a peer's handler. The caller is its owner.").
--spec open(barrel_quic_rpc:peer(), atom(), timeout()) -> {ok, stream()} | barrel_quic:error().
-open(Peer, Name, Timeout) ->
-    case {barrel_quic_rpc_options:name(Name), barrel_quic_rpc_options:timeout(Timeout)} of
-        {{ok, Text}, ok} -> barrel_quic_route:ask(Peer, #request{kind = stream, name = Text}, Timeout);
+?DOC("Opens a stream to a peer's handler. The caller is its owner. The timeout may stand in a map.").
+-spec open(barrel_quic_rpc:peer(), atom(), timeout() | #{timeout => timeout()} | list()) ->
+    {ok, stream()} | barrel_quic:error().
+open(Peer, Name, Limits) ->
+    case {barrel_quic_rpc_options:name(Name), barrel_quic_rpc_options:for_open(Limits, ?TIMEOUT)} of
+        {{ok, Text}, {ok, Timeout}} -> barrel_quic_route:ask(Peer, #request{kind = stream, name = Text}, Timeout);
         {{ok, _}, Error} -> Error;
         {Error, _} -> Error
     end.

@@ -130,9 +130,10 @@ restart_node(Cluster, Node, Options) ->
     request(Cluster, {restart, Node, Options}).
 
 ?DOC("Splits the cluster: each group is a full mesh, and can reach no other. The nodes that are in no "
-     "group make one more.").
+     "group make one more. Guest links are not cut, and a guest in a group raises `{not_a_node, Guest}`.").
 -spec split(cluster(), [[node()]]) -> ok.
 split(Cluster, Groups) ->
+    _ = [erlang:error({not_a_node, Guest}) || Guest <- guests(Cluster), lists:member(Guest, lists:append(Groups))],
     All = [nodes(Cluster) -- lists:append(Groups) | Groups],
     Running = request(Cluster, {split, All}),
     Peers = [[Pair || {Node, _} = Pair <- Running, lists:member(Node, Group)] || Group <- All],

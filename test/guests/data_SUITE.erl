@@ -9,7 +9,7 @@
 all() ->
     [data_comes_back_as_it_went_and_is_no_larger_than_measured, whatever_is_not_data_is_found_wherever_it_lies,
      damaged_bytes_give_data_or_a_fault_and_no_atom, size_is_linear_to_ten_times_the_default,
-     large_terms_leave_the_schedulers_alone].
+     keys_that_no_salt_tells_apart_end_no_vm, large_terms_leave_the_schedulers_alone].
 
 init_per_testcase(_Case, Config) ->
     rand:seed(exsss, 15),
@@ -100,8 +100,11 @@ shapes(Bytes) ->
      {"floats", Copies(0.5)},
      {"atoms", Copies(undefined)},
      {"large maps", Copies(maps:from_list([{<<Key:128>>, Key} || Key <- lists:seq(1, 16384)]))},
-     {"maps as keys, 100 deep", Copies(lists:foldl(fun(_, Inner) -> maps:from_keys([Inner | [<<Key:128>> || Key <- lists:seq(1, 40)]], 1) end,
-                                                   [], lists:seq(1, 100)))}].
+     {"tuples as keys", Copies(maps:from_list([{{<<Key:128>>, Key}, <<Key:128>>} || Key <- lists:seq(1, 16384)]))},
+     {"maps as keys, 9 deep", Copies(lists:foldl(fun in_a_key/2, [], lists:seq(1, 9)))}].
+
+in_a_key(_, Inner) ->
+    maps:from_keys([Inner | [<<Key:128>> || Key <- lists:seq(1, 40)]], 1).
 
 size_is_linear_to_ten_times_the_default(_) ->
     [begin
@@ -111,6 +114,22 @@ size_is_linear_to_ten_times_the_default(_) ->
      end || Times <- [1, 9], {Title, Term} <- shapes(Times * ?MIB)],
     Strings = term_to_binary(lists:duplicate(15, lists:duplicate(65535, $a))),
     ?assertMatch({error, {10, _}}, barrel_quic_data:decode(Strings, ?MIB)).
+
+%% In OTP 25, each pair has one hash whatever the salt. So the bytes are made without making the map.
+keys_that_no_salt_tells_apart_end_no_vm(_) ->
+    Big = fun(Digits) -> lists:foldr(fun(Digit, Sum) -> Sum bsl 64 + Digit end, 0, Digits) end,
+    Pairs = [[1, 15120060347611168485], [{Big([1, 2]), Big([3, 4, 5])}, {Big([1, 2, 3]), Big([4, 5])}]],
+    Bare = fun(Term) -> <<131, Bytes/binary>> = term_to_binary(Term), Bytes end,
+    Map = fun(Keys) -> [<<116, (length(Keys)):32>> | [[Key, 106] || Key <- Keys]] end,
+    Maps = [Map(lists:map(Bare, Pair ++ lists:seq(2, Others + 1))) || Pair <- Pairs, Others <- [0, 31, 3000]],
+    Outcomes = [barrel_quic_data:decode(iolist_to_binary([131, Term]), ?MIB)
+                || Each <- Maps, Term <- [Each, [104, 1, Each], Map([Each, [106]])]],
+    Deep = barrel_quic_data:decode(term_to_binary(lists:foldl(fun in_a_key/2, [], lists:seq(1, 10))), ?MIB),
+    case erlang:system_info(otp_release) of
+        "25" -> [?assertMatch({error, {13, _}}, Outcome) || Outcome <- [Deep | Outcomes]];
+        _ -> [?assertMatch({ok, _}, Outcome) || Outcome <- [Deep | Outcomes]]
+    end,
+    ?assertMatch({error, {6, _}}, barrel_quic_data:decode(<<131, 116, 2:32, 119, 3, "n o", 106, 106, 106>>, ?MIB)).
 
 %% The VM says when a traced process runs on a dirty scheduler, whose number is 0.
 large_terms_leave_the_schedulers_alone(_) ->
@@ -126,4 +145,4 @@ large_terms_leave_the_schedulers_alone(_) ->
         lists:member(0, [Scheduler || {trace, Of, in, {barrel_quic_nif, _, _}, Scheduler} <- Trace, Of =:= Pid])
     end,
     ?assertEqual([false, false, true, true],
-                 [Schedulers(Size, Function) || Size <- [8000, 8200], Function <- [measure, decode]]).
+                 [Schedulers(Size, Function) || Size <- [2000, 8200], Function <- [measure, decode]]).

@@ -14,7 +14,8 @@ all() ->
     [nobody_is_admitted_by_default, a_narrower_grant_ends_what_it_has_lost, ungrant_ends_the_link_and_its_handlers,
      the_command_reaches_a_live_link, a_damaged_grant_grants_nothing_and_a_missing_folder_changes_nothing,
      slips_in_grants_are_named, a_role_reaches_its_names, revocation_reaches_both_ends, expiry_reaches_a_live_link,
-     guests_with_lines_need_no_folder, a_rotation_keeps_the_grant_of_the_old_key, max_guests_keeps_no_member_out].
+     guests_with_lines_need_no_folder, a_rotation_keeps_the_grant_of_the_old_key, max_guests_keeps_no_member_out,
+     a_member_that_is_put_out_loses_what_it_has_sent, a_certificate_that_cannot_be_checked_is_named].
 
 echo(_Caller, Args) -> Args.
 hang(_Caller, _Args) -> note(self()), guests:wait().
@@ -104,6 +105,7 @@ slips_in_grants_are_named(_) ->
     {_, Hub, Device, _} = hub_and_device([echo]),
     Grant = fun(Key, Names) -> on(Hub, barrel_quic, grant, [Key, Names]) end,
     [fails(bad_name, Grant(key(Device), Names)) || Names <- [echo, "echo", [<<"echo">>], ['*'], [a | b]]],
+    fails(bad_name, "a list of atoms", Grant(key(Device), "echo")),
     fails(bad_key, "private key", Grant({file, test_ca:file(Device, "node.key")}, [echo])),
     fails(bad_key, "{file, Path}", Grant(test_ca:file(Device, "node.pub"), [echo])),
     ?assertMatch([#{names := [echo]}], on(Hub, barrel_quic, grants, [])),
@@ -165,7 +167,7 @@ expiry_reaches_a_live_link(_) ->
          start_call(Guest, Peer, hang)
      end || Guest <- Guests],
     Handlers = await_notes(Hub, 2),
-    fails(not_admitted, "expired", hd(await_notes(ByRole, 1))),
+    fails(not_admitted, "with --guest for a guest", hd(await_notes(ByRole, 1))),
     fails(no_such_name, hd(await_notes(AlsoGranted, 1))),
     [await_death(Hub, Pid) || Pid <- Handlers],
     ?assertMatch({ok, #{metadata := None}} when None =:= #{}, call(AlsoGranted, Peer, who, [])).
@@ -203,3 +205,30 @@ max_guests_keeps_no_member_out(_) ->
     ?assertEqual({ok, 1}, call(Member, Hub, echo, 1)),
     barrel_quic_cluster:stop_node(Cluster, First),
     eventually(fun() -> {ok, 1} = call(Second, Peer, echo, 1) end).
+
+a_member_that_is_put_out_loses_what_it_has_sent(_) ->
+    {_, [Hub, Member]} = harness:cluster(2, #{trust => strict}),
+    guests:new_log(Hub),
+    expose(Hub, hang, fun hang/2),
+    ok = on(Hub, barrel_quic_stream, expose, [upload, fun(_, Stream) ->
+        Reader = spawn(fun() -> guests:wait(), note(guests:read_all(Stream)) end),
+        ok = barrel_quic_stream:controlling_process(Stream, Reader),
+        note(Reader)
+    end]),
+    on(Member, fun() ->
+        {ok, Stream} = barrel_quic_stream:open(Hub, upload),
+        [ok, ok] = [barrel_quic_stream:send(Stream, "unread"), barrel_quic_stream:finish(Stream)]
+    end),
+    await_notes(Hub, 1),
+    ok = on(Member, barrel_quic_rpc, send, [Hub, hang, []]),
+    [Reader, Handler] = await_notes(Hub, 2),
+    ok = on(Hub, barrel_quic, unpin, [Member]),
+    await_death(Hub, Handler),
+    on(Hub, erlang, send, [Reader, go]),
+    ?assertMatch([_, _, {<<>>, {error, {not_admitted, _}}}], await_notes(Hub, 3)).
+
+a_certificate_that_cannot_be_checked_is_named(_) ->
+    {_, _, _, [Sensor], _} = certified([<<"sensor">>]),
+    {Cluster, [Plain]} = harness:cluster(1),
+    fails(not_admitted, on(Sensor, barrel_quic_rpc, ping, [barrel_quic_cluster:peer(Cluster, Plain)])),
+    contains("no ca.pub to check", harness:logged(Plain, #{what => refused, reason => not_admitted})).

@@ -17,6 +17,7 @@ all() ->
      a_crash_is_logged_here_and_hidden_there, a_timeout_or_a_death_cancels_the_handler,
      a_call_on_a_lost_link_fails_and_is_not_sent_again, a_silent_peer_is_given_up, sends_keep_their_order,
      a_sender_waits_for_a_slow_handler, callers_past_the_limit_wait_their_turn, one_key_cannot_use_up_a_name,
+     a_caller_stands_for_its_own_link, guests_leave_the_vm_half_of_its_processes, slow_authorizing_is_bounded,
      guests_are_seen_and_are_no_nodes, a_panic_costs_one_link, a_restart_of_the_vm_leaves_nothing_open].
 
 echo(_Caller, Args) -> Args.
@@ -41,7 +42,9 @@ calls_both_ways(Options) ->
     expose(Hub, who, fun(Caller, _) -> Caller end),
     expose(Hub, echo, fun echo/2),
     #{public_key := Key, node_id := Id} = on(Device, barrel_quic, identity, []),
-    ?assertEqual({ok, #{key => Key, node_id => Id, metadata => #{}, member => false}}, call(Device, Peer, who, [])),
+    {ok, Caller} = call(Device, Peer, who, []),
+    [#{link := Link}] = on(Hub, barrel_quic, guests, []),
+    ?assertEqual(#{key => Key, node_id => Id, metadata => #{}, member => false, link => Link}, Caller),
     Large = {rand:bytes(1000000), #{ok => [1.5, -1 bsl 70 | <<>>]}},
     ?assert(call(Device, Peer, echo, Large) =:= {ok, Large}),
 
@@ -118,7 +121,7 @@ members_call_each_other_by_name(_) ->
     [expose(Node, tagged, {?MODULE, tagged, [Node]}) || Node <- [A, B]],
     PeerB = {key(B), {"127.0.0.1", harness:port(B)}},
     fails(not_admitted, call(A, PeerB, tagged, 1)),
-    fails(unreachable, "no dist link", call(B, A, tagged, 1)),
+    fails(unreachable, ["no dist link to ", atom_to_list(A), ": not_registered"], call(B, A, tagged, 1)),
     pong = harness:ping(A, B),
     %% The one that cannot be dialled is asked first.
     ?assertEqual({ok, {A, true, 1}}, call(B, A, tagged, 1)),
@@ -175,6 +178,7 @@ each_failure_has_its_kind(_) ->
 a_dial_says_why_it_failed(_) ->
     {Cluster, Hub, Device, {Key, Address}} = hub_and_device([echo]),
     fails(key_mismatch, "has answered", call(Device, {harness:sound_key(1), Address}, echo, 1)),
+    contains("dial the new one", harness:logged(Device, #{what => refused, reason => key_mismatch})),
     fails(unreachable, "nothing listens", call(Device, {Key, {"127.0.0.1", harness:free_port()}}, echo, 1)),
     {ok, Mute} = gen_udp:open(0, [{ip, loopback}]),
     {ok, MutePort} = inet:port(Mute),
@@ -203,6 +207,11 @@ slips_are_named(_) ->
     [fails(Kind, call(Device, Slip, echo, 1))
      || {Kind, Slip} <- [{bad_peer, 7}, {bad_peer, {Key, 4433}}, {bad_address, {Key, {"h", "4433"}}}, {bad_key, <<"hub">>}]],
     [fails(bad_option, call(Device, Peer, echo, 1, Limits)) || Limits <- [-1, 1.5, #{timeot => 1}]],
+    fails(unreachable, "has no distribution", call(Device, Hub, echo, 1)),
+    fails(bad_option, "timeot", on(Device, barrel_quic_stream, open, [Peer, echo, [{timeot, 1}]])),
+    fails(no_such_name, on(Device, barrel_quic_stream, open, [Peer, echo, [{timeout, 20000}]])),
+    ok = Expose(echo, fun echo/2, #{roles => [sensor]}),
+    harness:warned(Hub, "has no ca.pub"),
     fails(bad_option, on(Device, barrel_quic_rpc, listen, ["4433"])).
 
 a_crash_is_logged_here_and_hidden_there(_) ->
@@ -214,14 +223,21 @@ a_crash_is_logged_here_and_hidden_there(_) ->
     Failures = [call(Device, Peer, crash, Args) || Args <- [{error, <<"\e[2J">>}, exit, throw, <<"a secret">>]],
     ?assertMatch([{error, {failed, _}}], lists:usort(Failures)),
     fails(no_such_name, call(Device, Peer, guarded, 1)),
-    harness:logged(Hub, #{what => handler_failed, name => <<"guarded">>}),
+    contains("has returned yes", harness:logged(Hub, #{what => handler_failed, name => <<"guarded">>})),
     Logged = fun() -> [Text || {#{what := handler_failed}, Text} <- harness:logs(Hub)] end,
     [First, _, _, Last, _] = Logged(),
     contains("internals", First),
     contains("function_clause", Last),
     ?assertEqual(nomatch, binary:match(iolist_to_binary(Logged()), [<<27>>, <<"a secret">>])),
-    [fails(failed, call(Device, Peer, crash, throw)) || _ <- lists:seq(1, 40)],
-    ?assert(length(Logged()) =< 20).
+    Start = erlang:monotonic_time(second),
+    [begin
+         [fails(failed, call(Device, Peer, crash, throw)) || _ <- lists:seq(1, 10)],
+         on(Device, fun() -> [exit(Port, kill) || Port <- erlang:ports(), is_ours(Port)], ok end),
+         await_links(Hub, 0)
+     end || _ <- lists:seq(1, 8)],
+    ?assert(length(Logged()) =< 5 + 10 * (2 + (erlang:monotonic_time(second) - Start) div 10)).
+
+is_ours(Port) -> erlang:port_info(Port, name) =:= {name, "barrel_quic"}.
 
 a_timeout_or_a_death_cancels_the_handler(_) ->
     {_, Hub, Device, Peer} = hub_and_device([hang]),
@@ -309,6 +325,37 @@ one_key_cannot_use_up_a_name(_) ->
     ?assertEqual([{ok, wait}], await_notes(Device, 1)),
     ?assertEqual({ok, 1}, call(Device, Peer, hang, 1)).
 
+a_caller_stands_for_its_own_link(_) ->
+    {Cluster, Hub, Device, Peer} = hub_and_device([who]),
+    Twin = harness:guest(Cluster, #{options => #{auth_key_dir => harness:key_dir(Device)}}),
+    ok = on(Device, barrel_quic, grant, [key(Hub), [name]]),
+    expose(Hub, who, fun(Caller, _) -> Caller end),
+    [expose(Guest, name, fun(_, _) -> Number end) || {Number, Guest} <- [{1, Device}, {2, Twin}]],
+    [{ok, First}, {ok, Second}] = [call(Guest, Peer, who, []) || Guest <- [Device, Twin]],
+    Listed = on(Hub, barrel_quic, guests, []),
+    ?assertEqual([{ok, Number} || Number <- [1, 2, 2, 1, 2]],
+                 [call(Hub, To, name, []) || To <- [First, Second, key(Device) | Listed]]),
+    barrel_quic_cluster:stop_node(Cluster, Device),
+    await_links(Hub, 1),
+    fails(unreachable, "link has ended", call(Hub, First, name, [])).
+
+guests_leave_the_vm_half_of_its_processes(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([hang], #{args => ["+P", "1024"]}),
+    expose(Hub, hang, fun hang/2),
+    on(Hub, fun() -> [spawn(fun guests:wait/0) || _ <- lists:seq(1, erlang:system_info(process_limit) div 2)], ok end),
+    [on(Device, erlang, spawn, [barrel_quic_rpc, call, [Peer, hang, 1, infinity]]) || _ <- [1, 2]],
+    await_notes(Hub, 2),
+    fails(overloaded, call(Device, Peer, hang, 1)).
+
+%% Two links of one key may have 256 requests open.
+slow_authorizing_is_bounded(_) ->
+    {Cluster, Hub, Device, Peer} = hub_and_device([slow]),
+    Twin = harness:guest(Cluster, #{options => #{auth_key_dir => harness:key_dir(Device)}}),
+    expose(Hub, slow, fun echo/2, #{authorize => fun(Caller) -> hang(Caller, true) end}),
+    [on(Device, erlang, spawn, [barrel_quic_rpc, call, [Peer, slow, 1, infinity]]) || _ <- lists:seq(1, 128)],
+    await_notes(Hub, 128),
+    fails(overloaded, call(Twin, Peer, slow, 1)).
+
 guests_are_seen_and_are_no_nodes(_) ->
     {Cluster, Hub, Device, Peer} = hub_and_device([echo]),
     expose(Hub, echo, fun echo/2),
@@ -326,6 +373,7 @@ guests_are_seen_and_are_no_nodes(_) ->
     [contains(["barrel_quic_guest_", Sample, "\n"], iolist_to_binary(Text))
      || Sample <- ["links 1", "requests_total{outcome=\"ok\"} 1", "requests_total{outcome=\"no_such_name\"} 1"]],
     ?assertEqual({[Hub], [Device]}, {barrel_quic_cluster:nodes(Cluster), barrel_quic_cluster:guests(Cluster)}),
+    ?assertError({not_a_node, Device}, barrel_quic_cluster:split(Cluster, [[Device]])),
     barrel_quic_cluster:restart_node(Cluster, Device),
     ?assertMatch(#{key := Key, reason := closed}, guests:event(Hub, guest_down)),
     ?assertEqual({ok, 2}, call(Device, Peer, echo, 2)).

@@ -14,7 +14,8 @@ all() ->
     [bytes_go_both_ways_whole_and_in_order, streams_work_with_portable_io, each_side_finishes_by_itself,
      only_a_finish_is_an_orderly_end, a_lost_link_breaks_its_streams, what_is_finished_outlives_its_vm,
      an_unread_stream_holds_up_its_sender_and_nothing_else, a_stream_has_one_owner, a_timeout_loses_nothing,
-     streams_have_rights_and_limits_of_their_own, streams_survive_a_path_that_loses].
+     streams_have_rights_and_limits_of_their_own, streams_survive_a_path_that_loses,
+     small_writes_do_not_fill_a_mailbox].
 
 expose(At, Name, Handler) -> ok = on(At, barrel_quic_stream, expose, [Name, Handler]).
 
@@ -103,6 +104,7 @@ only_a_finish_is_an_orderly_end(_) ->
         case recv(Stream, infinity) of
             {ok, <<"r">>} -> returns;
             {ok, <<"c">>} -> close(Stream);
+            {ok, <<"f">>} -> {error, enoent};
             {ok, <<"e">>} -> error(crashes)
         end
     end),
@@ -111,6 +113,7 @@ only_a_finish_is_an_orderly_end(_) ->
     fails(closed, "without finishing", EndOf("c")),
     fails(failed, EndOf("e")),
     harness:contains("crashes", harness:logged(Hub, #{what => handler_failed, name => <<"end_as">>})),
+    fails(failed, EndOf("f")),
 
     expose(Hub, read, fun(_, Stream) -> note({recv(Stream, 20000), flood(Stream, counters:new(1, []))}) end),
     [on(Device, erlang, spawn, [fun() -> {ok, _} = open(Peer, read), exit(Reason) end]) || Reason <- [normal, crash]],
@@ -227,3 +230,24 @@ streams_have_rights_and_limits_of_their_own(_) ->
     end),
     ok = on(Hub, barrel_quic_stream, withdraw, [echo]),
     fails(no_such_name, on(Device, barrel_quic_stream, open, [Peer, echo])).
+
+%% The device's VM is gone before the hub has caught up.
+small_writes_do_not_fill_a_mailbox(_) ->
+    {Cluster, Hub, Device, Peer} = hub_and_device([read]),
+    expose(Hub, read, fun(_, Stream) -> note(read_all(Stream)) end),
+    Writer = on(Device, erlang, spawn, [fun() ->
+        {ok, Stream} = open(Peer, read),
+        note(open),
+        guests:wait(),
+        [begin ok = send(Stream, "a"), timer:sleep(1) end || _ <- lists:seq(1, 3000)],
+        note(finish(Stream))
+    end]),
+    await_notes(Device, 1),
+    Process = on(Hub, barrel_quic_guest_table, get, [{process, harness:key(Device)}]),
+    ok = on(Hub, sys, suspend, [Process]),
+    on(Device, erlang, send, [Writer, go]),
+    harness:eventually(fun() -> notes(Device) =:= [open, ok] end, 60000),
+    ?assertMatch({_, Length} when Length < 1100, on(Hub, erlang, process_info, [Process, message_queue_len])),
+    barrel_quic_cluster:stop_node(Cluster, Device),
+    ok = on(Hub, sys, resume, [Process]),
+    ?assertEqual([{binary:copy(<<"a">>, 3000), eof}], await_notes(Hub, 1)).

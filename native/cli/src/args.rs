@@ -220,8 +220,8 @@ pub enum CaCommand {
 
 #[derive(Clone, clap::Args)]
 pub struct Terms {
-    /// The names that the node may have, with * for any part. For a guest it is only a label in the log
-    /// [default for a guest: guest@*]
+    /// The names that the node may have, with * for any part. Only --guest may leave it out: there it
+    /// is a label for the CA's log, of the same form [default: guest@*]
     #[arg(long, value_name = "PATTERN", value_parser = Pattern::parse_typed, required_unless_present = "guest")]
     pub name: Option<Pattern>,
     /// For a guest, which gets what is exposed to its role, and never into distribution

@@ -121,7 +121,8 @@ impl Findings {
     }
 
     fn grants(&mut self, trust: &Trust) {
-        let (count, faults) = (trust.grants().map_or(0, |files| files.len()), trust.faulty_grants());
+        let (count, faults) =
+            (trust.grants().map_or(0, |files| files.len()), trust.faulty_grants());
         if count > faults.len() {
             self.add("grants", Level::Ok, format!("{} can be read", count - faults.len()));
         }

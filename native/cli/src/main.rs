@@ -61,16 +61,20 @@ fn home(args: &Args, folder: KeyFolder) -> Result<Home> {
 fn run(args: Args) -> Result<Report> {
     let folder = || KeyFolder::locate(args.dir.as_deref().unwrap_or(Path::new("data/keys")));
     let home = || home(&args, folder()?);
+    let has_line = args.identity.is_some() || args.identity_file.is_some();
+    let unread = (has_line && args.dir.is_none()).then(|| {
+        "a node with an identity line reads this folder only if auth_key_dir names it".to_owned()
+    });
     match args.command.clone() {
         Command::Keygen => keys::keygen(folder()?),
         Command::Show { line: None } => keys::show(home()?),
         Command::Show { line: Some(line) } => {
             keys::show(Home::with_line(Input::read(&line)?.into_line()?, None)?)
         }
-        Command::Pin { name, key } => keys::pin(folder()?, &name, &key),
+        Command::Pin { name, key } => Ok(keys::pin(folder()?, &name, &key)?.warn(unread)),
         Command::Unpin { name } => keys::unpin(folder()?, &name),
         Command::Pins => keys::pins(folder()?),
-        Command::Grant { key, names } => grants::grant(folder()?, &key, names),
+        Command::Grant { key, names } => Ok(grants::grant(folder()?, &key, names)?.warn(unread)),
         Command::Ungrant { key } => grants::ungrant(folder()?, &key),
         Command::Grants => grants::list(folder()?),
         Command::Keyscan { address, reach } => scan::keyscan(&address, &reach),

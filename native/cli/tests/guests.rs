@@ -73,4 +73,7 @@ fn a_guests_line_says_that_it_is_one() {
     desk.json("ca issue --guest --meta role=sensor --expires 1d --out line");
     assert_eq!(desk.json("show line")["guest"], true);
     assert_eq!(desk.json("inspect line")[0]["kind"], "guest identity line");
+    let grant = "--identity-file line grant data/keys/node.pub report";
+    desk.says(grant, 0, "only if auth_key_dir names it");
+    desk.says("ca revoke --name 'guest@*' --out revoked", 0, "has no distribution");
 }

@@ -4,6 +4,8 @@
 //! safe mode is not enough: that takes funs and pids, and inflates compressed terms.
 #![forbid(unsafe_code)]
 
+pub mod keys;
+
 /// How deep terms may lie within one another. The VM hashes a key again for each map that it lies in.
 pub const MAX_DEPTH: usize = 128;
 /// The most bytes in an integer. Printing or multiplying one takes the square of its size, and does not yield.
@@ -54,6 +56,8 @@ pub enum Fault {
     LargeMap = 9,
     /// Past the limit on the decoded size.
     LargeTerm = 10,
+    /// Keys of a map that the VM's hash does not tell apart, or [`keys::MAX_NESTING`] is passed.
+    Keys = 13,
 }
 
 /// A fault, and the offset of the tag at which it was found.

@@ -1,5 +1,6 @@
 //! What the check takes, and what it names. `data_SUITE` holds it to the VM's own encoder.
 
+use barrel_quic_data::keys::{MAX_NESTING, check_keys};
 use barrel_quic_data::{Fault, MAX_DEPTH, MAX_INTEGER, MAX_KEYS, check};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -62,6 +63,28 @@ fn a_finding_points_at_its_tag() {
     let term = [131, 104, 2, 119, 1, b'a', 119, 1, b'b'];
     assert_eq!(check(&term, 100, |atom| atom == [119, 1, b'a']), Err((Fault::NewAtom, 6)));
     assert_eq!(check(&term, 23, |_| true), Err((Fault::LargeTerm, 1)));
+}
+
+#[test]
+fn keys_are_twins_if_the_first_salt_and_any_other_say_so() {
+    let pair = [&[131][..], &counted(116, 2, &[97, 1, 106, 104, 0, 106])].concat();
+    let verdict =
+        |other| check_keys(&pair, |key| if key == [97, 1] { Some([1; 4]) } else { other });
+    assert_eq!(verdict(Some([1, 2, 2, 2])), Ok(()));
+    assert_eq!(verdict(Some([2, 1, 1, 1])), Ok(()));
+    for twin in [[1, 1, 2, 2], [1, 2, 1, 2], [1, 2, 2, 1]] {
+        assert_eq!(verdict(Some(twin)), Err((Fault::Keys, 1)));
+    }
+    assert_eq!(verdict(None), Err((Fault::Malformed, 1)));
+}
+
+#[test]
+fn a_byte_is_hashed_a_bounded_number_of_times() {
+    let wrap = |inner: Vec<u8>, _| counted(116, 2, &[&inner[..], &[106, 97, 1, 106]].concat());
+    let nested = |maps| [vec![131], (0..maps).fold(vec![106], wrap)].concat();
+    let hash = |key: &[u8]| Some([key.len() as u32; 4]);
+    assert_eq!(check_keys(&nested(MAX_NESTING + 1), hash), Ok(()));
+    assert!(matches!(check_keys(&nested(MAX_NESTING + 2), hash), Err((Fault::Keys, _))));
 }
 
 proptest! {

@@ -1,6 +1,7 @@
 //! The check takes just what a plain, recursive reading of the protocol's table takes.
 #![no_main]
 
+use barrel_quic_data::keys::{MAX_NESTING, check_keys};
 use barrel_quic_data::{Fault, MAX_DEPTH, check};
 
 libfuzzer_sys::fuzz_target!(|term: &[u8]| {
@@ -12,10 +13,22 @@ libfuzzer_sys::fuzz_target!(|term: &[u8]| {
             assert_eq!(check(&bytes, size, |_| true), Ok(size));
             let within_less = check(&bytes, size.saturating_sub(1), |_| true);
             assert!(size == 0 || matches!(within_less, Err((Fault::LargeTerm, _))));
+            hashes_whole_terms_within_a_bound(&bytes);
         }
         Err((_, offset)) => assert!(!is_data && offset <= bytes.len()),
     }
 });
+
+fn hashes_whole_terms_within_a_bound(bytes: &[u8]) {
+    let mut hashed = 0;
+    let verdict = check_keys(bytes, |mut key| {
+        hashed += key.len();
+        assert!(read(&mut key, 0).is_some() && key.is_empty());
+        Some([hashed as u32; 4])
+    });
+    assert!(matches!(verdict, Ok(()) | Err((Fault::Keys, _))));
+    assert!(hashed <= (MAX_NESTING + 1) * bytes.len());
+}
 
 /// The inputs are too short for the limit on keys.
 fn read(input: &mut &[u8], depth: usize) -> Option<()> {

@@ -63,6 +63,7 @@ impl<'a, I: Iterator<Item = Part<'a>>> Input<'a, I> {
             7 => Command::Credit(number),
             8 => Command::Release(number),
             9 => Command::Conclude,
+            10 => Command::Seen,
             _ => return None,
         };
         Some((handle, command, fields.get_u32() as usize))
@@ -81,6 +82,7 @@ impl GuestHost for Erts {
             Event::Taken => (7, Value::Number(0)),
             Event::Gone => (8, Value::Number(0)),
             Event::Changed => (9, Value::Number(0)),
+            Event::Mark => (11, Value::Number(0)),
             Event::Closed(refusal) => {
                 // Without this, the owner still learns of the end from the port's exit.
                 let name = refusal.reason.name().as_bytes();

@@ -1,7 +1,8 @@
 //! Terms that are data alone. Each function has a twin for inputs that would hold a scheduler up.
 
+use barrel_quic_data::keys::check_keys;
 use barrel_quic_data::{Fault, Finding, check};
-use rustler::{Binary, Env, Term};
+use rustler::{Binary, Env, OwnedEnv, Term};
 
 /// `{ok, Value}` or `{error, {Fault, Offset}}`.
 type Verdict<T> = Result<T, (u8, usize)>;
@@ -18,14 +19,24 @@ fn check_large_data(bytes: Binary, limit: usize) -> Verdict<usize> {
 }
 
 #[rustler::nif]
-fn decode_data<'a>(env: Env<'a>, bytes: Binary, limit: usize) -> Verdict<Term<'a>> {
+fn decode_data<'a>(
+    env: Env<'a>,
+    bytes: Binary,
+    limit: usize,
+    is_otp_25: bool,
+) -> Verdict<Term<'a>> {
     charge(env, &bytes);
-    decode(env, &bytes, limit)
+    decode(env, &bytes, limit, is_otp_25)
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]
-fn decode_large_data<'a>(env: Env<'a>, bytes: Binary, limit: usize) -> Verdict<Term<'a>> {
-    decode(env, &bytes, limit)
+fn decode_large_data<'a>(
+    env: Env<'a>,
+    bytes: Binary,
+    limit: usize,
+    is_otp_25: bool,
+) -> Verdict<Term<'a>> {
+    decode(env, &bytes, limit, is_otp_25)
 }
 
 fn measure(bytes: &[u8], limit: usize) -> Verdict<usize> {
@@ -33,12 +44,33 @@ fn measure(bytes: &[u8], limit: usize) -> Verdict<usize> {
 }
 
 /// Rustler decodes in the VM's safe mode, which makes no atom.
-fn decode<'a>(env: Env<'a>, bytes: &[u8], limit: usize) -> Verdict<Term<'a>> {
+fn decode<'a>(env: Env<'a>, bytes: &[u8], limit: usize, is_otp_25: bool) -> Verdict<Term<'a>> {
     measure(bytes, limit)?;
-    env.binary_to_term(bytes).map(|(term, _)| term).ok_or_else(|| {
+    let term = match if is_otp_25 { compare_keys(bytes) } else { Ok(()) } {
+        Ok(()) => env.binary_to_term(bytes),
+        Err((Fault::Malformed, _)) => None,
+        Err(finding) => return Err(encode(finding)),
+    };
+    term.map(|(term, _)| term).ok_or_else(|| {
         // The VM does not say why. If it is for no atom, a map has a key twice.
         let exists = |atom: &[u8]| env.binary_to_term(&[&bytes[..1], atom].concat()).is_some();
         encode(check(bytes, limit, exists).err().unwrap_or((Fault::Malformed, 0)))
+    })
+}
+
+/// Each key is decoded apart from the caller's heap, and dropped.
+fn compare_keys(bytes: &[u8]) -> Result<(), Finding> {
+    let (mut scratch, mut whole) = (None, Vec::new());
+    check_keys(bytes, |key| {
+        let scratch = scratch.get_or_insert_with(OwnedEnv::new);
+        scratch.clear();
+        whole.clear();
+        whole.push(bytes[0]);
+        whole.extend_from_slice(key);
+        scratch.run(|env| {
+            let (term, _) = env.binary_to_term(&whole)?;
+            Some([0, 1, 2, 3].map(|salt| term.hash_internal(salt * 0x3c6e_f372) as u32))
+        })
     })
 }
 

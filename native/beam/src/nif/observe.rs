@@ -55,3 +55,8 @@ fn socket_buffers(env: Env) -> Term {
 fn advice(reason: &str) -> Maybe<&'static str> {
     Maybe(Reason::from_name(reason).map(Reason::advice))
 }
+
+#[rustler::nif]
+fn guest_advice(reason: &str) -> Maybe<&'static str> {
+    Maybe(Reason::from_name(reason).map(Reason::guest_advice))
+}

@@ -168,7 +168,9 @@ pub fn refusal<'a>(env: Env<'a>, refusal: &Refusal) -> Term<'a> {
 }
 
 pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
+    let reason = record.refusal.reason;
     let circumstances = map!(env, {
+        advice: if record.is_guest { reason.guest_advice() } else { reason.advice() },
         name: Maybe(record.name.as_ref().map(NodeName::as_str)),
         address: Maybe(record.address.map(address)),
         direction: direction(record.side),

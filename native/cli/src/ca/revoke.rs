@@ -84,6 +84,11 @@ fn revoke(
                 .into(),
         );
     }
+    let is_guest = |key| register.get(key).is_some_and(Record::is_guest);
+    report = report.warn(keys.iter().any(is_guest).then(|| {
+        "revocations spread over dist links: give this one also to each VM that takes guests and has \
+         no distribution".to_owned()
+    }));
     let overlaps =
         |theirs: &Pattern| names.iter().any(|ours| ours.covers(theirs) || theirs.covers(ours));
     // A line is revoked when a later one has taken its place, which is to stay.

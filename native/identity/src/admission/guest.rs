@@ -95,7 +95,9 @@ impl Trust {
             }),
             (None, Err(fault)) if fault.reason != Reason::NoCertificate => Err(fault),
             (None, certificate) => {
-                Err(grants.err().unwrap_or_else(|| stranger(&keys[0], certificate.ok())))
+                let is_unchecked = authority.lineage().is_none() && !credentials.is_empty();
+                let stranger = || self.stranger(&keys[0], certificate.ok(), is_unchecked);
+                Err(grants.err().unwrap_or_else(stranger))
             }
         }
     }
@@ -122,17 +124,22 @@ impl Trust {
             (Err(error), _) => Err(error.refuse(Reason::NotAdmitted)),
         }
     }
-}
 
-fn stranger(key: &PublicKey, certificate: Option<Certified>) -> Refusal {
-    let shown = certificate.map(|certified| match certified.terms.metadata.get("role") {
-        Some(role) => format!(", and nothing is exposed to its role {role:?}"),
-        None => ", and its certificate has no role".into(),
-    });
-    Reason::NotAdmitted.because(format!(
-        "the key with node ID {} has no grant{}. To let it in: barrel_quic:grant(\"{}\", Names)",
-        key.node_id(),
-        shown.unwrap_or_default(),
-        key.to_text()
-    ))
+    fn stranger(&self, key: &PublicKey, shown: Option<Certified>, is_unchecked: bool) -> Refusal {
+        let shown = match shown.as_ref().map(|certified| certified.terms.metadata.get("role")) {
+            Some(Some(role)) => format!(", and nothing is exposed to its role {role:?}"),
+            Some(None) => ", and its certificate has no role".into(),
+            None if is_unchecked => ", and this node has no ca.pub to check its certificate".into(),
+            None => String::new(),
+        };
+        let cure = self
+            .home()
+            .folder()
+            .map(|_| format!(". To let it in: barrel_quic:grant(\"{}\", Names)", key.to_text()));
+        Reason::NotAdmitted.because(format!(
+            "the key with node ID {} has no grant{shown}{}",
+            key.node_id(),
+            cure.unwrap_or_default()
+        ))
+    }
 }

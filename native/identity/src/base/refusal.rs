@@ -72,7 +72,8 @@ reasons! {
         "The handshake began and did not end in time. Look for packet loss or an overloaded node, \
          or raise auth_handshake_timeout and net_setuptime.";
     NotAllowed = 18, "not_allowed",
-        "The refusing node does not allow the other. Check its net_kernel:allow/1 list and check_ip.";
+        "The refusing node does not allow the other. Check its net_kernel:allow/1 list and check_ip, \
+         and that the port is not one for guests alone.";
     Overloaded = 19, "overloaded",
         "The refusing node has too many handshakes in progress. Try again, and look for a flood \
          on its UDP port.";
@@ -124,6 +125,26 @@ reasons! {
 impl Reason {
     /// Codes from here up are one node's own findings. They never cross the wire.
     const FIRST_LOCAL: u16 = 256;
+
+    /// As [`Self::advice`], on a guest link, which has no pins. What mends a node's certificate would
+    /// admit a guest to distribution.
+    pub fn guest_advice(self) -> &'static str {
+        match self {
+            Self::KeyMismatch => {
+                "The host has another key than the one that was dialled. If that was changed on \
+                 purpose, dial the new one; if not, somebody is posing as the host."
+            }
+            Self::BadCertificate => {
+                "The certificate is damaged, for another key, or from a CA that the refusing node \
+                 does not know. Have the CA sign or issue another, with --guest for a guest."
+            }
+            Self::Expired => {
+                "The certificate has expired, or its CA has been replaced. Have the CA sign or issue \
+                 another, with --guest for a guest."
+            }
+            _ => self.advice(),
+        }
+    }
 
     /// The code for FAIL and for QUIC's close, if the peer is to be told.
     pub fn wire_code(self) -> Option<u16> {

@@ -36,6 +36,8 @@ pub enum Command {
     Release(u32),
     /// The same, after finishing if all has been sent.
     Conclude,
+    /// Answers an [`Event::Mark`].
+    Seen,
 }
 
 /// What the owner is told.
@@ -58,6 +60,8 @@ pub enum Event<A> {
     Gone,
     /// The guest's rights have changed. This comes before any head that was read since.
     Changed,
+    /// Follows every so many events. While the owner is far behind with these, nothing is read.
+    Mark,
     /// The link has ended.
     Closed(Refusal),
 }

@@ -23,6 +23,8 @@ use crate::quic::router::Registration;
 
 /// A body up to this size is likely to be there already, so asking for it needs no packet.
 const LITTLE: usize = 4096;
+/// A peer can cause an event with a few bytes, so bytes alone do not bound the owner's mailbox.
+const EVENTS_TO_A_MARK: usize = 512;
 
 /// An admitted guest's connection. It has no thread: its owner watches two descriptors and a timer.
 pub struct GuestLink {
@@ -84,6 +86,7 @@ impl Drop for GuestLink {
 pub struct Commands<'a, A> {
     streams: &'a mut Streams<A>,
     quic: &'a mut Quic,
+    unseen: &'a mut usize,
     can_wait: bool,
 }
 
@@ -95,6 +98,10 @@ impl<A: Assembly> Commands<'_, A> {
         command: Command,
         fill: impl FnOnce(&mut Backlog),
     ) -> Result<(), Refusal> {
+        if let Command::Seen = command {
+            *self.unseen = self.unseen.saturating_sub(EVENTS_TO_A_MARK);
+            return Ok(());
+        }
         self.can_wait &= matches!(command, Command::Conclude | Command::Read(..=LITTLE));
         self.streams.obey(self.quic, handle, command, fill)
     }
@@ -119,6 +126,10 @@ pub struct GuestController<H: GuestHost> {
     phase: Phase,
     /// The peer's auth stream or control stream may have something.
     has_signals: bool,
+    /// The events that the owner has been told since the last mark that it has answered.
+    unseen: usize,
+    /// Why the connection has ended, while what came before that is still being read.
+    lost: Option<Refusal>,
 }
 
 impl<H: GuestHost> GuestController<H> {
@@ -135,6 +146,8 @@ impl<H: GuestHost> GuestController<H> {
             wakeups,
             phase: Phase::Open,
             has_signals: true,
+            unseen: 0,
+            lost: None,
         }
     }
 
@@ -178,7 +191,7 @@ impl<H: GuestHost> GuestController<H> {
     ) {
         self.run(host, |this, start| {
             let (streams, quic) = (&mut this.streams, &mut *this.link.path.quic);
-            let mut commands = Commands { streams, quic, can_wait: true };
+            let mut commands = Commands { streams, quic, unseen: &mut this.unseen, can_wait: true };
             give(&mut commands)?;
             // The acknowledgement that is waiting will take along what little there is.
             let can_wait = commands.can_wait && this.link.path.batching.ack_due().is_some();
@@ -259,12 +272,12 @@ impl<H: GuestHost> GuestController<H> {
     /// Acts on what the last datagrams have changed. What came before a close is still read.
     fn take_input(&mut self, host: &H) -> Result<(), Refusal> {
         let (quic, mut budget) = (&mut *self.link.path.quic, Budget::new());
-        let (mut lost, mut last) = (None, None);
+        let mut last = None;
         self.streams.accept(quic);
         while let Some(event) = quic.poll() {
             match event {
                 quinn_proto::Event::ConnectionLost { reason } => {
-                    lost = Some(connection::explain(&reason))
+                    self.lost = Some(connection::explain(&reason))
                 }
                 quinn_proto::Event::Stream(event) => match event {
                     StreamEvent::Opened { dir: Dir::Uni } => self.has_signals = true,
@@ -288,7 +301,10 @@ impl<H: GuestHost> GuestController<H> {
         if let Ok(bytes @ 1..) = read {
             self.link.path.batching.delivered(bytes);
         }
-        lost.map_or(signals.and(read).map(drop), Err)
+        if self.lost.is_some() && read.is_ok() && self.streams.has_input() {
+            return Ok(());
+        }
+        self.lost.take().map_or(signals.and(read).map(drop), Err)
     }
 
     fn read_signals(&mut self, budget: &mut Budget) -> Result<(), Refusal> {
@@ -307,9 +323,12 @@ impl<H: GuestHost> GuestController<H> {
 
     /// Says how many bytes have been read within the budget.
     fn read_streams(&mut self, host: &H, mut budget: Budget) -> Result<usize, Refusal> {
-        self.streams.read(&mut self.link.path.quic, &mut budget)?;
+        let is_behind = self.phase == Phase::Open && self.unseen >= 2 * EVENTS_TO_A_MARK;
+        if !is_behind || self.lost.is_some() {
+            self.streams.read(&mut self.link.path.quic, &mut budget)?;
+        }
         self.windows.count_read(budget.read);
-        if budget.is_spent() {
+        if budget.is_spent() || self.lost.is_some() {
             self.link.path.waker.wake();
         }
         self.tell_owner(host);
@@ -338,6 +357,12 @@ impl<H: GuestHost> GuestController<H> {
         if self.link.entry.take_change() {
             host.tell(0, Event::Changed);
         }
-        self.streams.events.drain(..).for_each(|(handle, event)| host.tell(handle, event));
+        for (handle, event) in self.streams.events.drain(..) {
+            host.tell(handle, event);
+            self.unseen += 1;
+            if self.unseen.is_multiple_of(EVENTS_TO_A_MARK) {
+                host.tell(0, Event::Mark);
+            }
+        }
     }
 }

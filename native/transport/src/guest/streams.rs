@@ -73,6 +73,11 @@ impl<A: Assembly> Streams<A> {
         self.table.is_empty()
     }
 
+    /// Whether anything may have come that has not been read.
+    pub fn has_input(&self) -> bool {
+        !self.readable.is_empty()
+    }
+
     /// Whether anything waits to be sent, but for the ends of streams.
     pub fn has_output(&self) -> bool {
         let has_bytes =

@@ -68,9 +68,11 @@ impl Carrier {
 
     pub(crate) fn end_membership(self: &Arc<Self>, entry: &PeerEntry) {
         let (keys, carrier) = (std::mem::take(&mut *entry.member_keys.lock()), self.clone());
+        let is_put_out =
+            entry.is_held() || entry.mailbox.refusal().and_then(Reason::wire_code).is_some();
         if !keys.is_empty() {
             // The caller is a scheduler, and a review reads files.
-            runtime::spawn(async move { carrier.review_guests_with(&keys) });
+            runtime::spawn(async move { carrier.review_guests_with(&keys, !is_put_out) });
         }
     }
 
@@ -78,14 +80,23 @@ impl Carrier {
         self.guests.all().iter().for_each(|entry| self.review_guest(entry));
     }
 
-    pub(super) fn review_guests_with(self: &Arc<Self>, keys: &[PublicKey]) {
+    /// `has_left` says that their dist link has ended, and was not refused.
+    pub(super) fn review_guests_with(self: &Arc<Self>, keys: &[PublicKey], has_left: bool) {
         let has_one = |entry: &&Arc<GuestEntry>| {
             entry.admitted.guest().keys().iter().any(|key| keys.contains(key))
         };
-        self.guests.all().iter().filter(has_one).for_each(|entry| self.review_guest(entry));
+        self.guests
+            .all()
+            .iter()
+            .filter(has_one)
+            .for_each(|entry| self.judge_guest(entry, has_left));
     }
 
     fn review_guest(self: &Arc<Self>, entry: &Arc<GuestEntry>) {
+        self.judge_guest(entry, false);
+    }
+
+    fn judge_guest(self: &Arc<Self>, entry: &Arc<GuestEntry>, has_left: bool) {
         // Locked throughout, so that an earlier decision cannot overwrite a later one.
         let mut expiry = entry.expiry.lock();
         let (admitted, before) = (&entry.admitted, entry.rights());
@@ -105,7 +116,7 @@ impl Carrier {
                 entry.set_rights(rights);
             }
             // A member's guest link goes with its dist link, and that is no fault.
-            Err(refusal) if before.is_member && refusal.reason == Reason::NotAdmitted => {
+            Err(refusal) if has_left && refusal.reason == Reason::NotAdmitted => {
                 entry.mailbox.refuse(Reason::Closed);
             }
             Err(refusal) => self.refuse_guest(entry, refusal),

@@ -64,7 +64,7 @@ impl Carrier {
         self.classify(entry);
         let keys = entry.peer().0.keys().to_vec();
         entry.member_keys.lock().clone_from(&keys);
-        self.review_guests_with(&keys);
+        self.review_guests_with(&keys, false);
         Ok(())
     }
 
