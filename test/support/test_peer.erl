@@ -6,6 +6,7 @@
 -export([withhold/2, say/2, recv/1, end_auth/1, data/2, hello/2, authenticate/1, dist/3, link/1, outcome/1]).
 -export([refused/2, closed/2, recorded/3, code/1, type/1, frame/2]).
 -export([hold/3, hold/4, knock/3, stall/2, await_ready/1, states/1, junk/0]).
+-export([open/2, ask/2, address/1, hex/1]).
 
 -compile({no_auto_import, [link/1]}).
 
@@ -17,7 +18,8 @@
 %%% One connection
 
 %% A peer that has completed TLS with a node, as the `dialler' or as the `acceptor'. Its options are
-%% `name', `cookie' ("x"), `seed' (the byte that its key is made of) and, for a dialler, `to' (a port).
+%% `name', `cookie' ("x"), `seed' (the byte that its key is made of) and, for a dialler, `to' (a port),
+%% `protocol' and the `label' of its signature (`dist' or `guest'), and `burst' (bytes).
 connect(Role, Node) ->
     connect(Role, Node, #{}).
 
@@ -67,11 +69,12 @@ outcome(Peer) -> #{} = ask(Peer, [outcome]).
 hello(#{name := OwnName, key := Key} = Peer, Changes) ->
     withhold(Peer, hello),
     #{versions := {Lowest, Highest}, capabilities := Capabilities, methods := Methods, flags := Flags,
-      name := Name, keys := Keys, extensions := Extensions} =
+      name := Name, keys := Keys, credentials := Credentials, extensions := Extensions} =
         maps:merge(#{versions => {1, 1}, capabilities => 0, methods => 1, flags => 0, name => OwnName,
-                     keys => [Key], extensions => []}, Changes),
+                     keys => [Key], credentials => <<>>, extensions => []}, Changes),
     ok = say(Peer, frame(hello, [<<Lowest:16, Highest:16, Capabilities:64, Methods, Flags>>,
-                                 byte_size(Name), Name, length(Keys), Keys, <<0:16>>,
+                                 byte_size(Name), Name, length(Keys), Keys,
+                                 <<(byte_size(Credentials)):16>>, Credentials,
                                  [[<<Type:16, (byte_size(Value)):16>>, Value] || {Type, Value} <- Extensions]])).
 
 %% Behaves well from here on, as a hidden node, and waits until the node has the link.

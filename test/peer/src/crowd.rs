@@ -9,9 +9,9 @@ use quinn::{ConnectionError, Endpoint};
 use tokio::task::JoinSet;
 
 use crate::message::{CAPABILITY_LIFELINE, FLAG_HIDDEN, FLAG_NOT_LISTENING, Kind};
-use crate::quic::{self, Sockets};
+use crate::quic::{self, Dialling, Sockets};
 use crate::session::Session;
-use crate::transcript::{Persona, Side};
+use crate::transcript::{Persona, Protocol, Side};
 use crate::{Lines, dist, lifeline};
 
 /// Below the number of pending handshakes at which a node asks for a Retry.
@@ -41,6 +41,16 @@ pub struct Login {
 }
 
 #[derive(clap::Args)]
+pub struct Guests {
+    /// The node's address.
+    #[arg(long, value_parser = quic::loopback)]
+    to: SocketAddr,
+    /// The number of links. The secret key of each is its number, from 1, in 32 bytes.
+    #[arg(long)]
+    count: usize,
+}
+
+#[derive(clap::Args)]
 pub struct Stall {
     /// The node's address.
     #[arg(long, value_parser = quic::loopback)]
@@ -61,9 +71,9 @@ pub struct Stall {
 
 /// Fails if a link is lost, since a measurement would then be of fewer links than it says.
 pub async fn hold(login: Login, sockets: &mut Sockets) -> Result<()> {
-    let ping = Duration::from_millis(login.ping);
+    let dialling = Dialling { ping: Duration::from_millis(login.ping), ..Dialling::default() };
     let endpoints: Vec<_> = (0..login.count)
-        .map(|_| sockets.dialler_pinging(login.to.ip(), ping))
+        .map(|_| sockets.dialler_with(login.to.ip(), dialling))
         .collect::<Result<_>>()?;
     let links = run_all(login.count, AT_ONCE, |index| {
         let (endpoint, login) = (endpoints[index].clone(), login.clone());
@@ -95,6 +105,35 @@ async fn link(endpoint: &Endpoint, login: &Login, name: &str) -> Result<Session>
     session.authenticate().await?;
     dist::handshake(&mut session, name, 0).await?;
     Ok(session)
+}
+
+/// Fails if a link is lost, as `hold` does.
+pub async fn hold_guests(guests: Guests, sockets: &mut Sockets) -> Result<()> {
+    let Guests { to, count } = guests;
+    let dialling = Dialling { protocol: Protocol::Guest, ..Dialling::default() };
+    let endpoints: Vec<_> =
+        (0..count).map(|_| sockets.dialler_with(to.ip(), dialling)).collect::<Result<_>>()?;
+    let sessions = run_all(count, AT_ONCE, |index| {
+        let endpoint = endpoints[index].clone();
+        async move {
+            let mut seed = [0; 32];
+            seed[24..].copy_from_slice(&(index as u64 + 1).to_be_bytes());
+            let persona = Persona::guest(SigningKey::from_bytes(&seed));
+            let mut session = dial(&endpoint, to, persona).await?;
+            session.authenticate().await.with_context(|| format!("guest {}", index + 1))?;
+            Ok(session)
+        }
+    });
+    // To drop a session would end its control stream, and so its link.
+    let sessions = sessions.await?;
+    let connections = sessions.iter().map(|session| session.connection.clone());
+    let mut links: JoinSet<_> =
+        connections.map(|each| async move { each.closed().await }).collect();
+    println!("ready");
+    match links.join_next().await {
+        Some(ended) => bail!("a guest's link has ended: {}", quic::ending(&ended?)),
+        None => std::future::pending().await,
+    }
 }
 
 /// Prints a list with the code of each handshake's FAIL, or `admitted`.
@@ -155,13 +194,7 @@ pub async fn stall(stall: Stall, sockets: &mut Sockets, mut lines: Lines) -> Res
 
 fn persona(name: &str, cookie: &str, flags: u8) -> Persona {
     let key = SigningKey::from_bytes(&crate::random());
-    Persona {
-        name: name.into(),
-        cookie: cookie.into(),
-        key,
-        flags,
-        capabilities: CAPABILITY_LIFELINE,
-    }
+    Persona { flags, capabilities: CAPABILITY_LIFELINE, ..Persona::node(name, cookie, key) }
 }
 
 async fn dial(endpoint: &Endpoint, to: SocketAddr, persona: Persona) -> Result<Session> {

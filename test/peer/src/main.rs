@@ -12,6 +12,7 @@ mod message;
 mod puppet;
 mod quic;
 mod session;
+mod streams;
 mod transcript;
 
 use anyhow::Result;
@@ -29,6 +30,8 @@ enum Mode {
     Puppet(puppet::Options),
     /// Holds links as hidden nodes, and prints `ready` once all are up.
     Hold(crowd::Login),
+    /// Holds idle guest links, and prints `ready` once all are up.
+    HoldGuests(crowd::Guests),
     /// Tries a handshake under each of many names, and prints how they ended.
     Knock(crowd::Login),
     /// Opens handshakes and leaves them unfinished. Prints their states for each line of input.
@@ -44,6 +47,7 @@ async fn main() -> Result<()> {
         match mode {
             Mode::Puppet(options) => puppet::run(options, &mut sockets, lines).await,
             Mode::Hold(login) => crowd::hold(login, &mut sockets).await,
+            Mode::HoldGuests(guests) => crowd::hold_guests(guests, &mut sockets).await,
             Mode::Knock(login) => crowd::knock(login, &mut sockets).await,
             Mode::Stall(stall) => crowd::stall(stall, &mut sockets, lines).await,
         }
@@ -68,6 +72,11 @@ fn read_input() -> (Lines, oneshot::Receiver<()>) {
         let _ = end_sender.send(());
     });
     (lines, end)
+}
+
+/// Bytes as an Erlang term.
+fn binary(bytes: &[u8]) -> String {
+    format!("<<{}>>", bytes.iter().map(u8::to_string).collect::<Vec<_>>().join(","))
 }
 
 fn random<const N: usize>() -> [u8; N] {

@@ -7,9 +7,10 @@
 //! | `withhold TYPE` | behaves well until that message is due, and gives it unsent |
 //! | `authenticate` | behaves well for the rest of the handshake |
 //! | `say BYTES`, `recv`, `end` | writes to, reads a message from, or ends the auth stream |
-//! | `data BYTES` | writes to the data stream |
+//! | `data BYTES`, `take COUNT`, `end-data` | writes to, reads from, or ends the data or control stream |
 //! | `dist NAME FLAGS` | runs the dist handshake, with these flags beside the usual ones |
 //! | `outcome` | waits for the node to close, and tells what it sent |
+//! | `stream ...` | works a guest link's [bidirectional streams](crate::streams) |
 
 use std::net::SocketAddr;
 
@@ -17,10 +18,11 @@ use anyhow::{Context, Result, bail, ensure};
 use ed25519_dalek::SigningKey;
 
 use crate::message::Kind;
-use crate::quic::{self, Sockets};
+use crate::quic::{self, Dialling, Sockets};
 use crate::session::{Session, Stream};
-use crate::transcript::{Persona, Side};
-use crate::{Lines, dist};
+use crate::streams::Streams;
+use crate::transcript::{Persona, Protocol, Side};
+use crate::{Lines, binary, dist};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -36,20 +38,25 @@ pub struct Options {
     /// The secret key is 32 of this byte.
     #[arg(long)]
     seed: u8,
+    /// The kind of link. Only a dialler can be a guest.
+    #[arg(long, value_enum, default_value = "dist", requires = "to")]
+    protocol: Protocol,
+    /// Signs with this protocol's label, in place of its own.
+    #[arg(long, value_enum)]
+    label: Option<Protocol>,
+    /// The bytes that a dialler sends before any is acknowledged.
+    #[arg(long)]
+    burst: Option<u64>,
 }
 
 /// Prints the peer's port and public key, and then serves commands.
 pub async fn run(options: Options, sockets: &mut Sockets, mut lines: Lines) -> Result<()> {
-    let Options { to, name, cookie, seed } = options;
-    let persona = Persona {
-        name,
-        cookie,
-        key: SigningKey::from_bytes(&[seed; 32]),
-        flags: 0,
-        capabilities: 0,
-    };
+    let Options { to, name, cookie, seed, protocol, label, burst } = options;
+    let node = Persona::node(&name, &cookie, SigningKey::from_bytes(&[seed; 32]));
+    let persona = Persona { protocol, label: label.unwrap_or(protocol), ..node };
+    let dialling = Dialling { protocol, burst, ..Dialling::default() };
     let (endpoint, certificate) = match to {
-        Some(to) => (sockets.dialler(to.ip())?, Vec::new()),
+        Some(to) => (sockets.dialler_with(to.ip(), dialling)?, Vec::new()),
         None => sockets.acceptor().map(|(endpoint, der)| (endpoint, der.to_vec()))?,
     };
     let key = binary(persona.key.verifying_key().as_bytes());
@@ -66,8 +73,9 @@ pub async fn run(options: Options, sockets: &mut Sockets, mut lines: Lines) -> R
     .await?;
     println!("ok");
 
+    let mut streams = Streams::new(session.connection.clone());
     while let Some(line) = lines.recv().await {
-        match obey(&mut session, &line).await {
+        match obey(&mut session, &mut streams, &line).await {
             Ok(term) => println!("{term}"),
             Err(error) => println!("{{error, {:?}}}", format!("{error:#}")),
         }
@@ -75,16 +83,19 @@ pub async fn run(options: Options, sockets: &mut Sockets, mut lines: Lines) -> R
     Ok(())
 }
 
-async fn obey(session: &mut Session, line: &str) -> Result<String> {
+async fn obey(session: &mut Session, streams: &mut Streams, line: &str) -> Result<String> {
     match line.split(' ').collect::<Vec<_>>()[..] {
         ["withhold", kind] => {
             return Ok(binary(&session.withhold(Kind::from_byte(kind.parse()?)?).await?));
         }
         ["recv"] => return Ok(binary(&session.recv().await?)),
         ["outcome"] => return Ok(outcome(session).await),
+        ["take", count] => return Ok(binary(&session.read(Stream::Data, count.parse()?).await?)),
+        ["stream", ref words @ ..] => return streams.obey(words).await,
         ["authenticate"] => session.authenticate().await?,
         ["say", bytes] => session.say(&hex::decode(bytes)?).await?,
         ["end"] => session.end(Stream::Auth)?,
+        ["end-data"] => session.end(Stream::Data)?,
         ["data", bytes] => session.write(Stream::Data, &hex::decode(bytes)?).await?,
         ["dist", name, flags] => {
             dist::handshake(session, name, flags.parse().context("the flags")?).await?;
@@ -106,8 +117,4 @@ async fn outcome(session: &mut Session) -> String {
     let fail = transcript.refusal().map_or("none".into(), |code| code.to_string());
     let received = transcript.types(transcript.side.other());
     format!("#{{close => {close}, fail => {fail}, received => {received:?}, data => {data}}}")
-}
-
-fn binary(bytes: &[u8]) -> String {
-    format!("<<{}>>", bytes.iter().map(u8::to_string).collect::<Vec<_>>().join(","))
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AckFrequencyConfig, Connection, ConnectionError, Endpoint, TransportConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -13,13 +14,32 @@ use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime
 use rustls::{DigitallySignedStruct, SignatureScheme};
 use sha2::{Digest, Sha256};
 
-use crate::transcript::Channel;
+use crate::transcript::{Channel, Protocol};
 
 const ALPN: &[u8] = b"barrel_quic";
+const GUEST_ALPN: &[u8] = b"barrel_quic_guest";
 const EXPORTER_LABEL: &[u8] = b"EXPORTER-barrel_quic-auth";
 const DIALLER_PING: Duration = Duration::from_millis(2000);
 const ACCEPTOR_PING: Duration = Duration::from_millis(2100);
 const CLOSING_TIME: Duration = Duration::from_secs(1);
+/// Small, so that a large result which a guest does not read stays at the node.
+const GUEST_STREAM_WINDOW: u32 = 128 << 10;
+
+/// How a socket dials.
+#[derive(Clone, Copy)]
+pub struct Dialling {
+    pub protocol: Protocol,
+    /// The silence after which it sends a PING.
+    pub ping: Duration,
+    /// The bytes that it sends before any is acknowledged, in place of QUIC's usual few.
+    pub burst: Option<u64>,
+}
+
+impl Default for Dialling {
+    fn default() -> Self {
+        Self { protocol: Protocol::Dist, ping: DIALLER_PING, burst: None }
+    }
+}
 
 /// Parses a node's address. The peer floods and lies, so it is never aimed at another machine.
 pub fn loopback(text: &str) -> Result<SocketAddr> {
@@ -34,10 +54,10 @@ pub struct Sockets(Vec<Endpoint>);
 
 impl Sockets {
     pub fn dialler(&mut self, source: IpAddr) -> Result<Endpoint> {
-        self.dialler_pinging(source, DIALLER_PING)
+        self.dialler_with(source, Dialling::default())
     }
 
-    pub fn dialler_pinging(&mut self, source: IpAddr, ping: Duration) -> Result<Endpoint> {
+    pub fn dialler_with(&mut self, source: IpAddr, dialling: Dialling) -> Result<Endpoint> {
         let provider = Arc::new(aws_lc_rs::default_provider());
         let verifier = AnyCertificate(provider.signature_verification_algorithms);
         let mut tls = rustls::ClientConfig::builder_with_provider(provider)
@@ -45,10 +65,23 @@ impl Sockets {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
-        tls.alpn_protocols = vec![ALPN.to_vec()];
+        let mut transport = transport(dialling.ping);
+        let alpn = match dialling.protocol {
+            Protocol::Dist => ALPN,
+            Protocol::Guest => {
+                transport.stream_receive_window(GUEST_STREAM_WINDOW.into());
+                GUEST_ALPN
+            }
+        };
+        if let Some(burst) = dialling.burst {
+            let mut cubic = CubicConfig::default();
+            cubic.initial_window(burst);
+            transport.congestion_controller_factory(Arc::new(cubic));
+        }
+        tls.alpn_protocols = vec![alpn.to_vec()];
         tls.resumption = rustls::client::Resumption::disabled();
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
-        config.transport_config(transport(ping));
+        config.transport_config(Arc::new(transport));
 
         let mut endpoint = Endpoint::client((source, 0).into())?;
         endpoint.set_default_client_config(config);
@@ -70,7 +103,7 @@ impl Sockets {
         tls.send_tls13_tickets = 0;
         let crypto = Arc::new(QuicServerConfig::try_from(tls)?);
         let mut config = quinn::ServerConfig::with_crypto(crypto);
-        config.transport_config(transport(ACCEPTOR_PING));
+        config.transport_config(Arc::new(transport(ACCEPTOR_PING)));
 
         let endpoint = Endpoint::server(config, (Ipv4Addr::LOCALHOST, 0).into())?;
         self.0.push(endpoint.clone());
@@ -90,7 +123,7 @@ impl Sockets {
     }
 }
 
-fn transport(ping: Duration) -> Arc<TransportConfig> {
+fn transport(ping: Duration) -> TransportConfig {
     let mut acks = AckFrequencyConfig::default();
     acks.ack_eliciting_threshold(0u8.into());
     let mut transport = TransportConfig::default();
@@ -101,7 +134,7 @@ fn transport(ping: Duration) -> Arc<TransportConfig> {
         .datagram_receive_buffer_size(None)
         .max_idle_timeout(None)
         .keep_alive_interval(Some(ping));
-    Arc::new(transport)
+    transport
 }
 
 pub async fn dial(endpoint: &Endpoint, to: SocketAddr) -> Result<(Connection, Channel)> {

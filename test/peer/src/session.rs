@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use quinn::{Connection, RecvStream, SendStream};
 
 use crate::message::{HEADER, Kind};
-use crate::transcript::{Channel, Persona, Side, Transcript};
+use crate::transcript::{Channel, Persona, Protocol, Side, Transcript};
 
 #[derive(Clone, Copy)]
 enum Step {
@@ -15,6 +15,8 @@ enum Step {
 }
 
 use Step::{Recv, Say};
+
+const REQUEST_STREAMS: u8 = 160;
 
 const DIALLER: &[Step] = &[
     Say(Kind::Hello),
@@ -45,6 +47,7 @@ const ACCEPTOR: &[Step] = &[
 #[derive(Clone, Copy)]
 pub enum Stream {
     Auth = 0,
+    /// On a guest link, this is the control stream.
     Data = 1,
 }
 
@@ -83,8 +86,10 @@ impl Session {
     }
 
     async fn proceed(&mut self, stop: Option<Kind>) -> Result<Option<Vec<u8>>> {
+        let is_guest = self.transcript.persona.protocol == Protocol::Guest;
         while let Some(&step) = self.steps.split_off_first() {
             match step {
+                Say(Kind::Cookie) | Recv(Kind::Cookie) if is_guest => {}
                 Say(kind) if Some(kind) == stop => return self.transcript.compose(kind).map(Some),
                 Say(kind) => self.say(&self.transcript.compose(kind)?).await?,
                 Recv(kind) => {
@@ -96,6 +101,9 @@ impl Session {
                     self.transcript.verify(kind)?;
                 }
             }
+        }
+        if is_guest {
+            self.connection.set_max_concurrent_bi_streams(REQUEST_STREAMS.into());
         }
         Ok(None)
     }

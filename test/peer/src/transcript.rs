@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 use crate::message::{Fields, HEADER, Hello, Kind, METHOD_COOKIE, METHOD_KEY};
 
 const RESPONSE_LABEL: &[u8] = b"barrel_quic response v1\0";
+const GUEST_RESPONSE_LABEL: &[u8] = b"barrel_quic guest response v1\0";
 const COOKIE_LABEL: &[u8] = b"barrel_quic cookie v1\0";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +26,13 @@ impl Side {
     }
 }
 
+/// The two kinds of link.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Protocol {
+    Dist,
+    Guest,
+}
+
 /// Who the peer says that it is, and what it can prove.
 #[derive(Clone)]
 pub struct Persona {
@@ -33,6 +41,22 @@ pub struct Persona {
     pub key: SigningKey,
     pub flags: u8,
     pub capabilities: u64,
+    pub protocol: Protocol,
+    /// Whose label it signs with. A well-behaved peer has its own protocol here.
+    pub label: Protocol,
+}
+
+impl Persona {
+    /// A well-behaved visible node with no lifeline.
+    pub fn node(name: &str, cookie: &str, key: SigningKey) -> Self {
+        let (name, cookie, protocol) = (name.into(), cookie.into(), Protocol::Dist);
+        Self { name, cookie, key, flags: 0, capabilities: 0, protocol, label: protocol }
+    }
+
+    pub fn guest(key: SigningKey) -> Self {
+        let protocol = Protocol::Guest;
+        Self { protocol, label: protocol, ..Self::node("guest@guest", "", key) }
+    }
 }
 
 /// The part of the binding that comes from TLS.
@@ -173,7 +197,12 @@ impl Transcript {
 
     fn signed_text(&self, signer: Side, public: &[u8; 32]) -> Result<Vec<u8>> {
         let challenge = self.body(signer.other(), Kind::Challenge)?;
-        Ok([RESPONSE_LABEL, &[signer as u8], &self.binding()?, challenge, public].concat())
+        let protocol = if signer == self.side { self.persona.label } else { self.persona.protocol };
+        let label = match protocol {
+            Protocol::Dist => RESPONSE_LABEL,
+            Protocol::Guest => GUEST_RESPONSE_LABEL,
+        };
+        Ok([label, &[signer as u8], &self.binding()?, challenge, public].concat())
     }
 
     fn cookie_proof(&self, sender: Side) -> Result<Vec<u8>> {
@@ -199,8 +228,7 @@ mod tests {
 
     fn start(side: Side, name: &str, seed: u8, nonce: u8, clock: u64) -> Transcript {
         let key = SigningKey::from_bytes(&[seed; 32]);
-        let persona =
-            Persona { name: name.into(), cookie: "demo".into(), key, flags: 0, capabilities: 0 };
+        let persona = Persona::node(name, "demo", key);
         let channel = Channel { certificate_hash: [0xcc; 32], exporter: [0xee; 32] };
         Transcript::new(persona, side, channel, [nonce; 32], clock)
     }
