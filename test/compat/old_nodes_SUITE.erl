@@ -12,7 +12,10 @@ suite() -> [{timetrap, {minutes, 5}}].
 
 all() ->
     [old_and_new_link_both_ways_in_every_mode, a_revocation_spreads_through_both, a_renewal_reaches_both,
-     a_cluster_is_upgraded_and_taken_back_one_node_at_a_time, each_finds_that_the_other_was_killed].
+     a_cluster_is_upgraded_and_taken_back_one_node_at_a_time, each_finds_that_the_other_was_killed,
+     a_granted_key_opens_nothing_at_an_old_node, a_guest_certificate_opens_nothing_at_an_old_node,
+     a_guest_certificate_lifts_no_revocation_at_an_old_node, an_old_node_refuses_a_guest_and_goes_on,
+     an_old_node_starts_on_a_folder_with_grants].
 
 start(Ages, Options) ->
     {Cluster, Nodes} = harness:cluster(lists:map(fun released:node_options/1, Ages), Options),
@@ -99,3 +102,43 @@ replace(Cluster, Node, Age, [A, B]) ->
         end)
     end),
     ?assertEqual({Age, [A, B]}, {age(Node), lists:sort(on(Node, erlang, nodes, []))}).
+
+%%% Guests
+
+a_granted_key_opens_nothing_at_an_old_node(Config) ->
+    against_old(Config, [strict, ca], fun stolen_key:grant_opens_nothing/3).
+
+a_guest_certificate_opens_nothing_at_an_old_node(Config) ->
+    against_old(Config, [strict, ca], fun stolen_key:guest_certificate_opens_nothing/3).
+
+a_guest_certificate_lifts_no_revocation_at_an_old_node(Config) ->
+    against_old(Config, ?MODES, fun stolen_key:guest_certificate_lifts_no_revocation/3).
+
+against_old(Config, Modes, Check) ->
+    stolen_key:in_modes(Config, Modes, released:node_options(old), fun(Node, Mode, Ca) ->
+        ?assertEqual(old, age(Node)),
+        Check(Node, Mode, Ca)
+    end).
+
+an_old_node_refuses_a_guest_and_goes_on(_) ->
+    {Cluster, [Old, New]} = start([old, new], #{connect => true}),
+    Device = harness:guest(Cluster, #{}),
+    Peer = {harness:key(Old), {"127.0.0.1", harness:port(Old)}},
+    harness:stays_up(Old, New, fun() ->
+        [guests:fails(not_admitted, guests:call(From, To, echo, 1))
+         || {From, To} <- [{Device, Peer}, {New, Peer}, {New, Old}]],
+        harness:logged(Old, #{what => refused, reason => cluster_mismatch})
+    end),
+    ?assertEqual([New], on(Old, erlang, nodes, [connected])),
+    ?assertEqual(pong, ping(harness:add(Cluster, released:node_options(new)), Old)).
+
+an_old_node_starts_on_a_folder_with_grants(_) ->
+    {Cluster, [Node, Other]} = start([new, new], #{trust => strict}),
+    test_guest:grant(Node, 1, [echo]),
+    Grants = on(Node, barrel_quic, grants, []),
+    ok = barrel_quic_cluster:restart_node(Cluster, Node, released:node_options(old)),
+    ok = barrel_quic_cluster:heal(Cluster),
+    ?assertEqual({old, pong}, {age(Node), ping(Other, Node)}),
+    ?assertEqual([], [Text || {#{what := warning}, Text} <- harness:logs(Node)]),
+    ok = barrel_quic_cluster:restart_node(Cluster, Node, released:node_options(new)),
+    ?assertMatch({new, [_] = Grants}, {age(Node), on(Node, barrel_quic, grants, [])}).
