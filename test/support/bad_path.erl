@@ -2,17 +2,27 @@
 %% with the process that starts it.
 -module(bad_path).
 
--export([between/3, between/4, set/2, rebind/2, counts/1]).
+-export([between/3, between/4, to/2, set/2, rebind/2, counts/1]).
 
 -define(LOOPBACK, {127, 0, 0, 1}).
 
 %% Habits are the shares of datagrams to `lose', `delay' and `repeat', the `largest' that passes, and
 %% a `latency' in milliseconds each way. With `originals => lost', only what comes a second time passes.
+%% With `homeward => lost', nothing reaches the dialler.
 between(Dialler, Acceptor, Habits) ->
     between(Dialler, Acceptor, Habits, harness:free_port()).
 
 %% The dialler tries its lifeline at the same number in TCP, where the relay does not listen.
 between(Dialler, Acceptor, Habits, Number) ->
+    {Path, Port} = start(Acceptor, Habits, Number),
+    harness:point(Dialler, Acceptor, Port),
+    Path.
+
+%% For a dialler that is no node. Gives the path, and the port to dial.
+to(Acceptor, Habits) ->
+    start(Acceptor, Habits, 0).
+
+start(Acceptor, Habits, Number) ->
     {Owner, Target} = {self(), {?LOOPBACK, harness:port(Acceptor)}},
     Path = spawn_link(fun() ->
         monitor(process, Owner),
@@ -22,8 +32,7 @@ between(Dialler, Acceptor, Habits, Number) ->
         loop(#{front => Front, back => open(?LOOPBACK), target => Target, dialler => none, counts => #{},
                habits => maps:merge(#{lose => 0, delay => 0, repeat => 0, largest => 65535, latency => 0}, Habits)})
     end),
-    receive {Path, {ok, Port}} -> harness:point(Dialler, Acceptor, Port) end,
-    Path.
+    receive {Path, {ok, Port}} -> {Path, Port} end.
 
 set(Path, Habits) -> ask(Path, {set, Habits}).
 
@@ -71,6 +80,8 @@ travel(Way, Data, #{habits := #{latency := Latency}} = State) ->
     erlang:send_after(Latency, self(), {arrived, Way, Data}),
     State.
 
+mistreat(homeward, _Data, #{habits := #{homeward := lost}} = State) ->
+    count(homeward, State);
 mistreat(_Way, Data, #{habits := #{originals := lost}} = State) when not is_map_key({seen, Data}, State) ->
     count(originals, State#{{seen, Data} => true});
 mistreat(Way, Data, #{habits := #{lose := Lose, delay := Delay, repeat := Repeat, largest := Largest}} = State) ->
