@@ -39,8 +39,8 @@ handle_call({adopt, Link}, From, #state{links = Links} = State) ->
         {ok, _Port, Added} -> go_on(State#state{links = Added});
         error -> go_on(State)
     end;
-handle_call({reserve, Id, Bytes}, From, #state{served = Served} = State) ->
-    gen_server:reply(From, barrel_quic_guest_served:reserve(Id, Bytes, Served)),
+handle_call({reserve, Id, Room}, From, #state{served = Served} = State) ->
+    gen_server:reply(From, barrel_quic_guest_served:reserve(Id, Room, Served)),
     go_on(State).
 
 -spec handle_cast(term(), #state{}) -> outcome().

@@ -92,10 +92,13 @@ handle_exit(Pid, Reason, #served{jobs = Jobs, pids = Pids} = Served, Streams) ->
         #{} -> {Served, Streams}
     end.
 
-%% Room for what a body decodes to.
--spec reserve(id(), pos_integer(), served()) -> boolean().
-reserve(Id, Bytes, #served{jobs = Jobs}) ->
-    is_map_key(Id, Jobs) andalso barrel_quic_guest_budget:take(Id, Bytes).
+%% Room for what a body decodes to, beside the body; or for a result, in place of both.
+-spec reserve(id(), {arguments | result, pos_integer()}, served()) -> boolean().
+reserve(Id, {For, Bytes}, #served{jobs = Jobs}) when is_map_key(Id, Jobs) ->
+    _ = For =:= result andalso barrel_quic_guest_budget:free(Id),
+    barrel_quic_guest_budget:take(Id, Bytes);
+reserve(_Id, _Room, _Served) ->
+    false.
 
 %% Ends what a link's guest has lost the right to. An `authorize' may have rested on anything that it has lost.
 -spec review(port(), barrel_quic:guest(), served(), streams()) -> {served(), streams()}.

@@ -29,11 +29,11 @@ authorize(#exposed{authorize = Authorize}, Caller) ->
 -spec call(origin(), #exposed{}, caller(), binary()) -> ok.
 call(Origin, #exposed{max_size = MaxSize} = Exposed, Caller, Body) ->
     with_arguments(Origin, Exposed, Body, fun(Args) ->
-        case barrel_quic_data:encode(run(Exposed, Caller, Args), MaxSize) of
+        case encode(Origin, run(Exposed, Caller, Args), MaxSize) of
             {ok, Result} -> tell(Origin, {result, Result});
             %% Where in the result it lies is none of the caller's business.
             {error, {Fault, _Offset}} when is_integer(Fault) -> tell(Origin, {refused, {bad_result, {Fault, 0}}});
-            {error, Size} -> tell(Origin, {refused, {bad_result, Size}})
+            {error, Fault} -> tell(Origin, {refused, {bad_result, Fault}})
         end
     end).
 
@@ -74,10 +74,26 @@ describe({exit, {shutdown, {?MODULE, Text}}}) when is_binary(Text) -> Text;
 describe({exit, Reason}) -> text("its process has exited with ~0P", [Reason, 20]);
 describe({bad_result, Fault}) -> element(2, element(2, barrel_quic_rpc_error:of_data("its result", Fault, <<>>))).
 
+%% Room comes first, or each call in progress could hold a copy of the largest result. The VM's estimate is
+%% a little high. The arguments give up their room, so they are collected.
+encode({Guest, Id}, Result, MaxSize) ->
+    case erlang:external_size(Result) of
+        Size when Size =< ?UNCOUNTED ->
+            barrel_quic_data:encode(Result, MaxSize);
+        Size when Size > 2 * MaxSize ->
+            {error, {size, MaxSize}};
+        Size ->
+            true = garbage_collect(),
+            case gen_server:call(Guest, {reserve, Id, {result, Size}}, infinity) of
+                true -> barrel_quic_data:encode(Result, MaxSize);
+                false -> {error, no_room}
+            end
+    end.
+
 with_arguments({Guest, Id} = Origin, #exposed{max_size = MaxSize}, Body, Use) ->
     HasRoom = byte_size(Body) =< ?SMALL orelse
         case barrel_quic_data:measure(Body, MaxSize) of
-            {ok, Size} -> gen_server:call(Guest, {reserve, Id, Size}, infinity);
+            {ok, Size} -> gen_server:call(Guest, {reserve, Id, {arguments, Size}}, infinity);
             {error, _} -> true
         end,
     case HasRoom andalso barrel_quic_data:decode(Body, MaxSize) of

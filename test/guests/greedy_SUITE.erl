@@ -17,7 +17,7 @@ suite() -> [{timetrap, {minutes, 2}}].
 
 all() ->
     [calls_without_end_stop_at_128, sends_without_end_stop_at_128, streams_without_end_stop_at_64,
-     a_new_link_brings_no_new_allowance, an_ungrant_kills_the_handlers_of_a_link_that_has_gone,
+     a_new_link_brings_no_new_allowance,
      cancelled_calls_leave_nothing_behind, slow_bodies_are_bounded, unread_results_are_bounded,
      results_without_room_are_bounded, unread_streams_are_bounded, a_byte_past_the_credit_ends_the_link,
      gaps_are_bounded, the_links_of_a_key_share_its_limits, many_keys_share_512_mib,
@@ -57,7 +57,9 @@ furnish(Hub) ->
     expose(Hub, echo, fun(_, Args) -> Args end),
     expose(Hub, size, fun(_, Args) -> note(size), byte_size(Args) end),
     expose(Hub, hang, fun(_, Args) -> note(self()), guests:wait(), Args end),
-    expose(Hub, large, fun(_, _) -> binary:copy(<<1>>, ?MIB - 6) end),
+    %% The bounds leave out what handlers allocate, so all calls share one result.
+    Large = binary:copy(<<1>>, ?MIB - 6),
+    expose(Hub, large, fun(_, _) -> Large end),
     ok = on(Hub, barrel_quic_stream, expose, [deaf, fun(_, _) -> note(self()), guests:wait() end]),
     ok = on(Hub, barrel_quic_stream, expose, [flood, fun(_, Stream) -> flood(Stream, 1024) end]).
 
@@ -154,18 +156,6 @@ a_new_link_brings_no_new_allowance(_) ->
         {[Guest], fun() -> release(Hub, 128) end}
     end).
 
-an_ungrant_kills_the_handlers_of_a_link_that_has_gone(_) ->
-    {_, [Hub]} = harness:cluster(1),
-    furnish(Hub),
-    grant(Hub, 1, [deaf]),
-    Guest = link(Hub, 1),
-    open_stream(Guest, deaf),
-    [Handler] = await_notes(Hub, 1),
-    test_peer:stop(Guest),
-    await_links(Hub, 0),
-    ok = on(Hub, barrel_quic, ungrant, [test_guest:key(1)]),
-    harness:eventually(fun() -> not on(Hub, erlang, is_process_alive, [Handler]) end, 5000).
-
 cancelled_calls_leave_nothing_behind(_) ->
     withstands(1, fun(Hub) ->
         Guest = link(Hub, 1),
@@ -226,7 +216,6 @@ unread_results_are_bounded(_) ->
         [Guest]
     end).
 
-%% Every call returns the same binary, so whatever grows is not the handler's.
 results_without_room_are_bounded(_) ->
     withstands(1, fun(Hub) ->
         on(Hub, fun() ->

@@ -16,7 +16,7 @@
 -define(KINDS, [call, send, stream, ping]).
 -define(STATUSES, [ok, no_such_name, bad_arguments, bad_result, overloaded, failed, bad_head]).
 -define(FAULTS, [not_one_term, 'fun', identifier, compressed, other_tag, unknown_atom, too_deep, large_integer,
-                 many_keys, decoded_size, max_size, no_room]).
+                 many_keys, decoded_size, max_size, no_room, same_hash]).
 
 %%% Keys and links
 
