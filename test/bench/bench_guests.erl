@@ -11,7 +11,28 @@ run(Folder) ->
     Rows = lists:append([rows(Part, Folder) || Part <- Parts -- [idle, decoder]]),
     bench_report:table(["", "beside", "theirs", "guest link", "ratio"],
                        [[Title, Rival, Theirs, Ours, bench_report:ratio(Ours, Theirs)] || {Title, Rival, Theirs, Ours} <- Rows]),
+    lists:member(idle, Parts) andalso idle(Folder, bench:setting("LINKS", 1000)),
     lists:member(decoder, Parts) andalso decoder().
+
+idle(Folder, Count) ->
+    #{peer := Peer, address := {_, Port}} = Hub = bench_nodes:start(barrel_quic, Folder, #{host => "127.0.0.1"}),
+    On = fun(Fun) -> peer:call(Peer, erlang, apply, [Fun, []], 120000) end,
+    Keys = test_guest:held_keys(Count),
+    Before = On(fun() ->
+        ok = barrel_quic_rpc:expose(echo, fun(_, Args) -> Args end),
+        [ok = barrel_quic:grant(Key, [echo]) || Key <- Keys],
+        timer:sleep(6000),
+        bench_scale:footprint()
+    end),
+    {Time, Crowd} = timer:tc(test_guest, hold, [Port, Count]),
+    timer:sleep(3000),
+    {Cpu, After} = On(fun bench_scale:watch_idle/0),
+    Count = length(On(fun barrel_quic:guests/0)),
+    test_peer:stop(Crowd),
+    bench_nodes:stop([Hub]),
+    Added = fun(Key) -> maps:get(Key, After) - maps:get(Key, Before) end,
+    bench_report:table(["idle guests", "ms a link, to set up", "KiB a link", "threads added", "% of a core a link"],
+                       [[Count, Time / 1000 / Count, Added(<<"VmRSS">>) / Count, Added(<<"Threads">>), Cpu / Count]]).
 
 decoder() ->
     Time = fun(Term) ->

@@ -1,7 +1,7 @@
 %% Many nodes, many links, and several busy links at once.
 -module(bench_scale).
 
--export([run/2]).
+-export([run/2, watch_idle/0, footprint/0]).
 
 -define(HERE, #{host => "127.0.0.1", args => ["-connect_all", "false"]}).
 -define(MESH, 50).
@@ -73,11 +73,7 @@ idle_links(Carrier, Folder, Count) ->
     Options = #{count => Count, ping => case Carrier of released -> 2000; barrel_quic -> 3000 end},
     {Time, Crowd} = timer:tc(fun() -> [test_peer:hold(Node, Port, "bench", Options) || Count > 0] end),
     timer:sleep(3000),
-    {Cpu, After} = on(Hub, fun() ->
-        Start = bench_load:cpu_seconds(),
-        timer:sleep(20000),
-        {(bench_load:cpu_seconds() - Start) / 20 * 100, footprint()}
-    end),
+    {Cpu, After} = on(Hub, fun watch_idle/0),
     Count = length(on(Hub, erlang, nodes, [hidden])),
     [] = [Peer || #{lifeline := false} = Peer <- on(Hub, barrel_quic, peers, [])],
     Trips = [on(Caller, bench_load, run, [round_trip, Node, 1000]) || _ <- lists:seq(1, 5)],
@@ -116,6 +112,12 @@ scrape(Folder, Count) ->
     bench_nodes:stop(Pair),
     [Count, byte_size(Text) div 1024, bench_load:percentile(50, Texts), lists:max(Texts),
      bench_load:percentile(50, Maps) | Quiet ++ Scraped].
+
+%% The percent of a core that this VM takes over 20 s, and its footprint then.
+watch_idle() ->
+    Start = bench_load:cpu_seconds(),
+    timer:sleep(20000),
+    {(bench_load:cpu_seconds() - Start) / 20 * 100, footprint()}.
 
 footprint() ->
     {ok, Status} = file:read_file("/proc/self/status"),
