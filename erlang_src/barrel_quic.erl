@@ -44,7 +44,8 @@
 -type grant() :: #{file := binary(), added_at := integer(), names => [atom()], public_key => binary(),
                    fingerprint => binary(), node_id => binary(), text => binary(), error => {atom(), binary()}}.
 -type guest() :: #{key := binary(), node_id := binary(), metadata := #{binary() => binary()}, member := boolean(),
-                   link := pos_integer(), keys := [binary()], granted := [binary()], expires_at := integer() | undefined,
+                   link := pos_integer(), keys := [binary()], granted := [binary()],
+                   expires_at := integer() | undefined,
                    direction := incoming | outgoing, address := address(), atom() => term()}.
 -type outlook() :: #{can_get_in := boolean() | unknown, reason := atom(), detail := binary()}.
 -type revocation() :: #{public_key := binary(), fingerprint := binary(), node_id := binary(), text := binary(),

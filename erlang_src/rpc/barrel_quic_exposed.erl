@@ -27,7 +27,8 @@ publish_roles() ->
 %% As the status screen shows them.
 -spec names() -> [binary()].
 names() ->
-    lists:sort([if Type =:= stream -> <<Name/binary, " (stream)">>; true -> Name end || {Type, Name} <- maps:keys(all())]).
+    lists:sort([if Type =:= stream -> <<Name/binary, " (stream)">>; true -> Name end
+                || {Type, Name} <- maps:keys(all())]).
 
 -spec has_name(binary()) -> boolean().
 has_name(Name) ->

@@ -123,7 +123,8 @@ event(changed, {Port, _}, _Guest, #state{links = Links, served = Served, streams
             exit(Port, kill),
             close(Port, closed, State)
     end;
-event(Event, {Port, Handle} = Id, Guest, #state{links = Links, asked = Asked, served = Served, streams = Streams} = State) ->
+event(Event, {Port, Handle} = Id, Guest,
+      #state{links = Links, asked = Asked, served = Served, streams = Streams} = State) ->
     case barrel_quic_guest_streams:has(Id, Streams) of
         true ->
             State#state{streams = barrel_quic_guest_streams:handle_event(Id, Event, Streams)};
@@ -158,7 +159,8 @@ dial({at, Places} = Route, #state{key = Key, dials = Dials} = State) ->
 dialled({at, Places} = Route, {linked, Link}, #state{key = Key, links = Links, asked = Asked} = State) ->
     barrel_quic_guest_table:put({dialled, Key}, Places),
     case barrel_quic_guest_links:add(Link, Route, Links) of
-        {ok, Port, Added} -> State#state{links = Added, asked = barrel_quic_guest_asked:send_waiting(Route, Port, Asked)};
+        {ok, Port, Added} ->
+            State#state{links = Added, asked = barrel_quic_guest_asked:send_waiting(Route, Port, Asked)};
         error -> dialled(Route, {failed, barrel_quic_error:new(unreachable, "the link ended as it came up", [])}, State)
     end;
 dialled(Route, {failed, Why}, #state{asked = Asked} = State) ->

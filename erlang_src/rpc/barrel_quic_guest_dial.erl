@@ -22,7 +22,8 @@ next(Key, [{lookup, {Host, _} = Place, Family} | Rest], Pending, Failures) ->
     _ = spawn_link(fun() -> Dialler ! {found, Host, barrel_quic_resolve:place(Place, Family)} end),
     await(Key, Rest, Pending + 1, Failures);
 next(Key, [{Ip, _} = Address | Rest], Pending, Failures) ->
-    case then(barrel_quic_socket_options:source(Ip), fun(From) -> barrel_quic_nif:start_visit(Key, Address, From) end) of
+    case then(barrel_quic_socket_options:source(Ip),
+              fun(From) -> barrel_quic_nif:start_visit(Key, Address, From) end) of
         ok -> await(Key, Rest, Pending + 1, Failures);
         Error -> next(Key, Rest, Pending, [Error | Failures])
     end;

@@ -58,7 +58,8 @@ handle_event(Id, Event, _Guest, #served{jobs = Jobs} = Served, Streams) ->
     case {Jobs, Event} of
         {#{Id := #job{phase = reading} = Job}, {body, Body}} ->
             {run(Id, Job, Body, Served), Streams};
-        {#{Id := #job{phase = Phase}}, {Ending, _}} when Phase =/= answered, Ending =:= broken orelse Ending =:= stopped ->
+        {#{Id := #job{phase = Phase}}, {Ending, _}}
+          when Phase =/= answered, Ending =:= broken orelse Ending =:= stopped ->
             barrel_quic_guest_port:release(Id, ok),
             {cancel(Id, Served), Streams};
         _ ->

@@ -182,7 +182,8 @@ open(Wanted) ->
 
 bind(Wanted) ->
     Bind = fun(Place) -> barrel_quic_nif:bind_for_guests(Place, Wanted) end,
-    then(then(barrel_quic_socket_options:listener(barrel_quic_config:running()), Bind), fun({_, Port}) -> {ok, Port} end).
+    then(then(barrel_quic_socket_options:listener(barrel_quic_config:running()), Bind),
+         fun({_, Port}) -> {ok, Port} end).
 
 start_carrier() ->
     case barrel_quic_nif:has_carrier() of

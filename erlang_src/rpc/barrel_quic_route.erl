@@ -13,7 +13,8 @@
 
 -spec ask(term(), #request{}, timeout()) -> {ok, term()} | barrel_quic:error().
 ask(Peer, #request{kind = send} = Request, Timeout) ->
-    then(barrel_quic_guests:salt(), fun(Salt) -> reach(Peer, Request#request{lane = lane(Salt)}, deadline(Timeout)) end);
+    then(barrel_quic_guests:salt(),
+         fun(Salt) -> reach(Peer, Request#request{lane = lane(Salt)}, deadline(Timeout)) end);
 ask(Peer, Request, Timeout) ->
     reach(Peer, Request, deadline(Timeout)).
 
@@ -98,7 +99,8 @@ meet_node(Node, Deadline) ->
                 {ok, {DistPort, Key, Route}}
             end);
         {{ok, _}, _, _} ->
-            barrel_quic_error:new(not_admitted, "the link to ~s rests on no key; give the peer as {Key, {Host, Port}}", [Node]);
+            barrel_quic_error:new(not_admitted, "the link to ~s rests on no key; give the peer as {Key, {Host, Port}}",
+                                  [Node]);
         {Error, _, _} ->
             Error
     end.
@@ -107,8 +109,8 @@ way_to(#{direction := outgoing, key := Key, address := Address}, _Deadline) ->
     {ok, {Key, {at, [Address]}}};
 way_to(#{node := Node}, Deadline) ->
     then(remotely(Node, incoming, Deadline), fun(Digest) ->
-        case [{Key, {link, Id}} || #{digest := Own, id := Id, key := #{public_key := Key}} <- barrel_quic_nif:guest_links(),
-                                   Own =:= Digest] of
+        Links = barrel_quic_nif:guest_links(),
+        case [{Key, {link, Id}} || #{digest := Own, id := Id, key := #{public_key := Key}} <- Links, Own =:= Digest] of
             [Way] -> {ok, Way};
             [] -> or_lost(no_link)
         end

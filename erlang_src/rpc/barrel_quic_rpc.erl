@@ -88,7 +88,8 @@ format_error(Reason) ->
 
 with_args(Peer, Name, Args, Request, Timeout) ->
     case barrel_quic_rpc_options:name(Name) of
-        {ok, Text} -> ask(Peer, Request#request{name = Text}, barrel_quic_data:encode(Args, ?LARGEST_MAX_SIZE), Timeout);
+        {ok, Text} ->
+            ask(Peer, Request#request{name = Text}, barrel_quic_data:encode(Args, ?LARGEST_MAX_SIZE), Timeout);
         Error -> Error
     end.
 

@@ -32,7 +32,8 @@ of_request(timeout, #request{kind = ping}) ->
 of_request(timeout, _Request) ->
     new(timeout, "no answer came in time. If the handler had begun, it is cancelled", []);
 of_request(dialling, _Request) ->
-    new(unreachable, "no link came up in time, and nothing was sent. The host may be down, or UDP may not reach it", []);
+    new(unreachable, "no link came up in time, and nothing was sent. "
+                     "The host may be down, or UDP may not reach it", []);
 of_request({dial, #{} = Refusal}, _Request) ->
     of_dial(Refusal);
 of_request({dial, {error, _} = Error}, _Request) ->

@@ -74,13 +74,15 @@ checked(Options, Defaults) when length(Options) >= 0 ->
         error:badarg -> not_options(Options)
     end;
 checked(Options, Defaults) when is_map(Options) ->
-    case [Pair || {Key, Value} = Pair <- maps:to_list(Options), not (is_map_key(Key, Defaults) andalso fits(Key, Value))] of
+    case [Pair || {Key, Value} = Pair <- maps:to_list(Options),
+                  not (is_map_key(Key, Defaults) andalso fits(Key, Value))] of
         [] ->
             {ok, maps:merge(Defaults, Options)};
         [{Key, Value} | _] when is_map_key(Key, Defaults) ->
             barrel_quic_error:new(bad_option, "~s must be ~s, and is ~tP", [Key, describe(Key), Value, 10]);
         [{Key, _} | _] ->
-            barrel_quic_error:new(bad_option, "~tP is not one of the options, ~w", [Key, 10, lists:sort(maps:keys(Defaults))])
+            barrel_quic_error:new(bad_option, "~tP is not one of the options, ~w",
+                                  [Key, 10, lists:sort(maps:keys(Defaults))])
     end;
 checked(Other, _Defaults) ->
     not_options(Other).

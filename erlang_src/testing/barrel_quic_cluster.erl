@@ -90,7 +90,8 @@ add_node(Cluster, Options) ->
 -spec add_guest(cluster(), guest_options()) -> atom().
 add_guest(Cluster, Options) ->
     Guest = request(Cluster, {add_guest, Options}),
-    _ = [case call(Cluster, Node, barrel_quic, grant, [{file, filename:join(key_dir(Cluster, Guest), "node.pub")}, Names]) of
+    Key = {file, filename:join(key_dir(Cluster, Guest), "node.pub")},
+    _ = [case call(Cluster, Node, barrel_quic, grant, [Key, Names]) of
              ok -> ok;
              {error, Reason} -> erlang:error({not_granted, Node, Reason})
          end || #{grants := Names} <- [Options], Node <- request(Cluster, running)],

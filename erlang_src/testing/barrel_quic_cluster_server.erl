@@ -81,7 +81,8 @@ serve({address, Node}, State) ->
 serve({add_guest, Options}, #state{members = Members, options = #{trust := Trust}} = State) ->
     ok = demand(guest, Options),
     _ = is_map_key(metadata, Options) andalso Trust =/= ca andalso erlang:error({bad_option, metadata_needs_trust_ca}),
-    Name = list_to_atom(lists:concat([maps:get(name, Options, lists:concat([guest, length(Members) + 1, "_", State#state.tag]))])),
+    Numbered = lists:concat([guest, length(Members) + 1, "_", State#state.tag]),
+    Name = list_to_atom(lists:concat([maps:get(name, Options, Numbered)])),
     _ = lists:keymember(Name, #member.node, Members) andalso erlang:error({bad_option, {name, Name}}),
     Full = maps:merge(#{options => #{}, args => [], env => []}, Options),
     {Name, State#state{members = Members ++ boot([#member{node = Name, options = Full, is_guest = true}], State)}};
@@ -183,7 +184,8 @@ start_peer(#member{options = #{args := Given, env := Env} = Options} = Member, N
               || {Key, Value} <- maps:to_list(Own#{auth_key_dir => key_dir(Member, State)})],
     Usual = [Flag || [Key | _] = Flag <- Flags, not lists:member(Key, Given)],
     %% The caller's own settings are not meant for these nodes.
-    Unset = [{Variable, false} || {"BARREL_QUIC_" ++ _ = Variable, _} <- os:env(), not lists:keymember(Variable, 1, Env)],
+    Unset = [{Variable, false}
+             || {"BARREL_QUIC_" ++ _ = Variable, _} <- os:env(), not lists:keymember(Variable, 1, Env)],
     {ok, Peer} = peer_of(peer:start_link((maps:merge(Naming, maps:with([exec], Options)))#{
         connection => standard_io, wait_boot => {self(), Tag}, env => Unset ++ Env,
         args => lists:append(Usual ++ Config) ++ Given ++ ["-pa" | code_path()]})),

@@ -10,7 +10,8 @@ run(Folder) ->
     Parts = bench:setting("LOADS", [lan, lossy, idle, decoder]),
     Rows = lists:append([rows(Part, Folder) || Part <- Parts -- [idle, decoder]]),
     bench_report:table(["", "beside", "theirs", "guest link", "ratio"],
-                       [[Title, Rival, Theirs, Ours, bench_report:ratio(Ours, Theirs)] || {Title, Rival, Theirs, Ours} <- Rows]),
+                       [[Title, Rival, Theirs, Ours, bench_report:ratio(Ours, Theirs)]
+                        || {Title, Rival, Theirs, Ours} <- Rows]),
     lists:member(idle, Parts) andalso idle(Folder, bench:setting("LINKS", 1000)),
     lists:member(decoder, Parts) andalso decoder().
 
@@ -38,11 +39,13 @@ decoder() ->
     Time = fun(Term) ->
         Bytes = term_to_binary(Term),
         Decode = fun() -> element(1, {_, {ok, _}} = timer:tc(barrel_quic_data, decode, [Bytes, 11 * ?MIB])) end,
-        bench_load:percentile(50, [hd(bench_load:in_parallel([Decode])) || _ <- lists:seq(1, 7)]) * ?MIB / 1000 / byte_size(Bytes)
+        Times = [hd(bench_load:in_parallel([Decode])) || _ <- lists:seq(1, 7)],
+        bench_load:percentile(50, Times) * ?MIB / 1000 / byte_size(Bytes)
     end,
     bench_report:table(["decoding, ms a MiB", "1 MiB", "10 MiB", "ratio"],
                        [[Title, One, Ten, bench_report:ratio(Ten, One)]
-                        || {{Title, Small}, {_, Large}} <- lists:zip(data_SUITE:shapes(?MIB), data_SUITE:shapes(10 * ?MIB)),
+                        || {{Title, Small}, {_, Large}} <- lists:zip(data_SUITE:shapes(?MIB),
+                                                                     data_SUITE:shapes(10 * ?MIB)),
                            {One, Ten} <- [{Time(Small), Time(Large)}]]).
 
 rows(lan, Folder) ->
@@ -56,13 +59,16 @@ rows(lan, Folder) ->
             (theirs, Load) -> on_first(Tls, Load, maps:get(node, lists:last(Tls)), 1000)
         end),
     bench_nodes:stop(Tls ++ Quic),
-    [row("a small call, p50, us", "erpc over inet_tls", Call), row("calls a second, 64 callers", "erpc over inet_tls", Calls),
+    [row("a small call, p50, us", "erpc over inet_tls", Call),
+     row("calls a second, 64 callers", "erpc over inet_tls", Calls),
      row("one stream, MiB/s", "our distribution", Bulk)];
 rows(lossy, Folder) ->
     #{steady_flooded := Tail, flood := Rate} =
         bench:compare([theirs, ours], bench:setting("ROUNDS", 3), [lossy], fun
-            (theirs, _) -> bench_lossy:on_path(Folder, usual, {inet_tcp, []}, fun(Pair) -> bench:load(Pair, steady_flooded, 8000) end);
-            (ours, _) -> bench_lossy:on_path(Folder, usual, {barrel_quic, []}, fun(Pair) -> on_first(Pair, beside_stream, host(Pair), 8000) end)
+            (theirs, _) -> bench_lossy:on_path(Folder, usual, {inet_tcp, []},
+                                               fun(Pair) -> bench:load(Pair, steady_flooded, 8000) end);
+            (ours, _) -> bench_lossy:on_path(Folder, usual, {barrel_quic, []},
+                                             fun(Pair) -> on_first(Pair, beside_stream, host(Pair), 8000) end)
         end),
     [row("p99 of a dist call beside a flood, at 50 ms and 1 % loss, ms", "inet_tcp, with the flood in its link", Tail),
      row("that flood, MiB/s", "the same", Rate)].
@@ -104,10 +110,11 @@ load(large, Peer, Time) ->
     #{large => Count * 1.0e6 / (now_us() - Start)};
 load(beside_stream, Peer, Time) ->
     Echo = spawn(hd(nodes()), bench_load, echo, []),
-    [Arrivals, Times] = bench_load:in_parallel([fun() -> flood(Peer, rand:bytes(?MIB), ?RUN_UP + Time) end,
-                                                fun() -> timer:sleep(?RUN_UP), bench_load:steady_trips(Echo, 5, Time) end]),
+    Call = fun() -> timer:sleep(?RUN_UP), bench_load:steady_trips(Echo, 5, Time) end,
+    [Arrivals, Times] = bench_load:in_parallel([fun() -> flood(Peer, rand:bytes(?MIB), ?RUN_UP + Time) end, Call]),
     [Last | Earlier] = [At || At <- Arrivals, At > lists:last(Arrivals) + ?RUN_UP * 1000],
-    #{steady_flooded => bench_load:percentile(99, Times), flood => length(Earlier) * 1.0e6 / (Last - lists:last(Earlier))}.
+    #{steady_flooded => bench_load:percentile(99, Times),
+      flood => length(Earlier) * 1.0e6 / (Last - lists:last(Earlier))}.
 
 call(Node) when is_atom(Node) -> ping = erpc:call(Node, erlang, hd, [[ping]]);
 call(Peer) -> {ok, ping} = barrel_quic_rpc:call(Peer, echo, ping).

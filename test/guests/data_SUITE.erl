@@ -54,7 +54,8 @@ data_comes_back_as_it_went_and_is_no_larger_than_measured(_) ->
 
 whatever_is_not_data_is_found_wherever_it_lies(_) ->
     Free = rand:uniform(),
-    Strangers = [{2, fun os:cmd/1}, {2, fun() -> Free end}, {3, self()}, {3, make_ref()}, {3, hd(erlang:ports())}, {5, <<1:3>>}],
+    Strangers = [{2, fun os:cmd/1}, {2, fun() -> Free end}, {3, self()}, {3, make_ref()}, {3, hd(erlang:ports())},
+                 {5, <<1:3>>}],
     Wrap = fun(_, Inner) ->
         one_of([[data(1), Inner], [data(1) | Inner], {Inner, data(1)}, #{Inner => data(0)}, #{data(0) => Inner}])
     end,
@@ -109,8 +110,10 @@ in_a_key(_, Inner) ->
 size_is_linear_to_ten_times_the_default(_) ->
     [begin
          Bytes = term_to_binary(Term),
-         {{ok, Size}, {ok, Decoded}} = {barrel_quic_data:measure(Bytes, 11 * ?MIB), barrel_quic_data:decode(Bytes, 11 * ?MIB)},
-         ?assert(Decoded =:= Term andalso 8 * erts_debug:flat_size(Decoded) =< Size andalso Size =< 4 * byte_size(Bytes), Title)
+         {{ok, Size}, {ok, Decoded}} =
+             {barrel_quic_data:measure(Bytes, 11 * ?MIB), barrel_quic_data:decode(Bytes, 11 * ?MIB)},
+         ?assert(Decoded =:= Term andalso 8 * erts_debug:flat_size(Decoded) =< Size
+                 andalso Size =< 4 * byte_size(Bytes), Title)
      end || Times <- [1, 9], {Title, Term} <- shapes(Times * ?MIB)],
     Strings = term_to_binary(lists:duplicate(15, lists:duplicate(65535, $a))),
     ?assertMatch({error, {10, _}}, barrel_quic_data:decode(Strings, ?MIB)).

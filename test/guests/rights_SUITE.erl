@@ -28,13 +28,15 @@ await_death(At, Pid) ->
 
 nobody_is_admitted_by_default(_) ->
     {Cluster, _, [Hub]} = test_ca:cluster(1),
-    [Stranger, Pinned, Certified] = [harness:guest(Cluster, Options) || Options <- [#{}, #{}, #{metadata => #{<<"role">> => <<"a">>}}]],
+    [Stranger, Pinned, Certified] =
+        [harness:guest(Cluster, Options) || Options <- [#{}, #{}, #{metadata => #{<<"role">> => <<"a">>}}]],
     expose(Hub, echo, fun echo/2, #{roles => [b]}),
     ok = on(Hub, barrel_quic, set_trust_mode, [tofu]),
     ok = on(Hub, barrel_quic, pin, ['pinned@host', key(Pinned)]),
     Peer = barrel_quic_cluster:peer(Cluster, Hub),
     [fails(not_admitted, on(Guest, barrel_quic_rpc, ping, [Peer])) || Guest <- [Stranger, Pinned, Certified]],
-    [_, _, Last] = eventually(fun() -> [_, _, _] = [Text || {#{reason := not_admitted}, Text} <- harness:logs(Hub)] end),
+    [_, _, Last] =
+        eventually(fun() -> [_, _, _] = [Text || {#{reason := not_admitted}, Text} <- harness:logs(Hub)] end),
     contains("nothing is exposed to its role \"a\"", Last),
     ?assertEqual(["pinned@host.pub"], harness:pin_files(Hub)),
     ok = harness:paste(Hub, string:replace(Last, "Names", "[echo]")),
@@ -47,7 +49,10 @@ a_narrower_grant_ends_what_it_has_lost(_) ->
     start_call(Device, Peer, kept),
     [Kept] = await_notes(Hub, 1),
     start_call(Device, Peer, lost),
-    on(Device, erlang, spawn, [fun() -> {ok, Stream} = barrel_quic_stream:open(Peer, stream), note(barrel_quic_stream:recv(Stream, infinity)) end]),
+    on(Device, erlang, spawn, [fun() ->
+        {ok, Stream} = barrel_quic_stream:open(Peer, stream),
+        note(barrel_quic_stream:recv(Stream, infinity))
+    end]),
     [Kept | Lost] = await_notes(Hub, 3),
     ok = on(Hub, barrel_quic, grant, [key(Device), [kept]]),
     fails(no_such_name, call(Device, Peer, lost, [])),
@@ -116,7 +121,8 @@ slips_in_grants_are_named(_) ->
     warned(Hub, "has no grant, so none was removed").
 
 certified(Roles) ->
-    {Cluster, Ca, [Hub | _] = Nodes} = test_ca:cluster(lists:duplicate(2, #{metadata => #{<<"role">> => <<"hub">>}}), #{connect => true}),
+    {Cluster, Ca, [Hub | _] = Nodes} =
+        test_ca:cluster(lists:duplicate(2, #{metadata => #{<<"role">> => <<"hub">>}}), #{connect => true}),
     Guests = [harness:guest(Cluster, #{metadata => #{<<"role">> => Role, <<"site">> => <<"oslo">>}}) || Role <- Roles],
     [guests:new_log(Each) || Each <- [Hub | Guests]],
     {Cluster, Ca, Nodes, Guests, barrel_quic_cluster:peer(Cluster, Hub)}.
@@ -125,7 +131,8 @@ a_role_reaches_its_names(_) ->
     {_, _, [Hub, _], [Sensor], Peer} = certified([<<"sensor">>]),
     expose(Hub, who, fun(Caller, _) -> Caller end, #{roles => [admin, "sensor"]}),
     expose(Hub, admin, fun echo/2, #{roles => [admin], authorize => fun(_) -> true end}),
-    [expose(Hub, Name, fun echo/2, #{roles => [sensor], authorize => fun(#{metadata := #{<<"site">> := Own}}) -> Own =:= Site end})
+    [expose(Hub, Name, fun echo/2,
+            #{roles => [sensor], authorize => fun(#{metadata := #{<<"site">> := Own}}) -> Own =:= Site end})
      || {Name, Site} <- [{oslo, <<"oslo">>}, {rome, <<"rome">>}]],
     ?assertMatch({ok, #{member := false, metadata := #{<<"role">> := <<"sensor">>}}}, call(Sensor, Peer, who, [])),
     ?assertEqual({ok, 1}, call(Sensor, Peer, oslo, 1)),
@@ -174,7 +181,8 @@ expiry_reaches_a_live_link(_) ->
 
 guests_with_lines_need_no_folder(Config) ->
     {_, Ca, [Hub, _], [], {Key, {_, Port}}} = certified([]),
-    expose(Hub, back, fun(#{key := Caller}, Args) -> barrel_quic_rpc:call(Caller, echo, Args) end, #{roles => [sensor]}),
+    expose(Hub, back, fun(#{key := Caller}, Args) -> barrel_quic_rpc:call(Caller, echo, Args) end,
+           #{roles => [sensor]}),
     Line = string:trim(test_ca:ca(Ca, ["issue", "--guest", "--meta=role=sensor", "--expires=1d"])),
     Code = io_lib:format("ok = barrel_quic_rpc:expose(echo, fun(_, A) -> A end, #{roles => [hub]}),"
                          "io:write(barrel_quic_rpc:call({~w, {\"127.0.0.1\", ~b}}, back, 7)),"

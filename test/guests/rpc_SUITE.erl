@@ -183,7 +183,8 @@ a_dial_says_why_it_failed(_) ->
     {ok, Mute} = gen_udp:open(0, [{ip, loopback}]),
     {ok, MutePort} = inet:port(Mute),
     fails(unreachable, "nothing was sent", call(Device, {Key, {"127.0.0.1", MutePort}}, echo, 1, 200)),
-    Stranger = harness:guest(Cluster, #{env => harness:hosts([{priv_dir, harness:key_dir(Device)}], [{"hub", {127, 0, 0, 1}}])}),
+    Stranger = harness:guest(Cluster,
+                             #{env => harness:hosts([{priv_dir, harness:key_dir(Device)}], [{"hub", {127, 0, 0, 1}}])}),
     fails(unreachable, "no address was found", call(Stranger, {Key, {"nowhere", 1}}, echo, 1)),
     fails(not_admitted, "barrel_quic:grant/2", call(Stranger, {Key, {"hub", element(2, Address)}}, echo, 1)),
     contains("refused a guest at 127.0.0.1", harness:logged(Hub, #{what => refused, reason => not_admitted})).
@@ -192,7 +193,8 @@ slips_are_named(_) ->
     {_, Hub, Device, {Key, _} = Peer} = hub_and_device([echo]),
     Expose = fun(Name, Handler, Options) -> on(Hub, barrel_quic_rpc, expose, [Name, Handler, Options]) end,
     [fails(bad_name, Expose(Name, fun echo/2, #{})) || Name <- ["echo", '*', 'a b', '']],
-    [fails(bad_handler, Expose(echo, Handler, #{})) || Handler <- [fun is_atom/1, {?MODULE, echo, [more]}, {nowhere, f, []}]],
+    [fails(bad_handler, Expose(echo, Handler, #{}))
+     || Handler <- [fun is_atom/1, {?MODULE, echo, [more]}, {nowhere, f, []}]],
     [fails(bad_option, Words, Expose(echo, fun echo/2, Options))
      || {Words, Options} <- [{"role is not one of", #{role => [a]}}, {"roles must be", #{roles => "admin"}},
                              {"roles must be", #{roles => admin}}, {"roles must be", #{roles => [nil]}},
@@ -205,7 +207,8 @@ slips_are_named(_) ->
     ok = on(Hub, barrel_quic_rpc, withdraw, [ecco]),
     harness:warned(Hub, "no handler ecco is exposed"),
     [fails(Kind, call(Device, Slip, echo, 1))
-     || {Kind, Slip} <- [{bad_peer, 7}, {bad_peer, {Key, 4433}}, {bad_address, {Key, {"h", "4433"}}}, {bad_key, <<"hub">>}]],
+     || {Kind, Slip} <- [{bad_peer, 7}, {bad_peer, {Key, 4433}}, {bad_address, {Key, {"h", "4433"}}},
+                         {bad_key, <<"hub">>}]],
     [fails(bad_option, call(Device, Peer, echo, 1, Limits)) || Limits <- [-1, 1.5, #{timeot => 1}]],
     fails(unreachable, "has no distribution", call(Device, Hub, echo, 1)),
     fails(bad_option, "timeot", on(Device, barrel_quic_stream, open, [Peer, echo, [{timeot, 1}]])),
@@ -284,7 +287,8 @@ sends_keep_their_order(_) ->
     {_, Hub, Device, Peer} = hub_and_device([even, odd]),
     [expose(Hub, Name, fun(_, {_, Number} = Args) -> timer:sleep(Number rem 3), note(Args) end) || Name <- [even, odd]],
     Send = fun(Sender) ->
-        [ok = barrel_quic_rpc:send(Peer, element(Number rem 2 + 1, {even, odd}), {Sender, Number}) || Number <- lists:seq(1, 200)]
+        [ok = barrel_quic_rpc:send(Peer, element(Number rem 2 + 1, {even, odd}), {Sender, Number})
+         || Number <- lists:seq(1, 200)]
     end,
     [on(Device, erlang, spawn, [fun() -> Send(Sender) end]) || Sender <- [1, 2, 3]],
     Notes = await_notes(Hub, 600),

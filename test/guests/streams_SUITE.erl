@@ -5,7 +5,8 @@
 -include_lib("stdlib/include/assert.hrl").
 
 -import(harness, [on/2, on/4, eventually/1]).
--import(guests, [hub_and_device/1, hub_and_device/2, call/4, fails/2, fails/3, note/1, notes/1, await_notes/2, read_all/1]).
+-import(guests,
+        [hub_and_device/1, hub_and_device/2, call/4, fails/2, fails/3, note/1, notes/1, await_notes/2, read_all/1]).
 -import(barrel_quic_stream, [open/2, send/2, recv/2, finish/1, close/1, controlling_process/2]).
 
 suite() -> [{timetrap, {minutes, 3}}].
@@ -73,7 +74,8 @@ echoes(Hub, Device, Peer, Writes) ->
     Run = fun(Seed) ->
         rand:seed(exsss, Seed),
         Pool = rand:bytes(1 bsl 20),
-        Pieces = [[binary:part(Pool, 0, rand:uniform(1 bsl rand:uniform(20)) - 1), Number rem 256] || Number <- lists:seq(1, Writes)],
+        Pieces = [[binary:part(Pool, 0, rand:uniform(1 bsl rand:uniform(20)) - 1), Number rem 256]
+                  || Number <- lists:seq(1, Writes)],
         {ok, Stream} = open(Peer, echo),
         spawn_link(fun() -> [ok = send(Stream, Piece) || Piece <- [<<>> | Pieces]], ok = finish(Stream) end),
         {Bytes, End} = read_all(Stream),
@@ -108,7 +110,9 @@ only_a_finish_is_an_orderly_end(_) ->
             {ok, <<"e">>} -> error(crashes)
         end
     end),
-    EndOf = fun(How) -> on(Device, fun() -> {ok, Stream} = open(Peer, end_as), ok = send(Stream, How), recv(Stream, 20000) end) end,
+    EndOf = fun(How) ->
+        on(Device, fun() -> {ok, Stream} = open(Peer, end_as), ok = send(Stream, How), recv(Stream, 20000) end)
+    end,
     ?assertEqual(eof, EndOf("r")),
     fails(closed, "without finishing", EndOf("c")),
     fails(failed, EndOf("e")),
@@ -151,7 +155,8 @@ an_unread_stream_holds_up_its_sender_and_nothing_else(_) ->
     guests:expose(Hub, echo, fun(_, Args) -> Args end),
     on(Device, fun() ->
         persistent_term:put(sent, counters:new(1, [])),
-        [spawn(fun() -> {ok, Stream} = open(Peer, deaf), flood(Stream, persistent_term:get(sent)) end) || _ <- lists:seq(1, 60)]
+        [spawn(fun() -> {ok, Stream} = open(Peer, deaf), flood(Stream, persistent_term:get(sent)) end)
+         || _ <- lists:seq(1, 60)]
     end),
     Sent = fun() -> on(Device, fun() -> counters:get(persistent_term:get(sent), 1) end) end,
     [Reader | _] = await_notes(Hub, 60),

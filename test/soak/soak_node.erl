@@ -51,9 +51,11 @@ checked() ->
 
 visit_for_ever(Node) ->
     {Counters, DamageFile} = persistent_term:get(?MODULE),
-    case lists:member(Node, nodes()) andalso visit(Node, rand:bytes(element(rand:uniform(tuple_size(?SIZES)), ?SIZES))) of
+    case lists:member(Node, nodes())
+        andalso visit(Node, rand:bytes(element(rand:uniform(tuple_size(?SIZES)), ?SIZES))) of
         whole -> counters:add(Counters, 3, 1);
-        {wrong, _} = Damage -> ok = file:write_file(DamageFile, io_lib:format("~p: ~P~n", [node(), Damage, 20]), [append]);
+        {wrong, _} = Damage ->
+            ok = file:write_file(DamageFile, io_lib:format("~p: ~P~n", [node(), Damage, 20]), [append]);
         _Failed -> ok
     end,
     timer:sleep(300),
@@ -61,7 +63,8 @@ visit_for_ever(Node) ->
 
 visit(Node, Bytes) ->
     case barrel_quic_rpc:call(Node, echo, Bytes) of
-        {ok, Bytes} -> barrel_quic_error:then(barrel_quic_stream:open(Node, copies), fun(Stream) -> fetch(Stream, Bytes) end);
+        {ok, Bytes} ->
+            barrel_quic_error:then(barrel_quic_stream:open(Node, copies), fun(Stream) -> fetch(Stream, Bytes) end);
         {error, {Kind, _}} when Kind =/= not_data, Kind =/= failed, Kind =/= internal_error -> failed;
         Other -> {wrong, Other}
     end.

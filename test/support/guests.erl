@@ -14,7 +14,8 @@ hub_and_device(Names) ->
 
 hub_and_device(Names, Options) ->
     {Cluster, [Hub]} = harness:cluster(1, Options),
-    Device = harness:guest(Cluster, #{grants => Names, options => maps:with([portable_io], maps:get(options, Options, #{}))}),
+    Device = harness:guest(Cluster,
+                           #{grants => Names, options => maps:with([portable_io], maps:get(options, Options, #{}))}),
     [new_log(Each) || Each <- [Hub, Device]],
     {Cluster, Hub, Device, barrel_quic_cluster:peer(Cluster, Hub)}.
 
