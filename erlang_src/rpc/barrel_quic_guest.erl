@@ -116,12 +116,12 @@ event({closed, Reason}, {Port, _}, _Guest, State) ->
     close(Port, Reason, State);
 event(changed, {Port, _}, _Guest, #state{links = Links, served = Served, streams = Streams} = State) ->
     case barrel_quic_guest_links:refresh(Port, Links) of
-        {ok, Refreshed} ->
+        {live, Refreshed} ->
             Guest = barrel_quic_guest_links:guest(Port, Refreshed),
             with_served(barrel_quic_guest_served:review(Port, Guest, Served, Streams), State#state{links = Refreshed});
-        error ->
+        {ended, Refreshed} ->
             exit(Port, kill),
-            close(Port, closed, State)
+            State#state{links = Refreshed}
     end;
 event(Event, {Port, Handle} = Id, Guest,
       #state{links = Links, asked = Asked, served = Served, streams = Streams} = State) ->

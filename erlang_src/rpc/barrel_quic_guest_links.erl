@@ -52,13 +52,15 @@ add(Id, Route, Links) ->
             error
     end.
 
-%% Reads a link's rights again. One whose carrier has stopped has none.
--spec refresh(port(), links()) -> {ok, links()} | error.
+%% Reads a link's rights again. One that has ended meanwhile has none, until its port has said why.
+-spec refresh(port(), links()) -> {live | ended, links()}.
 refresh(Port, Links) ->
-    #{Port := #link{id = Id} = Link} = Links,
+    #{Port := #link{id = Id, guest = Guest} = Link} = Links,
     case barrel_quic_nif:guest_link(Id) of
-        undefined -> error;
-        Info -> {ok, Links#{Port := Link#link{guest = describe(Info)}}}
+        undefined ->
+            {ended, Links#{Port := Link#link{guest = Guest#{member := false, granted := [], metadata := #{}}}}};
+        Info ->
+            {live, Links#{Port := Link#link{guest = describe(Info)}}}
     end.
 
 -spec remove(port(), atom(), links()) -> links().

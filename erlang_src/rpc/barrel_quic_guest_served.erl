@@ -57,7 +57,10 @@ handle_event(Id, {head, Head}, Guest, Served, Streams) ->
 handle_event(Id, Event, _Guest, #served{jobs = Jobs} = Served, Streams) ->
     case {Jobs, Event} of
         {#{Id := #job{phase = reading} = Job}, {body, Body}} ->
-            {run(Id, Job, Body, Served), Streams};
+            case has_process(map_size(Jobs) - 1) of
+                true -> {run(Id, Job, Body, Served), Streams};
+                false -> {refuse(Id, {overloaded, none}, Served), Streams}
+            end;
         {#{Id := #job{phase = Phase}}, {Ending, _}}
           when Phase =/= answered, Ending =:= broken orelse Ending =:= stopped ->
             barrel_quic_guest_port:release(Id, ok),
@@ -235,11 +238,12 @@ leave_lane(#job{kind = send, lane = Lane, pid = Pid}, Lanes) ->
 leave_lane(_Job, Lanes) ->
     Lanes.
 
-%% Half of the VM's processes are left to the rest of it, but for a few requests of each key.
 has_place(Job, #served{jobs = Jobs, counts = Counts}) ->
-    lists:all(fun({Of, Most}) -> maps:get(Of, Counts, 0) < Most end, limits(Job))
-        andalso (map_size(Jobs) < ?OWN_REQUESTS
-                 orelse 2 * erlang:system_info(process_count) < erlang:system_info(process_limit)).
+    lists:all(fun({Of, Most}) -> maps:get(Of, Counts, 0) < Most end, limits(Job)) andalso has_process(map_size(Jobs)).
+
+%% Half of the VM's processes are left to the rest of it, but for a few requests of each key.
+has_process(OtherJobs) ->
+    OtherJobs < ?OWN_REQUESTS orelse 2 * erlang:system_info(process_count) < erlang:system_info(process_limit).
 
 limits(#job{phase = authorizing}) ->
     [{authorizing, ?MOST_REQUESTS}];

@@ -80,11 +80,14 @@ at(Pid, Key, Route, Request, Deadline) ->
 %% A node may come back with another key, or elsewhere, so what is known holds for one dist link.
 at_known(Node, {DistPort, Key, Route}, Request, Deadline) ->
     case erlang:port_info(DistPort, id) =/= undefined andalso lists:member(Node, nodes(connected)) of
-        true -> at(Key, Route, Request, Deadline);
+        true -> unless_rotated(at(Key, Route, Request, Deadline));
         false -> no_link
     end;
 at_known(_Node, undefined, _Request, _Deadline) ->
     no_link.
+
+unless_rotated({error, {key_mismatch, _}}) -> no_link;
+unless_rotated(Outcome) -> Outcome.
 
 or_lost(no_link) -> unreachable("the link ended as it came up", []);
 or_lost(Outcome) -> Outcome.
@@ -127,7 +130,7 @@ remotely(Node, Direction, Deadline) ->
     end.
 
 why_not_linked(Node) ->
-    case is_alive() andalso barrel_quic:last_error(Node) of
+    case is_alive() andalso barrel_quic_dialler:last_error(atom_to_binary(Node)) of
         false -> ", as this VM has no distribution. Give the peer as {Key, {Host, Port}}";
         #{reason := Reason} -> [": ", atom_to_list(Reason), ". ", barrel_quic_error:format(Reason)];
         _ -> ""

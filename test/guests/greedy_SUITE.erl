@@ -21,7 +21,7 @@ all() ->
      cancelled_calls_leave_nothing_behind, slow_bodies_are_bounded, unread_results_are_bounded,
      results_without_room_are_bounded, unread_streams_are_bounded, a_byte_past_the_credit_ends_the_link,
      gaps_are_bounded, the_links_of_a_key_share_its_limits, many_keys_share_512_mib,
-     max_guests_keeps_out_only_new_guests, idle_guests_add_no_thread].
+     max_guests_keeps_out_only_new_guests, idle_guests_add_no_thread, late_bodies_find_no_process].
 
 %%% A node under load
 
@@ -270,6 +270,17 @@ gaps_are_bounded(_) ->
             ?assertEqual(#{{ok, 200} => 128}, tally(lists:map(fun test_guest:answer/1, Calls)))
         end}
     end).
+
+late_bodies_find_no_process(_) ->
+    {_, [Hub]} = harness:cluster(1, #{args => ["+P", "1024"]}),
+    furnish(Hub),
+    grant(Hub, 1, [hang]),
+    Guest = link(Hub, 1),
+    [First | _] = times(10, fun() -> request(Guest, call, hang, 2) end),
+    ok = test_guest:ping(Guest),
+    on(Hub, fun() -> times(erlang:system_info(process_limit) div 2, fun() -> spawn(fun guests:wait/0) end), ok end),
+    ok = write(First, term_to_binary([])),
+    ?assertEqual(overloaded, answer(First)).
 
 %%% Many links
 

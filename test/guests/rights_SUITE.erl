@@ -15,7 +15,8 @@ all() ->
      the_command_reaches_a_live_link, a_damaged_grant_grants_nothing_and_a_missing_folder_changes_nothing,
      slips_in_grants_are_named, a_role_reaches_its_names, revocation_reaches_both_ends, expiry_reaches_a_live_link,
      guests_with_lines_need_no_folder, a_rotation_keeps_the_grant_of_the_old_key, max_guests_keeps_no_member_out,
-     a_member_that_is_put_out_loses_what_it_has_sent, a_certificate_that_cannot_be_checked_is_named].
+     a_member_that_is_put_out_loses_what_it_has_sent, a_certificate_that_cannot_be_checked_is_named,
+     shutting_out_names_a_grant, a_members_old_key_loses_its_rights, an_ungrant_behind_another_change_still_kills].
 
 echo(_Caller, Args) -> Args.
 hang(_Caller, _Args) -> note(self()), guests:wait().
@@ -240,3 +241,38 @@ a_certificate_that_cannot_be_checked_is_named(_) ->
     {Cluster, [Plain]} = harness:cluster(1),
     fails(not_admitted, on(Sensor, barrel_quic_rpc, ping, [barrel_quic_cluster:peer(Cluster, Plain)])),
     contains("no ca.pub to check", harness:logged(Plain, #{what => refused, reason => not_admitted})).
+
+shutting_out_names_a_grant(_) ->
+    {_, [Hub, Member]} = harness:cluster(2, #{trust => strict, connect => true}),
+    ok = on(Hub, barrel_quic, grant, [key(Member), [echo]]),
+    {incomplete, #{Hub := #{reason := granted, detail := Detail}}} = on(Hub, barrel_quic, shut_out, [Member]),
+    ok = harness:paste(Hub, Detail),
+    ?assertMatch({ok, _}, on(Hub, barrel_quic, shut_out, [Member])).
+
+a_members_old_key_loses_its_rights(_) ->
+    {_, Ca, [Hub, Member]} = test_ca:cluster(2),
+    [expose(Node, who, fun(#{key := Key}, _) -> Key end) || Node <- [Hub, Member]],
+    Old = key(Member),
+    ?assertEqual({ok, Old}, call(Member, Hub, who, [])),
+    ?assertEqual({ok, key(Hub)}, call(Hub, Member, who, [])),
+    {ok, #{public_key := New}} = on(Member, barrel_quic, rotate_identity, []),
+    test_ca:sign(Ca, Member),
+    await_links(Hub, 0),
+    await_links(Member, 0),
+    ?assertEqual({ok, New}, call(Member, Hub, who, [])),
+    ?assertEqual({ok, key(Hub)}, call(Hub, Member, who, [])).
+
+%% The link has gone by the time that the first change is looked at.
+an_ungrant_behind_another_change_still_kills(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([hang]),
+    expose(Hub, hang, fun hang/2),
+    ok = on(Device, barrel_quic_rpc, send, [Peer, hang, []]),
+    [Handler] = await_notes(Hub, 1),
+    Process = on(Hub, barrel_quic_guest_table, get, [{process, key(Device)}]),
+    ok = on(Hub, sys, suspend, [Process]),
+    ok = on(Hub, barrel_quic, grant, [key(Device), [hang, more]]),
+    eventually(fun() -> {_, [_ | _]} = on(Hub, erlang, process_info, [Process, messages]) end),
+    ok = on(Hub, barrel_quic, ungrant, [key(Device)]),
+    eventually(fun() -> on(Hub, barrel_quic_nif, guest_links, []) =:= [] end),
+    ok = on(Hub, sys, resume, [Process]),
+    await_death(Hub, Handler).

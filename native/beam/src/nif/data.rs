@@ -7,6 +7,9 @@ use rustler::{Binary, Env, OwnedEnv, Term};
 /// `{ok, Value}` or `{error, {Fault, Offset}}`.
 type Verdict<T> = Result<T, (u8, usize)>;
 
+/// The first two are those with which ERTS 13.1 begins to build a map.
+const SALTS: [u64; 4] = [0, 0x870e_ee9a, 0x3c6e_f372, 0x78dd_e6e4];
+
 #[rustler::nif]
 fn check_data(env: Env, bytes: Binary, limit: usize) -> Verdict<usize> {
     charge(env, &bytes);
@@ -69,7 +72,7 @@ fn compare_keys(bytes: &[u8]) -> Result<(), Finding> {
         whole.extend_from_slice(key);
         scratch.run(|env| {
             let (term, _) = env.binary_to_term(&whole)?;
-            Some([0, 1, 2, 3].map(|salt| term.hash_internal(salt * 0x3c6e_f372) as u32))
+            Some(SALTS.map(|salt| term.hash_internal(salt) as u32))
         })
     })
 }

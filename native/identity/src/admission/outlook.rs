@@ -130,6 +130,14 @@ impl Trust {
             Err(Refusal { reason: Reason::Revoked, detail, .. }) => {
                 Outlook { can_get_in: Some(false), reason: Reason::Revoked.name(), detail }
             }
+            Err(_) if !matches!(self.home().grant(&key), Ok(None)) => open(
+                "granted",
+                format!(
+                    "its key has a grant, which admits it as a guest. Remove that: \
+                     barrel_quic:ungrant(\"{}\")",
+                    key.node_id()
+                ),
+            ),
             // The CA may have signed for the key since.
             Err(_) if self.has_ca() => doubt(&format!(". {revoke}")),
             Err(_) => unpinned(),

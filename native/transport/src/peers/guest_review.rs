@@ -66,6 +66,16 @@ impl Carrier {
         Ok(entry)
     }
 
+    /// A key that a member no longer proves loses its rights, and a new one gains them.
+    pub(super) fn renew_membership(self: &Arc<Self>, entry: &PeerEntry, proved: &[PublicKey]) {
+        let mut keys = entry.member_keys.lock();
+        if !keys.is_empty() && *keys != proved {
+            let (before, carrier) = (std::mem::replace(&mut *keys, proved.to_vec()), self.clone());
+            let changed = [&before, proved].concat();
+            runtime::spawn(async move { carrier.review_guests_with(&changed, true) });
+        }
+    }
+
     pub(crate) fn end_membership(self: &Arc<Self>, entry: &PeerEntry) {
         let (keys, carrier) = (std::mem::take(&mut *entry.member_keys.lock()), self.clone());
         let is_put_out =
@@ -80,7 +90,7 @@ impl Carrier {
         self.guests.all().iter().for_each(|entry| self.review_guest(entry));
     }
 
-    /// `has_left` says that their dist link has ended, and was not refused.
+    /// `has_left` says that a key which is a member's no longer was given up, and not refused.
     pub(super) fn review_guests_with(self: &Arc<Self>, keys: &[PublicKey], has_left: bool) {
         let has_one = |entry: &&Arc<GuestEntry>| {
             entry.admitted.guest().keys().iter().any(|key| keys.contains(key))

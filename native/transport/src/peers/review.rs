@@ -108,11 +108,7 @@ impl Carrier {
         {
             self.notify(Notice::Uncertified(entry.name().clone(), why.clone()));
         }
-        if let mut keys = entry.member_keys.lock()
-            && !keys.is_empty()
-        {
-            *keys = standing.peer(entry).keys().to_vec();
-        }
+        self.renew_membership(entry, standing.peer(entry).keys());
         standing.certified = certificate.ok();
         standing.is_tool = ground.is_tool();
         let expiry = until.map(|until| self.review_at(entry.id, until));
