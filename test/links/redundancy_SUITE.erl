@@ -15,8 +15,11 @@ groups() ->
                             a_copy_stands_in_for_its_original]}].
 
 linked(Options) ->
+    linked(Options, 25).
+
+linked(Options, Latency) ->
     {_, [A, B]} = harness:cluster(2, #{options => Options}),
-    Path = bad_path:between(A, B, #{latency => 25}),
+    Path = bad_path:between(A, B, #{latency => Latency}),
     ?assertEqual(pong, ping(A, B)),
     {A, B, Path}.
 
@@ -57,9 +60,16 @@ always_waits_for_no_loss(_) ->
     stays_up(A, B, fun() -> eventually(fun() -> call(A, B), min(copies(A, B), copies(B, A)) >= 10 end) end),
     ?assertMatch(#{lost_packets := 0}, peer(A, B)).
 
-%% Each packet that comes for the first time is lost, so only copies get through.
+%% Each packet that comes for the first time is lost, so only copies get through. They rest while the round trip
+%% is a quarter over its least. So this path is long beside a busy machine's delays, and has settled first.
 a_copy_stands_in_for_its_original(_) ->
-    {A, B, Path} = linked(#{redundancy => always}),
+    {A, B, Path} = linked(#{redundancy => always}, 150),
+    eventually(fun() ->
+        {OfA, OfB} = {copies(A, B), copies(B, A)},
+        call(A, B),
+        copies(A, B) > OfA andalso copies(B, A) > OfB
+            andalso max(maps:get(rtt_us, peer(A, B)), maps:get(rtt_us, peer(B, A))) < 350000
+    end),
     bad_path:set(Path, #{originals => lost}),
     call(A, B),
     ?assertMatch(#{originals := Lost} when Lost >= 2, bad_path:counts(Path)).
