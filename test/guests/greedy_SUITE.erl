@@ -1,5 +1,6 @@
 %% Guests that take all they can stay within the limits of docs/handlers.md, and others go on meanwhile.
 -module(greedy_SUITE).
+-compile({no_auto_import, [link/2]}).
 -compile([export_all, nowarn_export_all]).
 
 -include_lib("stdlib/include/assert.hrl").

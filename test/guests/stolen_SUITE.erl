@@ -1,5 +1,6 @@
 %% A guest whose device has been stolen gets no more than it was granted. The test peer plays the thief.
 -module(stolen_SUITE).
+-compile({no_auto_import, [link/2]}).
 -compile([export_all, nowarn_export_all]).
 
 -include_lib("stdlib/include/assert.hrl").

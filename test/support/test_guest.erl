@@ -2,6 +2,7 @@
 %% A guest is a peer of `test_peer', and a stream is {Guest, Id}.
 -module(test_guest).
 
+-compile({no_auto_import, [link/2]}).
 -export([key/1, key_text/1, certificate/3, grant/3, connect/3, link/2, link/3, closed/2]).
 -export([call/3, call_bytes/3, send/4, ping/1, open_stream/2, request/4, head/4, answer/1, answer/2, conclude/1]).
 -export([accept_request/1, reply/2, reply/3, credit/2, stop_reading/2, control/1]).
