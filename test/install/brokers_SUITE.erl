@@ -229,6 +229,6 @@ start(Host, Script) ->
 
 %% The flags keep many VMs light on a small machine, where RabbitMQ would also bind them all to one core.
 enter(#{pid := Pid}, Script) ->
-    ["--target", Pid, "--net", "--mount", "--uts", "--pid=/proc/" ++ Pid ++ "/ns/pid_for_children",
+    ["--target", Pid, "--net", "--mount", "--root", "--uts", "--pid=/proc/" ++ Pid ++ "/ns/pid_for_children",
      "env", "-i", "--chdir=/tmp", "PATH=/usr/sbin:/usr/bin:/sbin:/bin", "HOME=/tmp", "LANG=C.UTF-8",
      "ERL_FLAGS=+S 1 +stbt u +sbwt none +sbwtdcpu none +sbwtdio none", "sh", "-ec", iolist_to_binary(Script)].

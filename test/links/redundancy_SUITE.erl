@@ -14,13 +14,13 @@ groups() ->
     [{at_once, [parallel], [loss_starts_copies_which_are_counted, off_sends_none, always_waits_for_no_loss,
                             a_copy_stands_in_for_its_original]}].
 
+%% Copies rest while the round trip is a quarter over its least, and a loss then is put down to a queue. So
+%% the path is long beside a busy machine's delays, and has settled first.
 linked(Options) ->
-    linked(Options, 25).
-
-linked(Options, Latency) ->
     {_, [A, B]} = harness:cluster(2, #{options => Options}),
-    Path = bad_path:between(A, B, #{latency => Latency}),
+    Path = bad_path:between(A, B, #{latency => 150}),
     ?assertEqual(pong, ping(A, B)),
+    eventually(fun() -> call(A, B), max(maps:get(rtt_us, peer(A, B)), maps:get(rtt_us, peer(B, A))) < 350000 end),
     {A, B, Path}.
 
 call(A, B) ->
@@ -60,15 +60,13 @@ always_waits_for_no_loss(_) ->
     stays_up(A, B, fun() -> eventually(fun() -> call(A, B), min(copies(A, B), copies(B, A)) >= 10 end) end),
     ?assertMatch(#{lost_packets := 0}, peer(A, B)).
 
-%% Each packet that comes for the first time is lost, so only copies get through. They rest while the round trip
-%% is a quarter over its least. So this path is long beside a busy machine's delays, and has settled first.
+%% Each packet that comes for the first time is lost, so only copies get through.
 a_copy_stands_in_for_its_original(_) ->
-    {A, B, Path} = linked(#{redundancy => always}, 150),
+    {A, B, Path} = linked(#{redundancy => always}),
     eventually(fun() ->
         {OfA, OfB} = {copies(A, B), copies(B, A)},
         call(A, B),
         copies(A, B) > OfA andalso copies(B, A) > OfB
-            andalso max(maps:get(rtt_us, peer(A, B)), maps:get(rtt_us, peer(B, A))) < 350000
     end),
     bad_path:set(Path, #{originals => lost}),
     call(A, B),
