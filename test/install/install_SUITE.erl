@@ -104,5 +104,5 @@ it_is_a_mix_dependency(_) ->
         {"test/app_test.exs",
          ["defmodule AppTest do\nuse ExUnit.Case\n", doc_block("docs/testing.md", "elixir"), "end\n"]}]),
     Output = sh(Project, "mix deps.get; mix test", shared_build()),
-    ?assertNotEqual(nomatch, string:find(Output, "1 test, 0 failures"), Output),
+    ?assertNotEqual(nomatch, re:run(Output, "^(1 test, 0 failures|Result: 1 passed)$", [multiline]), Output),
     ?assertEqual(<<"pong">>, sh(Project, ping("erl -pa _build/test/lib/barrel_quic/ebin"), [])).
