@@ -40,6 +40,7 @@ if [ "$1" = all ]; then
     if command -v apt-get >/dev/null; then
         service_from rabbitmqctl rabbitmq-server
         service_from ejabberdctl ejabberd
+        command_from socat socat
     fi
     command_from curl curl
     application_from inets erlang-inets

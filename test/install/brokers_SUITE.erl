@@ -110,12 +110,16 @@ pin(At, #{name := Name, key := Key}) ->
 
 join(A, B) ->
     sh(B, block(B, "join.sh")),
-    %% rabbitmqctl sets its headings in bold, on a pipe too.
-    Output = re:replace(sh(B, block(B, "check.sh")), "\e\\[[0-9]*m", "", [global, {return, binary}]),
-    [contains(Shown, Output) || Shown <- project:doc_blocks(?PAGE, maps:get(user, B) ++ "-check.out")],
+    %% Newer releases of ejabberd join in the background.
+    eventually(fun() -> passes_the_check(B) end, ?BOOT_TIME),
     Links = "{barrel_quic:trust_mode(), [{N, M} || #{node := N, method := M} <- barrel_quic:peers(),"
             " lists:member(N, nodes())]}",
     [?assertEqual({strict, [{node_of(Peer), key}]}, eval(Host, Links)) || {Host, Peer} <- [{A, B}, {B, A}]].
+
+passes_the_check(#{user := User} = Host) ->
+    %% rabbitmqctl sets its headings in bold, on a pipe too.
+    Output = re:replace(sh(Host, block(Host, "check.sh")), "\e\\[[0-9]*m", "", [global, {return, binary}]),
+    [contains(Shown, Output) || Shown <- project:doc_blocks(?PAGE, User ++ "-check.out")].
 
 %% Only in `tofu' does a node write pins by itself, so the tool calls once more in that mode.
 tools_leave_no_pins([A, B, _], Tool) ->
