@@ -153,7 +153,8 @@ each_failure_has_its_kind(_) ->
                || Name <- [missing, hidden, picky], {error, {Kind, Sentence}} <- [call(Device, Peer, Name, <<0:800>>)]],
     ?assertMatch([{no_such_name, Same}, {no_such_name, Same}, {no_such_name, Same}], Answers),
 
-    fails(too_large, "over 100 bytes", call(Device, Peer, small, <<0:800>>)),
+    fails(too_large, "the arguments cannot cross a guest link: there are over 100 bytes",
+          call(Device, Peer, small, <<0:800>>)),
     fails(too_large, "over 1048576 bytes", call(Device, Peer, echo, <<0:(1 bsl 20)/unit:8>>)),
     fails(too_large, "128 deep", call(Device, Peer, echo, lists:foldl(fun(_, In) -> {In} end, 1, lists:seq(0, 128)))),
     fails(too_large, "max_size allows more", call(Device, Peer, make, 2 bsl 20)),
