@@ -54,6 +54,8 @@ a_killed_container_goes_down(_) ->
          netns:filter(Host, [{output, "meta l4proto icmp drop"}]),
          netns:remove(Host),
          Watcher = watch(Survivor, Victim),
+         %% Under nohup, it would have been started with that signal ignored.
+         ok = on(Victim, os, set_signal, [sighup, default]),
          harness:signal(Signal, on(Victim, os, getpid, [])),
          {Time, Reason} = await_down(Survivor, Watcher),
          ct:log("the ~s, by ~s: nodedown after ~b ms", [Side, Signal, Time]),
