@@ -29,6 +29,7 @@ schema() ->
      {auth_key_dir, path, "data/keys"},
      {auth_identity, {optional, undefined, secret}, undefined},
      {auth_identity_file, {optional, undefined, path}, undefined},
+     {auth_bundle_file, {optional, undefined, path}, undefined},
      {auth_handshake_timeout, {integer, 1, ?MAX_MILLISECONDS}, 10000},
      {auth_timestamp_window, {optional, infinity, {integer, 1, ?MAX_MILLISECONDS}}, 30000},
      {cookie_only_nodes, {list, pattern}, []},
@@ -250,6 +251,8 @@ check_combination(#{auth_identity := <<_/binary>>, auth_identity_file := <<_/bin
     bad_option("auth_identity and auth_identity_file are both set; leave one out", []);
 check_combination(#{auth_enabled := false, auth_identity := Line, auth_identity_file := File}) when Line =/= File ->
     bad_option("auth_identity and auth_identity_file need auth_enabled to be true", []);
+check_combination(#{auth_enabled := false, auth_bundle_file := <<_/binary>>}) ->
+    bad_option("auth_bundle_file needs auth_enabled to be true", []);
 check_combination(#{auth_enabled := false} = Options) when map_get(require_key_nodes, Options) =/= [];
                                                            map_get(allowed_roles, Options) =/= [];
                                                            map_get(auth_trust_mode, Options) =:= <<"ca">>;

@@ -155,7 +155,7 @@ impl Findings {
                 (Ok(own), None) => {
                     (Level::Ok, format!("it holds until {}", clock::text(own.terms.expires)))
                 }
-                (Err(_), None) if authority.credentials().is_empty() => {
+                (Err(_), None) if authority.credentials(&keys).is_empty() => {
                     (Level::Ok, "no CA is in use".into())
                 }
                 (Err(_), None) => (Level::Warning, "there is a node.cert and no ca.pub".into()),

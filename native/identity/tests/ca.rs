@@ -97,7 +97,7 @@ fn a_revocation_covers_certificates_up_to_its_time_and_of_earlier_cas() {
         let vetting = store.get().unwrap().vet(&[key(1).public()], certificate.bytes(), NOW);
         vetting.and_then(|vetting| vetting).err().map(|refusal| refusal.reason)
     };
-    store.accept(&Document::encode_all([&revocation, &endorsement]), None).unwrap();
+    store.accept_from_peer(&Document::encode_all([&revocation, &endorsement]), &[]).unwrap();
     let revoked = Some(Reason::Revoked);
     assert_eq!(
         [verdict(3, NOW - 1), verdict(3, NOW), verdict(3, NOW + 1)],
@@ -149,7 +149,7 @@ fn ten_thousand_revocations_are_stored_and_read_again() {
     let keys: Vec<PublicKey> = (0..100).map(|seed| key(seed).public()).collect();
     let revoke = |n: usize| Document::revoke(&ca, keys[n % 100], n as u64).unwrap();
     let all: Vec<_> = (0..10_000).map(revoke).collect();
-    let intake = store.accept(&Document::encode_all(&all), Some(Kind::Revocation)).unwrap();
+    let intake = store.accept(&Document::encode_all(&all), Kind::Revocation).unwrap();
     assert_eq!((intake.fresh.len(), intake.saved), (10_000, Ok(())));
     let again = Store::new(folder.path()).get().unwrap();
     assert_eq!(again.digest(), store.get().unwrap().digest());
@@ -186,7 +186,7 @@ fn one_file_that_cannot_be_read_holds_up_no_other_and_undoes_nothing() {
     assert!(store.reload(true).unwrap_err().message.contains("ca.pub"));
     let known = store.get().unwrap();
     assert_eq!(known.lineage().map(Lineage::current), Some(key(3).public()));
-    assert_eq!(known.credentials(), certificate.bytes());
+    assert_eq!(known.credentials(&[key(1).public()]), certificate.bytes());
     assert_eq!(known.revocations().collect::<Vec<_>>(), [&revocation]);
 }
 

@@ -1,7 +1,7 @@
 //! The HELLO, CHALLENGE, RESPONSE exchange on both kinds of link: what each end sends, and the
 //! order in which it finds faults.
 
-use barrel_quic_identity::admission::{Method, Offer, Policy, Profile, Surroundings};
+use barrel_quic_identity::admission::{Dialled, Method, Offer, Policy, Profile, Surroundings};
 use barrel_quic_identity::handshake::message::{Challenge, FALLBACK, Hello, Message, REASSEMBLY};
 use barrel_quic_identity::handshake::{GuestHandshake, Handshake, Progress, Role, Setup};
 use barrel_quic_identity::{Identity, Party, PublicKey, Reason, Refusal};
@@ -81,7 +81,9 @@ fn run_guest(dialled: Option<PublicKey>, input: &[Message]) -> (Vec<u8>, Result<
         Some(_) => (Node::new("a@host", DIALLER_SEED), DIALLER_CHALLENGE),
         None => (Node::new("b@host", ACCEPTOR_SEED), ACCEPTOR_CHALLENGE),
     };
-    let mut end = GuestHandshake::new(node.trust.clone(), dialled, CHANNEL, challenge).unwrap();
+    let mut end =
+        GuestHandshake::new(node.trust.clone(), dialled.map(Dialled::Key), CHANNEL, challenge)
+            .unwrap();
     end.handle_input(&encode(input));
     let outcome = end.advance(&AllMembers).map(|admitted| admitted.is_some());
     (end.take_output(), outcome)

@@ -39,6 +39,7 @@ pub use peers::guests::{GuestEntry, GuestSettings};
 pub use peers::history::Record;
 pub use peers::log_limit::limit_panic_reports;
 pub use peers::metrics::{Histogram, Metrics};
+pub use peers::statements::to_forward;
 pub use peers::table::{LinkId, PeerEntry};
 pub use peers::watcher::Watcher;
 pub use quic::congestion::Congestion;

@@ -3,7 +3,7 @@
 
 use barrel_quic_identity::ca::{Document, Kind};
 use barrel_quic_identity::{Warnings, clock, envelope::signed};
-use barrel_quic_transport::LinkId;
+use barrel_quic_transport::{LinkId, to_forward};
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
@@ -29,17 +29,18 @@ fn authority<'a>(env: Env<'a>, scope: Scope, name: Binary) -> Reply<Term<'a>> {
 }
 
 /// Returns the contents of the gossip greeting for a link's peer: a renewal, which proves this
-/// node's current keys and certificate, and the digest of the CA statements that this node knows.
-/// Returns `undefined` if the link has ended or no greeting is needed.
+/// node's current keys and certificate, the digest of the CA statements that this node knows, and any
+/// newer certificate for the peer. Returns `undefined` if the link has ended or no greeting is needed.
 #[rustler::nif(schedule = "DirtyIo")]
 fn greeting(env: Env, id: LinkId) -> Reply<Maybe<Term>> {
     value(|| {
         let carrier = carrier()?;
         let Some(entry) = carrier.entry(id) else { return Ok(Maybe(None)) };
         let digest = carrier.trust().authority()?.digest();
+        let certificate = terms::binary(env, &carrier.certificate_for(&entry)?);
         Ok(Maybe(carrier.renewal(&entry)?.map(|renewal| {
             let (renewal, digest) = (terms::binary(env, &renewal), terms::binary(env, &digest));
-            map!(env, { renewal: renewal, digest: digest, is_held: entry.is_held() })
+            map!(env, { renewal: renewal, digest: digest, certificate: certificate, is_held: entry.is_held() })
         })))
     })
 }
@@ -77,8 +78,8 @@ fn revocations<'a>(env: Env<'a>, scope: Scope) -> Reply<Vec<Term<'a>>> {
 /// nodes, which are empty if nothing was new, and the result of saving them to disk.
 ///
 /// Open links are not reviewed here, so that the caller can forward the statements before any link
-/// closes. `wanted` is the kind of statement that an operator meant to supply, or `nil` to accept
-/// both kinds.
+/// closes. `wanted` is the kind of statement that an operator meant to supply, or `nil` for
+/// documents from the peer of a dist link.
 #[rustler::nif(schedule = "DirtyIo")]
 fn accept_statements<'a>(
     env: Env<'a>,
@@ -91,19 +92,35 @@ fn accept_statements<'a>(
         let kind = |name| kinds.into_iter().find(|kind| kind.name() == name);
         let wanted = wanted.map(|name| kind(name).ok_or_else(|| terms::unknown("statement")));
         let (trust, bytes) = (scope.trust()?, source.statements()?);
-        let (intake, authority) = (trust.accept(&bytes, wanted.transpose()?)?, trust.authority()?);
-        // After a new endorsement, forward every statement: other nodes may only now be able to
-        // verify a revocation that was stored here earlier. Otherwise forward the new revocations
-        // together with all endorsements, because a revocation may reach a node before the
-        // endorsement of the CA key that signed it.
-        let to_forward = if intake.fresh.iter().any(|each| each.kind() == Kind::Endorsement) {
-            Document::encode_all(authority.statements())
-        } else if intake.fresh.is_empty() {
-            Vec::new()
-        } else {
-            Document::encode_all(authority.endorsements().iter().chain(&intake.fresh))
+        let accepted = match wanted.transpose()? {
+            Some(wanted) => trust.accept(&bytes, wanted)?,
+            None => carrier()?.accept_from_peer(&bytes, &[])?,
         };
-        Ok((terms::binary(env, &to_forward), done(|| intake.saved)))
+        let new = to_forward(&*trust.authority()?, &accepted.fresh);
+        Ok((terms::binary(env, &new), done(|| accepted.saved)))
+    })
+}
+
+/// Returns the next request in this node's exchange of statements on guest link `id`, or `undefined`
+/// if the exchange is over. `answer` is the peer's answer to the previous request, or `nil` at the start.
+#[rustler::nif(schedule = "DirtyIo")]
+fn next_request<'a>(env: Env<'a>, id: LinkId, answer: Option<Binary>) -> Reply<Maybe<Term<'a>>> {
+    value(|| {
+        let carrier = any_carrier()?;
+        let Some(entry) = carrier.guest(id) else { return Ok(Maybe(None)) };
+        let request = carrier.next_request(&entry, answer.as_deref())?;
+        Ok(Maybe(request.map(|request| terms::binary(env, &request))))
+    })
+}
+
+/// Answers a request in the exchange of statements on guest link `id`. The answer is empty if the link
+/// has ended.
+#[rustler::nif(schedule = "DirtyIo")]
+fn answer_request<'a>(env: Env<'a>, id: LinkId, request: Binary) -> Reply<Term<'a>> {
+    value(|| {
+        let carrier = any_carrier()?;
+        let answer = carrier.guest(id).map(|entry| carrier.answer_request(&entry, &request));
+        Ok(terms::binary(env, &answer.transpose()?.unwrap_or_default()))
     })
 }
 
@@ -112,7 +129,7 @@ fn accept_statements<'a>(
 #[rustler::nif(name = "shortfalls", schedule = "DirtyIo")]
 fn ineffective_revocations(source: Source) -> Reply<Warnings> {
     value(|| {
-        let carrier = carrier()?;
+        let carrier = any_carrier()?;
         let verdicts = carrier.trust().authority()?.verify_each(&source.statements()?)?;
         carrier.ineffective_revocations(&verdicts.into_iter().flatten().collect::<Vec<_>>())
     })

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use barrel_quic_identity::admission::Dialled;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::store::HandlerName;
-use barrel_quic_identity::{ErrorKind, PublicKey};
+use barrel_quic_identity::{ErrorKind, PublicKey, Result, Trust};
 use barrel_quic_transport::{LinkId, Record};
-use rustler::{Binary, Encoder, Env, Term};
+use rustler::{Atom, Binary, Encoder, Env, NifUntaggedEnum, Term};
 
 use super::node::any_carrier;
 use super::options::EXPOSED_ROLES;
@@ -27,19 +28,39 @@ fn check_handler_name(name: Binary) -> Reply<Name> {
     done(|| HandlerName::parse(&name).map(drop))
 }
 
-/// Starts to dial a guest link, and returns at once. The peer at the address `to` must prove that
-/// it holds `key`, a raw Ed25519 public key of 32 bytes. The calling process later receives
-/// `{guest, Info}` or `{refused, Refusal}`.
+/// Whom Erlang dials: a raw Ed25519 public key of 32 bytes, or `{role, Role}`.
+#[derive(NifUntaggedEnum)]
+#[rustler(decode)]
+enum Host<'a> {
+    Key(Binary<'a>),
+    Role((Atom, String)),
+}
+
+impl Host<'_> {
+    fn dialled(self, trust: &Trust) -> Result<Dialled> {
+        match self {
+            Self::Key(key) => match key[..].try_into() {
+                Ok(key) => Ok(Dialled::Key(PublicKey(key))),
+                Err(_) => Err(ErrorKind::BadKey.because("a key has 32 bytes")),
+            },
+            Self::Role((_, role)) if trust.has_ca() => Ok(Dialled::Role(role)),
+            Self::Role(_) => Err(ErrorKind::NoCa.because(
+                "a dial by role checks the host's certificate, and this VM has no ca.pub or identity line",
+            )),
+        }
+    }
+}
+
+/// Starts to dial a guest link to `host` at the address `to`, and returns at once. The calling process
+/// later receives `{guest, Info}` or `{refused, Refusal}`.
 #[rustler::nif(name = "start_visit")]
-fn start_guest_dial(env: Env, key: Binary, to: (ScopedIp, u16), from: DialOptions) -> Reply<Name> {
+fn start_guest_dial(env: Env, host: Host, to: (ScopedIp, u16), from: DialOptions) -> Reply<Name> {
     done(|| {
-        let key =
-            key[..].try_into().map_err(|_| ErrorKind::BadKey.because("a key has 32 bytes"))?;
         let (carrier, caller) = (any_carrier()?, env.pid());
         let address = to.0.with_port(to.1)?;
         carrier.trust().keyring()?;
         carrier.clone().dial_guest(
-            (PublicKey(key), address),
+            (host.dialled(carrier.trust())?, address),
             from.origin()?,
             Arc::new(Process(caller)),
             move |refusal| {

@@ -57,7 +57,7 @@ fn histogram<'a>(env: Env<'a>, histogram: &Histogram) -> Term<'a> {
 /// the metric disappeared, an alert on it would stop firing just when it matters.
 fn seconds_left(trust: &Trust) -> Result<Option<u64>> {
     let (authority, now) = (trust.authority()?, clock::now());
-    if authority.lineage().is_none() || authority.credentials().is_empty() {
+    if authority.lineage().is_none() || trust.credentials()?.is_empty() {
         return Ok(None);
     }
     let own = authority.own(&trust.keyring()?.public_keys(), now);

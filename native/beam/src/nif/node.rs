@@ -11,7 +11,7 @@ use barrel_quic_transport::{Carrier, Listener, Notice, Watcher};
 use parking_lot::Mutex;
 use rustler::{Encoder, Env, LocalPid, Term};
 
-use super::options::Options;
+use super::options::{self, LAST_AUTHORITY, Options};
 use super::owner::Process;
 use super::terms::{self, BindOptions, Ip, Maybe, Name, Reply, done, value};
 
@@ -89,6 +89,7 @@ fn replace_carrier(
     let watcher = has_files.then(|| Watcher::start(carrier.clone())).transpose()?;
     stop_carrier(&STANDALONE);
     stop_carrier(slot);
+    options::inherit(carrier.trust());
     *WATCHER.lock() = watcher;
     *slot.lock() = Some(carrier);
     Ok(warnings)
@@ -102,6 +103,11 @@ fn stop_carrier(slot: &Mutex<Option<Arc<Carrier>>>) {
         let parts = (GUEST_LISTENER.lock().take(), WATCHER.lock().take());
         drop(parts);
         carrier.close_guest_links();
+        if let Some(known) =
+            carrier.trust().authority().ok().filter(|_| carrier.trust().policy().enabled)
+        {
+            *LAST_AUTHORITY.lock() = Some(known);
+        }
     }
 }
 
@@ -240,8 +246,12 @@ fn encode_notice<'a>(env: Env<'a>, notice: &Notice) -> Term<'a> {
             (Name("uncertified"), name.as_str(), terms::refusal(env, why)).encode(env)
         }
         Notice::Reloaded => Name("reloaded").encode(env),
-        Notice::FaultyFile(text) | Notice::MissingFeature(text) | Notice::OverTcp(text) => {
-            (Name("warning"), text).encode(env)
+        Notice::Statements(documents, peer) => {
+            (Name("learnt"), terms::binary(env, documents), peer).encode(env)
         }
+        Notice::ExpiredHost(text)
+        | Notice::FaultyFile(text)
+        | Notice::MissingFeature(text)
+        | Notice::OverTcp(text) => (Name("warning"), text).encode(env),
     }
 }

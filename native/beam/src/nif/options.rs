@@ -7,12 +7,13 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use barrel_quic_identity::admission::{Mode, Policy};
+use barrel_quic_identity::ca::Authority;
 use barrel_quic_identity::store::LineSource;
 use barrel_quic_identity::{Home, KeyFolder, Pattern, Result, Trust};
 use barrel_quic_transport::{
     Budget, Congestion, GuestSettings, Redundancy, Settings, Transports, Tuning,
 };
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rustler::{Binary, NifMap};
 use zeroize::Zeroizing;
 
@@ -24,6 +25,18 @@ pub static EXPOSED_ROLES: LazyLock<Arc<RwLock<BTreeSet<String>>>> = LazyLock::ne
 /// The byte budget of guest links. It outlives any one carrier, because running handlers do too.
 pub static GUEST_BUDGET: LazyLock<Arc<Budget>> = LazyLock::new(Arc::default);
 
+/// What the last carrier to stop knew from its CA. Starting or stopping distribution replaces the
+/// carrier, and must not make the VM forget a revocation.
+pub static LAST_AUTHORITY: Mutex<Option<Arc<Authority>>> = Mutex::new(None);
+
+/// Gives `trust` what the last carrier knew from its CA.
+pub fn inherit(trust: &Trust) {
+    let earlier = LAST_AUTHORITY.lock().clone();
+    if let Some(earlier) = earlier {
+        trust.inherit(earlier);
+    }
+}
+
 /// The map of options that Erlang passes in. docs/configuration.md describes the public options.
 #[derive(NifMap)]
 #[rustler(decode)]
@@ -33,6 +46,7 @@ pub struct Options<'a> {
     auth_key_dir: Option<Binary<'a>>,
     auth_identity: Option<Binary<'a>>,
     auth_identity_file: Option<Binary<'a>>,
+    auth_bundle_file: Option<Binary<'a>>,
     auth_handshake_timeout: u64,
     auth_timestamp_window: Option<u64>,
     cookie_only_nodes: Vec<String>,
@@ -68,7 +82,14 @@ impl Options<'_> {
                 Some(source) => Home::with_line(source, folder)?,
                 None => folder.ok_or_else(|| terms::unknown("auth_key_dir"))?.into(),
             };
-        Ok(Trust::new(if self.leaves_no_key { home.or_throwaway() } else { home }, self.policy()?))
+        let home = match self.auth_bundle_file {
+            Some(path) => home.with_bundle(terms::path(&path))?,
+            None => home,
+        };
+        let trust =
+            Trust::new(if self.leaves_no_key { home.or_throwaway() } else { home }, self.policy()?);
+        inherit(&trust);
+        Ok(trust)
     }
 
     /// Returns the options that decide which peers are admitted.

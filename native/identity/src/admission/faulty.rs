@@ -24,9 +24,21 @@ impl Trust {
         });
         unread
             .chain(foreign)
+            .chain(self.outdated_bundle())
             .chain(self.faulty_grants())
             .chain(self.home().folder().into_iter().flat_map(store::misplaced::warnings))
             .collect()
+    }
+
+    /// Returns a warning if the bundle has been replaced by an older one.
+    fn outdated_bundle(&self) -> Option<String> {
+        let path = self.home().bundle_file()?.display();
+        self.authority().ok()?.bundle()?.is_outdated.then(|| {
+            format!(
+                "{path} is older than a bundle that this node has read before. The node keeps the \
+                 newer revocations and certificates, but a new VM would not have them"
+            )
+        })
     }
 
     /// Returns a warning for each file in the `grants` folder that cannot be used.

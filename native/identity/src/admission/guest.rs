@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::Trust;
-use crate::ca::Certified;
+use crate::ca::{Certified, Vetting};
 use crate::store::HandlerName;
 use crate::{ErrorKind, PublicKey, Reason, Refusal, clock};
 
@@ -21,6 +21,46 @@ impl Guest {
     pub fn keys(&self) -> &[PublicKey] {
         &self.keys
     }
+
+    /// The certificate and endorsements that the guest presented, which have not been checked.
+    pub fn credentials(&self) -> &[u8] {
+        &self.credentials
+    }
+}
+
+/// Whom this node has dialled for a guest link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Dialled {
+    /// The host must prove this key.
+    Key(PublicKey),
+    /// The host must have a valid certificate with this role, for as long as the link lasts.
+    Role(String),
+}
+
+impl Dialled {
+    /// Checks that the host is the one that was dialled, and returns the key that identifies it.
+    fn check(&self, keys: &[PublicKey], certificate: &Vetting) -> Result<PublicKey, Refusal> {
+        let found = keys[0].node_id();
+        match (self, certificate) {
+            (Self::Key(key), _) if keys.contains(key) => Ok(*key),
+            (Self::Key(key), _) => Err(Reason::KeyMismatch.because(format!(
+                "node ID {} was dialled, and node ID {found} has answered",
+                key.node_id()
+            ))),
+            (Self::Role(role), Ok(certified)) => match certified.terms.metadata.get("role") {
+                Some(has) if has == role => Ok(certified.key),
+                other => Err(Reason::RoleNotAllowed.because(format!(
+                    "the role {role:?} was dialled, and node ID {found} has {}",
+                    other.map_or("no role".into(), |has| format!("the role {has:?}"))
+                ))),
+            },
+            (Self::Role(role), Err(fault)) => Err(fault.reason.because(format!(
+                "the role {role:?} was dialled, and node ID {found} has no valid certificate{}{}",
+                if fault.detail.is_empty() { "" } else { ": " },
+                fault.detail
+            ))),
+        }
+    }
 }
 
 /// The grants, certificate and membership that an admitted guest has on this node. Each call or
@@ -34,6 +74,8 @@ pub struct Rights {
     pub granted: Option<BTreeSet<HandlerName>>,
     /// The guest's certificate, if it presented a valid one.
     pub certificate: Option<Certified>,
+    /// True if the guest presented a certificate that has expired, and was admitted without it.
+    pub has_expired: bool,
     /// True if one of the guest's keys has a live dist link to this node.
     pub is_member: bool,
     /// True if the guest was admitted because a name is exposed to the role in its certificate.
@@ -49,13 +91,13 @@ pub trait Surroundings {
 }
 
 impl Trust {
-    /// Decides whether to admit a guest, and returns its rights. `dialled` is the key that this
-    /// node dialled, if this node is the dialler. When a live link is checked again, `before` holds
+    /// Decides whether to admit a guest, and returns its rights. `dialled` is `None` unless this
+    /// node is the dialler. When a live link is checked again, `before` holds
     /// the rights that the guest had until now.
     pub fn admit_guest(
         &self,
         guest: &Guest,
-        dialled: Option<PublicKey>,
+        dialled: Option<&Dialled>,
         before: Option<&Rights>,
         node: &dyn Surroundings,
     ) -> Result<Rights, Refusal> {
@@ -66,17 +108,16 @@ impl Trust {
     fn decide_on_guest(
         &self,
         Guest { keys, credentials }: &Guest,
-        dialled: Option<PublicKey>,
+        dialled: Option<&Dialled>,
         before: Option<&Rights>,
         node: &dyn Surroundings,
     ) -> Result<Rights, Refusal> {
-        if let Some(wanted) = dialled.filter(|wanted| !keys.contains(wanted)) {
-            let (wanted, found) = (wanted.node_id(), keys[0].node_id());
-            let detail = format!("node ID {wanted} was dialled, and node ID {found} has answered");
-            return Err(Reason::KeyMismatch.because(detail));
-        }
         let authority = self.authority().map_err(|error| error.refuse(Reason::BadCertificate))?;
-        let certificate = authority.vet_guest(keys, credentials, clock::now())?;
+        let vetted = authority.vet_guest(keys, credentials, clock::now());
+        // A host with another key than the dialled one is a `key_mismatch`, even if that key is revoked.
+        let shown = vetted.clone().flatten();
+        let dialled = dialled.map(|dialled| dialled.check(keys, &shown)).transpose()?;
+        let certificate = vetted?;
         let member = keys.iter().copied().find(|key| node.is_member(key));
         // A guest that was admitted by its role stays admitted while its certificate is valid, so
         // that briefly withdrawing a name does not close the links of its guests.
@@ -93,6 +134,9 @@ impl Trust {
             (Some(key), certificate) => Ok(Rights {
                 key: before.map_or(key, |before| before.key),
                 granted: grant.map(|(_, names)| names),
+                has_expired: certificate
+                    .as_ref()
+                    .is_err_and(|fault| fault.reason == Reason::Expired),
                 certificate: certificate.ok(),
                 is_member: member.is_some(),
                 by_role,

@@ -16,7 +16,7 @@ mod table;
 mod trust;
 
 pub use decide::{Admission, Expected, Ground};
-pub use guest::{Guest, Rights, Surroundings};
+pub use guest::{Dialled, Guest, Rights, Surroundings};
 pub use outlook::Outlook;
 pub use peer::{Evidence, Method, Offer, Peer, Position, Profile};
 pub use policy::{Mode, Policy};

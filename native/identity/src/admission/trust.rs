@@ -149,11 +149,29 @@ impl Trust {
         self.authority().is_ok_and(|known| known.lineage().is_some())
     }
 
-    /// Verifies revocations and endorsements, puts them into effect, and saves them. See
-    /// [`crate::store::Store::accept`] for the meaning of `wanted`.
-    pub fn accept(&self, statements: &[u8], wanted: Option<Kind>) -> Result<Accepted> {
+    /// Returns this node's certificate and endorsements as it shows them to a peer. The result is empty
+    /// if the node has no certificate.
+    pub fn credentials(&self) -> Result<Vec<u8>> {
+        Ok(self.authority()?.credentials(&self.keyring()?.public_keys()))
+    }
+
+    /// Verifies an operator's revocations and endorsements, puts them into effect, and saves them. At
+    /// least one must be of the kind `wanted`.
+    pub fn accept(&self, statements: &[u8], wanted: Kind) -> Result<Accepted> {
         self.require_auth()?;
         self.home.store.accept(statements, wanted)
+    }
+
+    /// Takes what is new and valid from a peer's documents: revocations, endorsements, and certificates
+    /// for this node's keys or for any of `link_keys`.
+    pub fn accept_from_peer(&self, documents: &[u8], link_keys: &[PublicKey]) -> Result<Accepted> {
+        self.require_auth()?;
+        self.home.store.accept_from_peer(documents, &[link_keys, &self.own_keys()].concat())
+    }
+
+    /// Takes over what the VM has learnt from its CA before distribution started or stopped.
+    pub fn inherit(&self, earlier: Arc<Authority>) {
+        self.home.store.inherit(earlier);
     }
 
     /// Reads the keys and the CA's files again. Anything that cannot be read keeps its current

@@ -1,71 +1,53 @@
-//! Holds everything that a node knows from its CA, and checks peers' certificates against it. This
-//! module does no file I/O.
+//! Holds everything that a node knows from its CA. This knowledge only grows: nothing here forgets a
+//! revocation, or goes back to an older certificate. This module does no file I/O.
 
 use std::collections::BTreeMap;
 
-use super::document::{Unverified, bad};
-use super::{Certificate, Document, Kind, Lineage, Terms};
-use crate::clock::{self, Millis};
-use crate::{ErrorKind, NodeName, PublicKey, Reason, Refusal, Result};
+use super::document::Unverified;
+use super::{Document, Kind, Lineage};
+use crate::clock::Millis;
+use crate::{ErrorKind, PublicKey, Result};
 
-/// The maximum number of endorsements that a node presents with its certificate. A node presents
-/// the newest ones.
-const MAX_SHOWN_ENDORSEMENTS: usize = 6;
-/// A node starts to warn this long before its certificate expires. For a short-lived certificate,
-/// it warns only during the last third of the lifetime.
-const RENEWAL_NOTICE: Millis = 30 * 24 * 3600 * 1000;
+/// How many documents with a wrong signature are checked in one message from a peer, before the rest
+/// of the message is dropped. The limit keeps a peer from using up processor time with forgeries.
+const MAX_FORGERIES: usize = 8;
 
-/// The CAs that a node trusts, the revocations that it knows of, and its own certificate.
+/// The CAs that a node trusts, the revocations and certificates that it knows of, and its own
+/// certificate.
 #[derive(Clone, Debug, Default)]
 pub struct Authority {
     /// The trusted CAs, or `None` if the node has no ca.pub.
     pub(crate) lineage: Option<Lineage>,
-    /// The contents of node.cert: this node's certificate, followed by any endorsements.
+    /// The contents of node.cert, or the same from the identity line: this node's certificate,
+    /// followed by any endorsements.
     pub(crate) own: Vec<Document>,
+    /// True if `own` comes from an identity line.
+    pub(crate) has_line: bool,
+    pub(super) bundle: Option<BundleSummary>,
     revocations: BTreeMap<PublicKey, Vec<Document>>,
+    /// The same revocations, ordered by their time of issue and then by their hash.
+    revocations_by_time: BTreeMap<(Millis, [u8; 32]), Document>,
     revocations_digest: [u8; 32],
+    /// The newest certificate of each key that a bundle or a peer has supplied. A key can have both a
+    /// node's certificate and a guest's, and the flag is true for the guest's.
+    certificates: BTreeMap<(PublicKey, bool), Document>,
 }
 
-/// A verified certificate: a trusted CA signed it, and the peer has proved the key that it is for.
+/// Describes the trust bundle that a node has read last.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Certified {
-    /// The public key of the CA that signed the certificate.
-    pub issuer: PublicKey,
-    /// The public key that the certificate is for.
-    pub key: PublicKey,
-    /// The time at which the certificate was signed.
-    pub issued: Millis,
-    /// The certificate's conditions. If the issuer has been replaced with a deadline before the
-    /// certificate's own expiry, `expires` is that deadline.
-    pub terms: Certificate,
-}
-
-/// The result of checking the certificate of a peer that is not revoked: the verified certificate,
-/// or the reason why the peer has no valid one.
-pub type Vetting = std::result::Result<Certified, Refusal>;
-
-impl Certified {
-    /// Checks that the certificate lets its holder join distribution under this node name. A guest
-    /// certificate never does.
-    pub fn check_name(self, name: &NodeName) -> Vetting {
-        if self.terms.names.matches(name) || self.terms.guest {
-            return self.for_distribution();
-        }
-        let names = self.terms.names.as_str();
-        Err(Reason::NameMismatch.because(format!("the certificate of {name} is for {names}")))
-    }
-
-    /// Refuses a guest certificate, which is not valid on a dist link.
-    fn for_distribution(self) -> Vetting {
-        let cause = "it is a guest's certificate, which counts on guest links alone";
-        if self.terms.guest { Err(Reason::BadCertificate.because(cause)) } else { Ok(self) }
-    }
-
-    /// The time from which a node warns that this certificate needs to be renewed.
-    pub fn renew_at(&self) -> Millis {
-        let life = self.terms.expires.saturating_sub(self.issued);
-        self.terms.expires - RENEWAL_NOTICE.min(life / 3)
-    }
+pub struct BundleSummary {
+    /// The start of the bundle's checksum, in hex. Bundles with the same contents have the same ID.
+    pub id: String,
+    /// The time at which the newest document in the bundle was signed.
+    pub newest: Millis,
+    /// The number of certificates in the bundle.
+    pub certificates: usize,
+    /// The number of revocations in the bundle.
+    pub revocations: usize,
+    /// True if the bundle lacks something that the node has from an earlier one.
+    pub is_outdated: bool,
+    /// The greatest values that `newest` and `revocations` have had since the VM started.
+    pub(super) high_water: (Millis, usize),
 }
 
 impl Authority {
@@ -74,19 +56,19 @@ impl Authority {
         self.lineage.as_ref()
     }
 
-    /// Encodes this node's credentials for a peer: its certificate, followed by the newest
-    /// endorsements. The result is empty if the node has no certificate.
-    pub fn credentials(&self) -> Vec<u8> {
-        let Some((certificate, endorsements)) = self.own.split_first() else {
-            return Vec::new();
-        };
-        let newest = &endorsements[endorsements.len().saturating_sub(MAX_SHOWN_ENDORSEMENTS)..];
-        Document::encode_all([certificate].into_iter().chain(newest))
+    /// Describes the trust bundle that was read last, or returns `None` if the node has none.
+    pub fn bundle(&self) -> Option<&BundleSummary> {
+        self.bundle.as_ref()
     }
 
     /// Iterates over all known revocations, ordered by the revoked key.
     pub fn revocations(&self) -> impl Iterator<Item = &Document> {
         self.revocations.values().flatten()
+    }
+
+    /// Iterates over all known revocations, oldest first.
+    pub(super) fn revocations_by_time(&self) -> impl ExactSizeIterator<Item = &Document> {
+        self.revocations_by_time.values()
     }
 
     /// Iterates over the revocations of a key. A revocation that the CA signed for the key's
@@ -105,110 +87,7 @@ impl Authority {
     /// A hash of all statements. Two nodes compare their hashes to find out whether they have the
     /// same statements.
     pub fn digest(&self) -> [u8; 32] {
-        self.endorsements().iter().fold(self.revocations_digest, mix)
-    }
-
-    /// Checks the keys that a peer has proved and the certificate that it presented, for a dist
-    /// link.
-    ///
-    /// The outer error means that a key is revoked, and the peer must be refused. The inner error
-    /// means only that the peer has no valid certificate, so a pin may still admit it. The node
-    /// name is not checked here: see [`Certified::check_name`].
-    pub fn vet(
-        &self,
-        keys: &[PublicKey],
-        credentials: &[u8],
-        now: Millis,
-    ) -> std::result::Result<Vetting, Refusal> {
-        self.vet_where(Certified::for_distribution, keys, credentials, now)
-    }
-
-    /// Makes the checks of [`Self::vet`] for a guest link, on which both guest certificates and
-    /// node certificates are valid.
-    pub fn vet_guest(
-        &self,
-        keys: &[PublicKey],
-        credentials: &[u8],
-        now: Millis,
-    ) -> std::result::Result<Vetting, Refusal> {
-        self.vet_where(Ok, keys, credentials, now)
-    }
-
-    /// Checks a peer's certificate and then the revocations of its keys. `counts` rejects
-    /// certificates that are not valid on this kind of link. A certificate that was issued after a
-    /// revocation overrides that revocation, but only if the certificate is valid.
-    fn vet_where(
-        &self,
-        counts: fn(Certified) -> Vetting,
-        keys: &[PublicKey],
-        credentials: &[u8],
-        now: Millis,
-    ) -> std::result::Result<Vetting, Refusal> {
-        let mut lineage = self.lineage.clone();
-        let shown = authenticate(lineage.as_mut(), keys, credentials).and_then(counts);
-        let vetting = shown.and_then(|certified| {
-            let expires = certified.terms.expires;
-            let late = || Reason::Expired.because(format!("it ended at {}", clock::text(expires)));
-            if now < expires { Ok(certified) } else { Err(late()) }
-        });
-        let generation = |ca: PublicKey| lineage.as_ref()?.generation(&ca).ok();
-        let is_superseded = |key: &PublicKey, revocation: &Document| {
-            vetting.as_ref().is_ok_and(|later| {
-                // A certificate from a later CA wins, and within one CA the later time wins. If the
-                // revoking CA is not in the lineage, the CAs cannot be ordered, so only the times
-                // are compared.
-                let ours = generation(later.issuer);
-                let theirs = generation(revocation.issuer()).or(ours);
-                later.key == *key && (ours, later.issued) > (theirs, revocation.issued())
-            })
-        };
-        for key in keys {
-            if let Some(revocation) =
-                self.revocations_of(key).find(|each| !is_superseded(key, each))
-            {
-                let (id, time) = (key.node_id(), clock::text(revocation.issued()));
-                let detail = format!("the key with node ID {id} was revoked at {time}");
-                return Err(Reason::Revoked.because(detail));
-            }
-        }
-        Ok(vetting)
-    }
-
-    /// Checks this node's own certificate as a peer would, except that the node name is not
-    /// checked.
-    pub fn own(&self, keys: &[PublicKey], now: Millis) -> Vetting {
-        self.vet_guest(keys, &self.credentials(), now)?
-    }
-
-    /// Returns a warning if this node's own certificate is missing, would be refused, or expires
-    /// soon. If `name` is given, the certificate is also checked against that node name.
-    pub fn warning(
-        &self,
-        name: Option<&NodeName>,
-        keys: &[PublicKey],
-        now: Millis,
-    ) -> Option<String> {
-        // This node has a certificate but no ca.pub. Its peers may have one, so check the
-        // certificate against its own issuer.
-        if let (None, Some(own)) = (&self.lineage, self.own.first()) {
-            let as_peers = Self { lineage: Some(Lineage::new(own.issuer())), ..self.clone() };
-            return as_peers.warning(name, keys, now);
-        }
-        let check_name =
-            |own: Certified| if let Some(name) = name { own.check_name(name) } else { Ok(own) };
-        match self.own(keys, now).and_then(check_name) {
-            Ok(own) if now < own.renew_at() => None,
-            Ok(own) => Some(format!(
-                "this node's certificate expires at {}; have the CA sign a new node.cert",
-                clock::text(own.terms.expires)
-            )),
-            Err(refusal) if refusal.reason == Reason::NoCertificate => {
-                let lone =
-                    "there is a ca.pub and no node.cert, so peers in ca mode refuse this node";
-                self.lineage.as_ref().map(|_| lone.into())
-            }
-            Err(refusal) => Some(format!("peers will refuse this node: {refusal}")),
-        }
+        self.endorsements().iter().map(Document::digest).fold(self.revocations_digest, mix)
     }
 
     /// Returns the known revocation that has exactly the same bytes as `document`, so that the
@@ -227,6 +106,99 @@ impl Authority {
             self.known(&document).cloned().map_or_else(|| document.verify(), Ok)
         };
         Ok(Unverified::split(bytes)?.into_iter().map(verify).collect())
+    }
+
+    /// Decodes the documents that a peer has sent, and returns those that are new, come from a trusted
+    /// CA and are correctly signed. Certificates are returned only if they are for one of `keys`.
+    pub(crate) fn sift(&self, bytes: &[u8], keys: &[PublicKey]) -> Result<Vec<Document>> {
+        let documents = Unverified::split(bytes)?.into_iter();
+        let (mut endorsements, rest): (Vec<_>, Vec<_>) =
+            documents.partition(|each| each.kind() == Kind::Endorsement);
+        let Some(mut lineage) = self.lineage.clone() else { return Ok(Vec::new()) };
+        let (mut news, mut forgeries) = (Vec::new(), 0);
+        let mut verify = |document: Unverified| {
+            let verdict = (forgeries < MAX_FORGERIES).then(|| document.verify())?;
+            verdict.inspect_err(|_| forgeries += 1).ok()
+        };
+        while let Some(index) =
+            endorsements.iter().position(|each| lineage.would_join(each.issuer(), each.subject()))
+        {
+            news.extend(lineage.extend(verify(endorsements.remove(index)).as_slice()));
+        }
+        let wanted = rest.into_iter().filter(|each| {
+            (each.kind() == Kind::Revocation || keys.contains(&each.subject()))
+                && lineage.generation(&each.issuer()).is_ok()
+                && self.lacks(&lineage, each)
+        });
+        news.extend(wanted.filter_map(verify));
+        Ok(news)
+    }
+
+    /// True if a peer's credentials have an endorsement that would extend the lineage. Its signatures
+    /// are not checked here.
+    pub fn is_extended_by(&self, credentials: &[u8]) -> bool {
+        let Some(lineage) = &self.lineage else { return false };
+        Unverified::split(credentials).into_iter().flatten().any(|each| {
+            each.kind() == Kind::Endorsement && lineage.would_join(each.issuer(), each.subject())
+        })
+    }
+
+    /// Returns a known certificate that lets a revoked key back in, because the CA has signed it after
+    /// the revocation.
+    pub fn readmission(&self, revocation: &Document, now: Millis) -> Option<&Document> {
+        let key = revocation.subject();
+        let mut known = [false, true].into_iter().filter_map(|kind| self.newest(key, kind));
+        known.find(|certificate| self.vet_guest(&[key], certificate.bytes(), now).is_ok())
+    }
+
+    /// True for a revocation that is not known yet, and for a certificate that is newer than the known
+    /// one of its key and kind.
+    pub(super) fn lacks(&self, lineage: &Lineage, document: &Unverified) -> bool {
+        if document.kind() == Kind::Revocation {
+            return self.known(document).is_none();
+        }
+        let known = self.certificates.get(&(document.subject(), document.is_for_guest()));
+        known.map(|known| lineage.rank(known.issuer(), known.issued()))
+            < Some(lineage.rank(document.issuer(), document.issued()))
+    }
+
+    /// Returns the newest certificate of this key and kind that a bundle or a peer has supplied.
+    pub(super) fn newest(&self, key: PublicKey, is_for_guest: bool) -> Option<&Document> {
+        let is_trusted = |known: &&Document| self.check(known).is_ok();
+        self.certificates.get(&(key, is_for_guest)).filter(is_trusted)
+    }
+
+    /// Stores the certificates in `documents` that come from trusted CAs and are newer than the known
+    /// ones, and returns them. Call [`Self::learn`] first, so that new endorsements have been added.
+    pub(crate) fn learn_certificates<'a>(
+        &mut self,
+        documents: impl IntoIterator<Item = &'a Document>,
+    ) -> Vec<Document> {
+        let Some(lineage) = &self.lineage else { return Vec::new() };
+        let rank =
+            |certificate: &Document| lineage.rank(certificate.issuer(), certificate.issued());
+        let mut fresh = Vec::new();
+        for document in documents {
+            let slot = (document.subject(), document.is_for_guest());
+            if document.kind() == Kind::Certificate
+                && lineage.generation(&document.issuer()).is_ok()
+                && self.certificates.get(&slot).map(rank) < Some(rank(document))
+            {
+                self.certificates.insert(slot, document.clone());
+                fresh.push(document.clone());
+            }
+        }
+        fresh
+    }
+
+    /// Takes over what this VM knew before distribution started or stopped. Revocations are kept
+    /// whoever has signed them, as are those in the key folder.
+    pub(crate) fn inherit(&mut self, earlier: &Self) {
+        self.learn(earlier.endorsements());
+        for revocation in earlier.revocations() {
+            self.keep_revocation(revocation);
+        }
+        self.learn_certificates(earlier.certificates.values());
     }
 
     /// Adds the endorsements and revocations in `documents` that come from trusted CAs, and returns
@@ -269,7 +241,9 @@ impl Authority {
         let is_new = !known.contains(revocation);
         if is_new {
             known.push(revocation.clone());
-            self.revocations_digest = mix(self.revocations_digest, revocation);
+            let digest = revocation.digest();
+            self.revocations_by_time.insert((revocation.issued(), digest), revocation.clone());
+            self.revocations_digest = mix(self.revocations_digest, digest);
         }
         is_new
     }
@@ -280,45 +254,12 @@ impl Authority {
     }
 }
 
-/// Verifies a peer's credentials: the signatures, that the certificate is for a key that the peer
-/// has proved, and that its issuer is in `lineage`. The peer's endorsements are added to `lineage`
-/// first, because the peer may know of a CA rotation that this node does not.
-fn authenticate(lineage: Option<&mut Lineage>, keys: &[PublicKey], credentials: &[u8]) -> Vetting {
-    let Some(lineage) = lineage.filter(|_| !credentials.is_empty()) else {
-        return Err(Reason::NoCertificate.into());
-    };
-    let mut attempt = || {
-        let unverified = Unverified::split(credentials)?;
-        if unverified.len() > 1 + MAX_SHOWN_ENDORSEMENTS {
-            return Err(bad("it comes with too many endorsements"));
-        }
-        let documents = unverified.into_iter().map(Unverified::verify);
-        let documents = documents.collect::<Result<Vec<_>>>()?;
-        let (first, key) = (&documents[0], documents[0].subject());
-        let Terms::Certificate(terms) = first.terms() else {
-            return Err(bad(format!("a {} is no certificate", first.kind().name())));
-        };
-        if keys.iter().any(|proved| proved.digest() == key.0) {
-            return Err(bad("it was signed for the key's fingerprint, and not for the key"));
-        }
-        if !keys.contains(&key) {
-            return Err(bad(format!("it is for another key, with node ID {}", key.node_id())));
-        }
-        lineage.extend(&documents);
-        let expires = terms.expires.min(lineage.deadline(lineage.generation(&first.issuer())?));
-        let terms = Certificate { expires, ..terms.clone() };
-        Ok(Certified { issuer: first.issuer(), key, issued: first.issued(), terms })
-    };
-    attempt().map_err(|error| Reason::BadCertificate.because(error.message))
-}
-
-/// Adds a document to a running hash with XOR, so that the order of the documents does not matter.
-/// Only a CA could craft documents whose hashes cancel out.
-fn mix(digest: [u8; 32], document: &Document) -> [u8; 32] {
-    let more = document.digest();
+/// Adds a document's hash to a running hash with XOR, so that the order of the documents does not
+/// matter. Only a CA could craft documents whose hashes cancel out.
+fn mix(digest: [u8; 32], more: [u8; 32]) -> [u8; 32] {
     std::array::from_fn(|index| digest[index] ^ more[index])
 }
 
-fn no_ca() -> crate::Error {
+pub(super) fn no_ca() -> crate::Error {
     ErrorKind::NoCa.because("there is no ca.pub in the key folder to check it against")
 }

@@ -133,6 +133,11 @@ impl Document {
         self.0.terms.name()
     }
 
+    /// True if the document is a guest certificate.
+    pub fn is_for_guest(&self) -> bool {
+        self.0.terms.is_for_guest()
+    }
+
     /// The public key of the CA that signed the document.
     pub fn issuer(&self) -> PublicKey {
         self.0.issuer
@@ -203,8 +208,20 @@ impl Unverified {
         self.0.terms.kind()
     }
 
+    pub fn is_for_guest(&self) -> bool {
+        self.0.terms.is_for_guest()
+    }
+
+    pub fn issuer(&self) -> PublicKey {
+        self.0.issuer
+    }
+
     pub fn subject(&self) -> PublicKey {
         self.0.subject
+    }
+
+    pub fn issued(&self) -> Millis {
+        self.0.issued
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -227,8 +244,8 @@ impl Unverified {
     }
 
     /// Verifies many documents, several times faster than calling [`Self::verify`] on each. Batch
-    /// verification is slightly less strict, so use this only to detect damage in a node's own
-    /// files, and never for documents from a peer.
+    /// verification refuses forgeries just as well, but the issuer itself can craft a signature that
+    /// passes only here. So use this for a node's files, and never for documents from a peer.
     pub fn verify_stored(documents: Vec<Self>) -> Vec<Result<Document>> {
         const BATCH: usize = 1024;
         let are_whole: Vec<_> = documents.chunks(BATCH).map(Self::verify_batch).collect();

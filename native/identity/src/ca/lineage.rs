@@ -1,7 +1,7 @@
 //! Tracks the rotations of a cluster's CA. A *lineage* is the chain of CA keys, oldest first, in
 //! which each CA has endorsed the next.
 
-use super::{Document, Terms};
+use super::{Document, Kind, Terms};
 use crate::{ErrorKind, PublicKey, Result, clock::Millis};
 
 /// The CA from ca.pub, together with the earlier and later CAs that endorsements connect to it.
@@ -40,6 +40,12 @@ impl Lineage {
         })
     }
 
+    /// Returns a value by which documents are ordered from older to newer. A document of a later CA is
+    /// newer whatever its time, so the thief of a replaced CA key cannot outdo the present CA.
+    pub(super) fn rank(&self, issuer: PublicKey, issued: Millis) -> (Option<usize>, Millis) {
+        (self.keys.iter().position(|key| *key == issuer), issued)
+    }
+
     /// Returns the time at which all certificates from the CA of this generation expire. That time
     /// is the earliest deadline that an endorsement has set for this CA or for a later one.
     pub fn deadline(&self, generation: usize) -> Millis {
@@ -61,22 +67,25 @@ impl Lineage {
         taken
     }
 
-    /// Adds the document if it is an endorsement that extends the lineage at either end with a new
-    /// key. Returns true if the document was added.
+    /// True if an endorsement of `new` by `old` would extend the lineage at either end with a new key.
+    pub(super) fn would_join(&self, old: PublicKey, new: PublicKey) -> bool {
+        (old == self.current() && !self.keys.contains(&new))
+            || (new == self.keys[0] && !self.keys.contains(&old))
+    }
+
+    /// Adds the document if it is an endorsement that extends the lineage, and returns true if so.
     fn join(&mut self, document: &Document) -> bool {
         let (old, new) = (document.issuer(), document.subject());
-        let (key, key_at, endorsement_at) = match document.terms() {
-            Terms::Endorsement(_) if old == self.current() => {
-                (new, self.keys.len(), self.endorsements.len())
-            }
-            Terms::Endorsement(_) if new == self.keys[0] => (old, 0, 0),
-            _ => return false,
-        };
-        let is_new = !self.keys.contains(&key);
-        if is_new {
-            self.keys.insert(key_at, key);
-            self.endorsements.insert(endorsement_at, document.clone());
+        if document.kind() != Kind::Endorsement || !self.would_join(old, new) {
+            return false;
         }
-        is_new
+        if old == self.current() {
+            self.keys.push(new);
+            self.endorsements.push(document.clone());
+        } else {
+            self.keys.insert(0, old);
+            self.endorsements.insert(0, document.clone());
+        }
+        true
     }
 }

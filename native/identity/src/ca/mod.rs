@@ -3,9 +3,15 @@
 
 pub mod armour;
 mod authority;
+mod bundle;
 pub(crate) mod document;
 mod lineage;
+mod own;
+pub mod reconcile;
+mod vetting;
 
-pub use authority::{Authority, Certified, Vetting};
+pub use authority::{Authority, BundleSummary};
+pub use bundle::Bundle;
 pub use document::{Certificate, Document, Kind, Metadata, Terms};
 pub use lineage::Lineage;
+pub use vetting::{Certified, Vetting};

@@ -69,7 +69,7 @@ pub fn announce(
     let mut payload = [&cluster[..], &address.ip().octets()].concat();
     payload.put_u16(address.port());
     payload.put_u8(own.hidden.into());
-    let credentials = &trust.authority()?.credentials();
+    let credentials = &trust.credentials()?;
     let envelope = Envelope { time: now, name: own.name, credentials, payload: &payload };
     Ok([MAGIC, cluster, &envelope.seal(Purpose::Announcement, &*trust.keyring()?)].concat())
 }

@@ -14,7 +14,7 @@ const MAX_OVERHEAD: usize = 1 << 17;
 /// and the time.
 pub fn sign(trust: &Trust, name: NodeName, payload: &[u8], now: Millis) -> Result<Vec<u8>> {
     check_size(payload.len())?;
-    let credentials = &trust.authority()?.credentials();
+    let credentials = &trust.credentials()?;
     let envelope = Envelope { time: now, name, credentials, payload };
     Ok(envelope.seal(Purpose::Payload, &*trust.keyring()?))
 }

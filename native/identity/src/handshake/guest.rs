@@ -6,10 +6,11 @@
 use std::sync::Arc;
 
 use super::exchange::{Exchange, Rules, Step, Verified};
-use super::message::{Challenge, FALLBACK, Hello, Message, REASSEMBLY, VERSIONS};
+use super::message::{Challenge, FALLBACK, Hello, Message, REASSEMBLY, STATEMENTS, VERSIONS};
 use super::proof::Channel;
 use super::stream::AuthStream;
-use crate::admission::{Guest, Method, Offer, Profile, Rights, Surroundings};
+use crate::admission::{Dialled, Guest, Method, Offer, Profile, Rights, Surroundings};
+use crate::ca::{Authority, Document};
 use crate::{Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
 
 /// The placeholder that both ends of a guest link send in the name field of HELLO.
@@ -20,9 +21,12 @@ const KEY_REQUIRED: &str = "a guest must prove a key";
 #[derive(Clone, Debug)]
 pub struct AdmittedGuest {
     guest: Guest,
-    dialled: Option<PublicKey>,
+    /// This node as the peer sees it: the keys and the credentials in this node's HELLO.
+    own: Guest,
+    dialled: Option<Dialled>,
     rights: Rights,
     digest: [u8; 32],
+    takes_statements: bool,
 }
 
 impl AdmittedGuest {
@@ -31,9 +35,29 @@ impl AdmittedGuest {
         &self.guest
     }
 
-    /// The key that this node dialled, or `None` if this node accepted the connection.
-    pub fn dialled(&self) -> Option<PublicKey> {
-        self.dialled
+    /// Whom this node dialled, or `None` if this node accepted the connection.
+    pub fn dialled(&self) -> Option<&Dialled> {
+        self.dialled.as_ref()
+    }
+
+    /// True if the peer exchanges the CA's statements on this link, which release 0.2.0 does not.
+    pub fn takes_statements(&self) -> bool {
+        self.takes_statements
+    }
+
+    /// The keys that either end has proved on this link.
+    pub fn keys(&self) -> Vec<PublicKey> {
+        [self.guest.keys(), self.own.keys()].concat()
+    }
+
+    /// Returns the certificates that have replaced those which the two ends showed in the handshake.
+    pub fn renewed_certificates<'a>(&self, authority: &'a Authority) -> Vec<&'a Document> {
+        let own = authority.own_certificate(&self.own.keys).filter(|own| {
+            self.own.keys.contains(&own.subject()) && !self.own.credentials.starts_with(own.bytes())
+        });
+        own.into_iter()
+            .chain(authority.successor(&self.guest.keys, &self.guest.credentials))
+            .collect()
     }
 
     /// The rights that the peer had at the time of the handshake.
@@ -51,7 +75,7 @@ impl AdmittedGuest {
 /// One side of a guest link's handshake.
 pub struct GuestHandshake {
     trust: Arc<Trust>,
-    dialled: Option<PublicKey>,
+    dialled: Option<Dialled>,
     rules: GuestRules,
     stream: AuthStream,
     /// `None` once the handshake has succeeded or failed.
@@ -61,15 +85,15 @@ pub struct GuestHandshake {
 enum State {
     Exchanging(Exchange),
     /// This end has admitted the peer and sent OK, and is waiting for the peer's OK.
-    AwaitingOk(AdmittedGuest),
+    AwaitingOk(Box<AdmittedGuest>),
 }
 
 impl GuestHandshake {
-    /// Starts a handshake. A dialler passes the key that the peer must prove, and has output to send
+    /// Starts a handshake. A dialler says whom it expects to answer, and has output to send
     /// straight away. An acceptor passes `None`.
     pub fn new(
         trust: Arc<Trust>,
-        dialled: Option<PublicKey>,
+        dialled: Option<Dialled>,
         channel: Channel,
         challenge: Challenge,
     ) -> Result<Self, Refusal> {
@@ -112,13 +136,13 @@ impl GuestHandshake {
                         self.state = Some(State::Exchanging(exchange));
                         return Ok(None);
                     }
-                    Step::Verified(verified) => self.admit(verified, node)?,
+                    Step::Verified(verified) => self.admit(verified, node)?.into(),
                 }
             }
             State::AwaitingOk(admitted) => admitted,
         };
         if self.stream.receive_ok()? {
-            return Ok(Some(admitted));
+            return Ok(Some(*admitted));
         }
         self.state = Some(State::AwaitingOk(admitted));
         Ok(None)
@@ -130,10 +154,17 @@ impl GuestHandshake {
         verified: Verified<Guest>,
         node: &dyn Surroundings,
     ) -> Result<AdmittedGuest, Refusal> {
-        let rights = self.trust.admit_guest(verified.peer(), self.dialled, None, node)?;
+        let rights = self.trust.admit_guest(verified.peer(), self.dialled.as_ref(), None, node)?;
         self.stream.send(&Message::Ok);
-        let digest = verified.binding().digest();
-        Ok(AdmittedGuest { guest: verified.into_peer(), dialled: self.dialled, rights, digest })
+        let Hello { keys, certificate, .. } = self.rules.hello.clone();
+        Ok(AdmittedGuest {
+            digest: verified.binding().digest(),
+            guest: verified.into_peer(),
+            own: Guest { keys, credentials: certificate },
+            dialled: self.dialled.clone(),
+            rights,
+            takes_statements: self.stream.peer_capabilities & STATEMENTS != 0,
+        })
     }
 }
 
@@ -149,13 +180,14 @@ impl GuestRules {
     fn new(trust: &Trust) -> Result<Self, Refusal> {
         let keyring = trust.keyring().map_err(|error| error.refuse(Reason::NoCommonMethod))?;
         let name = NodeName::parse(NO_NAME).expect("it is a node name");
+        let keys = keyring.public_keys();
         let hello = Hello {
             versions: VERSIONS,
-            capabilities: REASSEMBLY | FALLBACK,
+            capabilities: REASSEMBLY | FALLBACK | STATEMENTS,
             offer: Offer { key: true, cookie: false },
             profile: Profile { name, hidden: false, dial_only: false },
-            keys: keyring.public_keys(),
-            certificate: trust.authority().map_or(Vec::new(), |known| known.credentials()),
+            certificate: trust.authority().map_or(Vec::new(), |known| known.credentials(&keys)),
+            keys,
             lifeline_port: None,
         };
         Ok(Self { keyring, hello })

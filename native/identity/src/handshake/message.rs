@@ -21,6 +21,8 @@ pub const REASSEMBLY: u64 = 2;
 /// The bit in [`Hello::capabilities`] that says that the sender understands frames on a lifeline, over which a
 /// link can fall back from UDP.
 pub const FALLBACK: u64 = 4;
+/// The bit in a guest's [`Hello::capabilities`] that says that the sender exchanges the CA's statements on a guest link.
+pub const STATEMENTS: u64 = 8;
 /// The type of the HELLO extension that carries [`Hello::lifeline_port`].
 const LIFELINE_PORT: u16 = 1;
 

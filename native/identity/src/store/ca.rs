@@ -9,8 +9,8 @@ use sha2::{Digest, Sha256};
 
 use super::IdentityLine;
 use crate::ca::document::{Unverified, bad};
-use crate::ca::{Authority, Document, Kind, Lineage, armour};
-use crate::{ErrorKind, Result, disk, keyfile};
+use crate::ca::{Authority, Bundle, Document, Kind, Lineage, armour};
+use crate::{ErrorKind, PublicKey, Result, disk, keyfile};
 
 /// The size limit for node.cert and for endorsement files, which is enough for thousands of CA
 /// rotations.
@@ -23,17 +23,23 @@ pub struct Store {
     /// The key folder. If there is none, statements are kept only in memory.
     folder: Option<PathBuf>,
     line: RwLock<Option<IdentityLine>>,
+    /// The path of the trust bundle, from the option `auth_bundle_file`.
+    pub(super) bundle: Option<PathBuf>,
+    /// What the VM knew before this store was made. The first load takes it over.
+    inherited: Mutex<Option<Arc<Authority>>>,
     loaded: RwLock<Option<Arc<Authority>>>,
     /// Revocations that are in effect but have not been written to disk yet. This lock is also held
     /// during every change to the store, so that changes do not interleave.
     unsaved: Mutex<Vec<Document>>,
 }
 
-/// The result of [`Store::accept`].
+/// The result of [`Store::accept`] or [`Store::accept_from_peer`].
 #[derive(Debug)]
 pub struct Accepted {
     /// The statements that were new to this node, and are now in effect.
     pub fresh: Vec<Document>,
+    /// The certificates that were newer than the known ones, and are now in effect.
+    pub certificates: Vec<Document>,
     /// The result of writing the statements to disk. The statements are in effect even if the write
     /// failed.
     pub saved: Result<()>,
@@ -56,8 +62,20 @@ impl Store {
     }
 
     pub(super) fn new_in(folder: Option<&Path>) -> Self {
-        let (line, loaded, unsaved) = Default::default();
-        Self { folder: folder.map(Into::into), line, loaded, unsaved }
+        let (line, bundle, inherited, loaded, unsaved) = Default::default();
+        Self { folder: folder.map(Into::into), line, bundle, inherited, loaded, unsaved }
+    }
+
+    /// Takes over the statements and certificates of an earlier store. No file is read for this.
+    pub(crate) fn inherit(&self, earlier: Arc<Authority>) {
+        let _changing = self.unsaved.lock();
+        let Some(current) = self.loaded.read().clone() else {
+            *self.inherited.lock() = Some(earlier);
+            return;
+        };
+        let mut authority = Authority::clone(&current);
+        authority.inherit(&earlier);
+        *self.loaded.write() = Some(authority.into());
     }
 
     /// Sets the identity line, which replaces ca.pub and node.cert from the next reload on. The
@@ -88,41 +106,65 @@ impl Store {
     /// earlier contents, so any error leaves the store unloaded. If `needs_ca` is true, a missing
     /// ca.pub is an error.
     pub fn reload(&self, needs_ca: bool) -> Result<()> {
-        let _changing = self.unsaved.lock();
+        let mut unsaved = self.unsaved.lock();
         let before = self.loaded.read().clone();
         let mut authority = before.as_deref().cloned().unwrap_or_default();
-        let outcome = self.read(&mut authority, needs_ca);
+        let outcome = self.read(&mut authority, &mut unsaved, needs_ca);
         if outcome.is_ok() || before.is_some() {
+            self.inherited.lock().take();
             *self.loaded.write() = Some(authority.into());
         }
         outcome
     }
 
-    /// Verifies revocations and endorsements, puts them into effect, and saves them.
-    ///
-    /// For statements from an operator, pass the expected kind as `wanted`: every document must
-    /// then be valid here, and at least one must be of that kind. For statements from a peer, pass
-    /// `None`: documents that are not valid here are then skipped.
-    pub fn accept(&self, bytes: &[u8], wanted: Option<Kind>) -> Result<Accepted> {
-        let verdicts = self.get()?.verify_each(bytes)?.into_iter();
-        let documents = verdicts.filter(|verdict| verdict.is_ok() || wanted.is_some());
-        let documents = documents.collect::<Result<Vec<_>>>()?;
+    /// Reads only the bundle again, and writes nothing.
+    pub(super) fn reload_bundle(&self) -> Result<()> {
+        let (mut unsaved, loaded) = (self.unsaved.lock(), self.loaded.read().clone());
+        let Some(mut authority) = loaded.as_deref().cloned() else { return Ok(()) };
+        unsaved.extend(self.read_bundle(&mut authority)?);
+        *self.loaded.write() = Some(authority.into());
+        Ok(())
+    }
 
+    /// Verifies the revocations and endorsements that an operator has supplied, puts them into effect,
+    /// and saves them. Every document must be valid here, and at least one must be of the kind `wanted`.
+    pub fn accept(&self, bytes: &[u8], wanted: Kind) -> Result<Accepted> {
+        let documents = self.get()?.verify_each(bytes)?.into_iter().collect::<Result<Vec<_>>>()?;
+        if !documents.iter().any(|document| document.kind() == wanted) {
+            return Err(bad(format!("there is no {} in it", wanted.name())));
+        }
+        self.change(|authority| {
+            let fresh = authority.learn(&documents);
+            documents.iter().try_for_each(|document| authority.check(document))?;
+            Ok((fresh, Vec::new()))
+        })
+    }
+
+    /// Does the same for documents from a peer, and skips those that are not valid here. Newer
+    /// certificates for any of `keys` are put into effect too, and are kept only in memory.
+    pub fn accept_from_peer(&self, bytes: &[u8], keys: &[PublicKey]) -> Result<Accepted> {
+        let news = self.get()?.sift(bytes, keys)?;
+        if news.is_empty() {
+            return Ok(Accepted { fresh: Vec::new(), certificates: Vec::new(), saved: Ok(()) });
+        }
+        self.change(|authority| Ok((authority.learn(&news), authority.learn_certificates(&news))))
+    }
+
+    /// Lets `learn` change a copy of the authority, and puts the copy into effect unless `learn` fails.
+    /// `learn` returns the new statements and the new certificates.
+    fn change(
+        &self,
+        learn: impl FnOnce(&mut Authority) -> Result<(Vec<Document>, Vec<Document>)>,
+    ) -> Result<Accepted> {
         let mut unsaved = self.unsaved.lock();
         let mut authority = Authority::clone(&*self.get()?);
-        let fresh = authority.learn(&documents);
-        if let Some(wanted) = wanted {
-            if !documents.iter().any(|document| document.kind() == wanted) {
-                return Err(bad(format!("there is no {} in it", wanted.name())));
-            }
-            documents.iter().try_for_each(|document| authority.check(document))?;
-        }
+        let (fresh, certificates) = learn(&mut authority)?;
         // Put the statements into effect before saving them, so that a full disk cannot delay a
         // revocation.
         *self.loaded.write() = Some(authority.into());
         unsaved.extend(fresh.iter().filter(|each| each.kind() == Kind::Revocation).cloned());
         drop(unsaved);
-        Ok(Accepted { fresh, saved: self.save() })
+        Ok(Accepted { fresh, certificates, saved: self.save() })
     }
 
     /// Writes the statements that are in effect but not on disk yet. The endorsements from
@@ -158,8 +200,13 @@ impl Store {
     }
 
     /// Updates `authority` from the identity line and the files. Every readable file is applied,
-    /// and then the first error is returned.
-    fn read(&self, authority: &mut Authority, needs_ca: bool) -> Result<()> {
+    /// and then the first error is returned. New revocations in the bundle are added to `unsaved`.
+    fn read(
+        &self,
+        authority: &mut Authority,
+        unsaved: &mut Vec<Document>,
+        needs_ca: bool,
+    ) -> Result<()> {
         let mut endorsements = authority.endorsements().to_vec();
         let (mut outcomes, line) = (Vec::new(), self.line.read());
         if let Some(line) = &*line {
@@ -178,7 +225,17 @@ impl Store {
         }
         endorsements.extend(authority.own.iter().cloned());
         authority.learn(&endorsements);
+        if let Some(earlier) = &*self.inherited.lock() {
+            authority.inherit(earlier);
+        }
+        outcomes.push(self.read_bundle(authority).map(|revocations| unsaved.extend(revocations)));
         outcomes.into_iter().collect()
+    }
+
+    /// Applies the bundle, if the node has one, and returns the revocations that were new.
+    fn read_bundle(&self, authority: &mut Authority) -> Result<Vec<Document>> {
+        let Some(path) = &self.bundle else { return Ok(Vec::new()) };
+        authority.apply_bundle(Bundle::read(path)?).map_err(|error| error.within(path))
     }
 }
 

@@ -1,6 +1,7 @@
 //! A node's *home*: the key folder or identity line that its keys, pins, grants and CA documents
 //! come from, together with the keys that are currently loaded.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -49,6 +50,18 @@ impl Home {
         let home = Self::new(Origin::Line(source), folder);
         home.read_keys()?;
         Ok(home)
+    }
+
+    /// Adds the trust bundle in the file that the option `auth_bundle_file` names. The file is read
+    /// together with the CA's other files.
+    pub fn with_bundle(mut self, setting: &Path) -> Result<Self> {
+        self.store.bundle = Some(super::setting::file(setting)?);
+        Ok(self)
+    }
+
+    /// The path of the trust bundle, or `None` if the node has none.
+    pub fn bundle_file(&self) -> Option<&Path> {
+        self.store.bundle.as_deref()
     }
 
     /// Switches to a temporary key pair if no identity is stored. Tools use this, because a tool
@@ -122,17 +135,21 @@ impl Home {
         self.loaded_keyring().map_or_else(|| Ok(self.key_folder()?.open()?.into()), Ok)
     }
 
-    /// Returns a number that changes whenever the identity line's file, or a file in the key folder
-    /// that affects trust, changes.
+    /// Returns a number that changes whenever the identity line's file, the bundle, or a file in the
+    /// key folder that affects trust, changes.
     pub fn stamp(&self) -> u64 {
-        let line = disk::stamp(self.line().and_then(LineSource::file).map(Into::into));
-        line ^ self.folder().map_or(0, KeyFolder::stamp)
+        disk::stamp(self.single_files().map(Into::into)) ^ self.folder().map_or(0, KeyFolder::stamp)
     }
 
-    /// True if the node has a key folder or an identity line in a file, so that there is something
-    /// to watch for changes.
+    /// True if the node has a key folder, a bundle or an identity line in a file, so that there is
+    /// something to watch for changes.
     pub fn has_files(&self) -> bool {
-        self.folder.is_some() || self.line().and_then(LineSource::file).is_some()
+        self.folder.is_some() || self.single_files().next().is_some()
+    }
+
+    /// The files outside the key folder: that of the identity line, and the bundle.
+    fn single_files(&self) -> impl Iterator<Item = &Path> {
+        self.line().and_then(LineSource::file).into_iter().chain(self.bundle_file())
     }
 
     /// Returns the key folder that holds the node's key pair, for changing that key pair. Fails if
@@ -176,7 +193,10 @@ impl Home {
     /// Reads the keys and the CA's files again. Anything that cannot be read keeps its current
     /// value.
     pub(crate) fn reload(&self, needs_ca: bool) -> Result<()> {
-        self.check_folder()?;
+        if let Err(gone) = self.check_folder() {
+            // The bundle does not depend on the folder, and may bring a revocation.
+            return self.store.reload_bundle().and(Err(gone));
+        }
         let keys = self.read_keys();
         keys.and(self.reload_authority(needs_ca))
     }

@@ -46,11 +46,9 @@ impl fmt::Debug for LineSource {
 }
 
 impl LineSource {
-    /// Creates a file source from the path in a setting. Spaces and quotes around the path are
-    /// removed, unless a file with exactly that name exists.
+    /// Creates a file source from the path in a setting.
     pub fn locate(setting: &Path) -> Result<Self> {
-        let intended = if disk::exists(setting) { setting } else { super::setting::trim(setting) };
-        std::path::absolute(intended).map(Self::File).map_err(Error::file("locate", intended))
+        super::setting::file(setting).map(Self::File)
     }
 
     /// The path of the file that holds the line, or `None` if the line was given directly.
@@ -142,6 +140,7 @@ impl IdentityLine {
     pub(super) fn apply(&self, authority: &mut Authority) {
         let of_kind = |kind| self.statements.iter().filter(move |each| each.kind() == kind);
         authority.lineage = Some(Lineage::new(self.ca));
+        authority.has_line = true;
         authority.own =
             [&self.certificate].into_iter().chain(of_kind(Kind::Endorsement)).cloned().collect();
         for revocation in of_kind(Kind::Revocation) {

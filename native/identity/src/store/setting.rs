@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::{ErrorKind, Result, secret};
+use crate::{Error, ErrorKind, Result, disk, secret};
 
 const MAX_PATH: usize = 4096;
 /// Words that templates and programming languages produce for a missing value.
@@ -59,8 +59,15 @@ pub fn folder(setting: &Path, key: &str) -> Result<PathBuf> {
     }
 }
 
+/// Returns the absolute path of the file that a setting refers to. Spaces and quotes around the path
+/// are removed, unless a file with exactly that name exists.
+pub(super) fn file(setting: &Path) -> Result<PathBuf> {
+    let intended = if disk::exists(setting) { setting } else { trim(setting) };
+    std::path::absolute(intended).map_err(Error::file("locate", intended))
+}
+
 /// Removes white space, quotes and invisible characters from both ends of a path.
-pub(super) fn trim(setting: &Path) -> &Path {
+fn trim(setting: &Path) -> &Path {
     let is_wrapping = |c: char| {
         c.is_whitespace() || "\"'\u{feff}\u{200b}\u{2018}\u{2019}\u{201c}\u{201d}".contains(c)
     };

@@ -10,13 +10,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use barrel_quic_identity::admission::Profile;
+use barrel_quic_identity::admission::{Dialled, Profile};
 use barrel_quic_identity::handshake::message::{Challenge, FALLBACK, Message, REASSEMBLY};
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::handshake::{
     Authenticated, Cookie, GuestHandshake, Handshake, Role, Setup,
 };
-use barrel_quic_identity::{PublicKey, Reason, Refusal, clock, random};
+use barrel_quic_identity::{Reason, Refusal, clock, random};
 use quinn_proto::{
     AcceptError, ClientConfig, Endpoint, Event, Incoming, ServerConfig, StreamEvent,
 };
@@ -59,8 +59,8 @@ pub enum Purpose {
     /// Dial, accept or scan a distribution node. An accepted connection becomes a guest link
     /// instead if ALPN (RFC 7301) selects the guest protocol.
     Node(Role),
-    /// Dial a guest link to a peer that must prove this key.
-    Guest(PublicKey),
+    /// Dial a guest link to the host with this key or role.
+    Guest(Dialled),
 }
 
 /// A connection whose TLS handshake or authentication handshake is in progress.
@@ -395,7 +395,7 @@ impl<S: PacketSocket> Connecting<S> {
             Ok(Exchange::Guest(GuestHandshake::new(trust, dialled, channel, challenge)?.into()))
         };
         match (self.purpose.clone(), self.own.clone()) {
-            (Purpose::Guest(key), _) => guest(trust, Some(key)),
+            (Purpose::Guest(host), _) => guest(trust, Some(host)),
             (Purpose::Node(Role::Accept), _) if tls::is_for_guest(&self.connection) => {
                 guest(trust, None)
             }

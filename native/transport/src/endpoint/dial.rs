@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use barrel_quic_identity::admission::{Peer, Profile};
+use barrel_quic_identity::admission::{Dialled, Peer, Profile};
 use barrel_quic_identity::handshake::Role;
-use barrel_quic_identity::{NodeName, PublicKey, Reason, Refusal};
+use barrel_quic_identity::{NodeName, Reason, Refusal};
 
 use super::attempt::{Attempt, Origin};
 use super::{connecting::Purpose, owner::Owner, task::Report};
@@ -45,17 +45,17 @@ impl Carrier {
         runtime::spawn(async { drop(run(attempt, refused).await) });
     }
 
-    /// Starts to dial a guest link to a peer that must prove `key`, and returns at once. The result
+    /// Starts to dial a guest link to the host with a key or a role, and returns at once. The result
     /// is delivered as for [`Self::dial`].
     pub fn dial_guest(
         self: &Arc<Self>,
-        (key, address): (PublicKey, SocketAddr),
+        (host, address): (Dialled, SocketAddr),
         from: Origin,
         owner: Arc<dyn Owner>,
         refused: impl FnOnce(Refusal) + Send + 'static,
     ) {
         let (carrier, deadline) = (self.clone(), self.deadline(Duration::MAX));
-        let (purpose, owner) = (Purpose::Guest(key), Some(owner));
+        let (purpose, owner) = (Purpose::Guest(host), Some(owner));
         let attempt = Attempt { carrier, own: None, purpose, owner, address, from, deadline };
         runtime::spawn(async { drop(run(attempt, refused).await) });
     }

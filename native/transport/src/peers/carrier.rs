@@ -69,8 +69,14 @@ pub enum Notice {
     /// A peer was admitted without a valid certificate, although this node has a CA. The refusal
     /// says what is wrong with the peer's certificate.
     Uncertified(NodeName, Refusal),
-    /// The key folder was read again, and had new keys, a new certificate or new CA statements.
+    /// The node has new keys, a new certificate, a new bundle, or new CA statements from its files.
     Reloaded,
+    /// A peer has brought new CA statements. The bytes are to be forwarded over the dist links, and the
+    /// string describes the peer.
+    Statements(Vec<u8>, String),
+    /// A host that was dialled by its key has an expired certificate. The string is a warning for the
+    /// operator.
+    ExpiredHost(String),
     /// A file in the key folder is unreadable, misplaced or has changed in a harmful way. The
     /// string is a warning for the operator.
     FaultyFile(String),

@@ -6,12 +6,14 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use barrel_quic_identity::admission::Surroundings;
 use barrel_quic_identity::handshake::AdmittedGuest;
+use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{PublicKey, Reason, Refusal};
 
-use super::carrier::Carrier;
+use super::carrier::{Carrier, Notice};
 use super::guests::GuestEntry;
 use super::review::sleep_until;
 use super::table::{LinkId, PeerEntry};
@@ -20,7 +22,7 @@ use crate::quic::mailbox::Mailbox;
 
 impl Surroundings for Carrier {
     fn is_member(&self, key: &PublicKey) -> bool {
-        self.peers.has_member(key)
+        self.peers.members_with(key) > 0
     }
 
     fn serves_role(&self, role: &str) -> bool {
@@ -64,10 +66,15 @@ impl Carrier {
         address: SocketAddr,
         mailbox: Arc<Mailbox>,
     ) -> Result<Arc<GuestEntry>, Refusal> {
-        let (entry, oldest) = self.guests.add(admitted, address, mailbox)?;
+        let members = self.peers.members_with(&admitted.rights().key);
+        let (entry, oldest) = self.guests.add(admitted, address, mailbox, members)?;
         if let Some(oldest) = oldest {
             let detail = format!("node ID {} has made a newer link", entry.rights().key.node_id());
             self.refuse_guest(&oldest, Reason::TooManyGuests.because(detail));
+        }
+        self.keep_endorsements(entry.admitted.guest().credentials(), || entry.describe());
+        if entry.rights().has_expired {
+            self.warn_of_expired_host(&entry);
         }
         self.review_guest(&entry);
         self.metrics.lock().guest_handshakes += 1;
@@ -113,6 +120,19 @@ impl Carrier {
         }
     }
 
+    /// A dial by key trusts that key whatever its certificate says, so an expired one gets only a warning.
+    fn warn_of_expired_host(&self, entry: &GuestEntry) {
+        if entry.side() == Side::Dialler
+            && self.guests.expiry_warnings.lock().admit(Instant::now()).is_some()
+        {
+            self.notify(Notice::ExpiredHost(format!(
+                "the certificate of {} has expired. The link goes by the key that was dialled, and the host \
+                 has no role here. To refuse such a host, dial it by role",
+                entry.describe()
+            )));
+        }
+    }
+
     fn review_guest(self: &Arc<Self>, entry: &Arc<GuestEntry>) {
         self.decide_on_guest(entry, false);
     }
@@ -138,6 +158,9 @@ impl Carrier {
                 });
                 if let Some(task) = std::mem::replace(&mut *expiry, next) {
                     task.abort();
+                }
+                if rights.has_expired && !before.has_expired {
+                    self.warn_of_expired_host(entry);
                 }
                 entry.set_rights(rights);
             }

@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Instant;
 
 use barrel_quic_identity::admission::Rights;
+use barrel_quic_identity::ca::reconcile::Exchange;
 use barrel_quic_identity::handshake::AdmittedGuest;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{PublicKey, Reason, Refusal};
@@ -15,11 +17,15 @@ use tokio::task::AbortHandle;
 
 use super::guest_budget::Budget;
 use super::history::Record;
+use super::log_limit::LogLimit;
 use super::table::{LinkId, next_link_id};
 use crate::quic::mailbox::Mailbox;
 
 /// The maximum number of incoming links from one guest key. At the limit, a new link is accepted
 /// and the oldest is closed, because a device that restarts leaves a dead link behind.
+///
+/// Replicas that share a key each need a link, so a member's key gets one more for each further dist
+/// link under it.
 const MAX_LINKS_PER_KEY: usize = 16;
 
 /// The settings that limit the number of guests, and that say which roles are admitted without a
@@ -47,6 +53,8 @@ pub struct GuestEntry {
     /// The task that reviews the link when the guest's certificate expires. Every review holds this
     /// mutex throughout, so that reviews of one link run one at a time.
     pub(super) expiry: Mutex<Option<AbortHandle>>,
+    /// How far this node has got in its exchange of the CA's statements with the peer.
+    pub(super) exchange: Mutex<Exchange>,
     rights: Mutex<Arc<Rights>>,
     has_changed: AtomicBool,
 }
@@ -91,6 +99,12 @@ impl GuestEntry {
         Record { is_guest: true, ..Record::new(self.side(), None, Some(self.address), refusal) }
     }
 
+    /// Describes the peer for a log message.
+    pub(super) fn describe(&self) -> String {
+        let kind = if self.side() == Side::Dialler { "host" } else { "guest" };
+        format!("the {kind} with node ID {} at {}", self.key().node_id(), self.address)
+    }
+
     pub(crate) fn key(&self) -> PublicKey {
         self.admitted.rights().key
     }
@@ -107,28 +121,33 @@ impl Drop for GuestEntry {
 /// All open guest links of one carrier.
 pub struct GuestTable {
     pub settings: GuestSettings,
+    /// Limits the warnings about hosts with an expired certificate, of which each new link gives one.
+    pub(super) expiry_warnings: Mutex<LogLimit>,
     /// The open guest links by ID, or `None` once the carrier has stopped.
     links: Mutex<Option<BTreeMap<LinkId, Arc<GuestEntry>>>>,
 }
 
 impl GuestTable {
     pub fn new(settings: GuestSettings) -> Self {
-        Self { settings, links: Mutex::new(Some(BTreeMap::new())) }
+        let expiry_warnings = Mutex::new(LogLimit::new(Instant::now()));
+        Self { settings, expiry_warnings, links: Mutex::new(Some(BTreeMap::new())) }
     }
 
     /// Adds a guest link to the table, or refuses it if a limit is reached. Returns the new entry,
-    /// and an older link of the same key if the caller must close one to make room.
+    /// and an older link of the same key if the caller must close one to make room. `members` is the
+    /// number of dist links under the guest's key.
     pub(super) fn add(
         &self,
         admitted: AdmittedGuest,
         address: SocketAddr,
         mailbox: Arc<Mailbox>,
+        members: usize,
     ) -> Result<(Arc<GuestEntry>, Option<Arc<GuestEntry>>), Refusal> {
         let mut table = self.links.lock();
         let links = table.as_mut().ok_or(Reason::Closed)?;
         let rights = admitted.rights();
         let oldest = match admitted.dialled() {
-            None => self.make_room(links, rights)?,
+            None => self.make_room(links, rights, MAX_LINKS_PER_KEY + members.saturating_sub(1))?,
             Some(_) => None,
         };
         let entry = Arc::new(GuestEntry {
@@ -136,6 +155,7 @@ impl GuestTable {
             address,
             mailbox,
             expiry: Mutex::default(),
+            exchange: Mutex::default(),
             rights: Mutex::new(rights.clone().into()),
             has_changed: false.into(),
             admitted,
@@ -155,20 +175,20 @@ impl GuestTable {
         &self,
         links: &BTreeMap<LinkId, Arc<GuestEntry>>,
         newcomer: &Rights,
+        max_per_key: usize,
     ) -> Result<Option<Arc<GuestEntry>>, Refusal> {
-        let same_class = links.values().filter(|entry| {
-            entry.side() == Side::Acceptor
-                && entry.admitted.rights().is_member == newcomer.is_member
-        });
+        let incoming = links.values().filter(|entry| entry.side() == Side::Acceptor);
         let same_key: Vec<_> =
-            same_class.clone().filter(|entry| entry.key() == newcomer.key).collect();
+            incoming.clone().filter(|entry| entry.key() == newcomer.key).collect();
+        let same_class =
+            incoming.filter(|entry| entry.admitted.rights().is_member == newcomer.is_member);
         // Count the links that are still closing as well. Otherwise a guest could pile up links by
         // dialling faster than its old links close.
-        if !newcomer.is_member && same_key.len() >= 2 * MAX_LINKS_PER_KEY {
+        if same_key.len() >= 2 * max_per_key {
             return Err(Reason::TooManyGuests.because("its key dials faster than its links end"));
         }
         let mut open = same_key.into_iter().filter(|entry| !entry.is_refused());
-        if !newcomer.is_member && open.clone().count() >= MAX_LINKS_PER_KEY {
+        if open.clone().count() >= max_per_key {
             return Ok(open.next().cloned());
         }
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) as usize;

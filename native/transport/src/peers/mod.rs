@@ -15,5 +15,6 @@ pub mod metrics;
 mod renewal;
 mod review;
 mod revocations;
+pub mod statements;
 pub mod table;
 pub mod watcher;

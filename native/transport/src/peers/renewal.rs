@@ -20,7 +20,8 @@ impl Carrier {
         // carries older keys.
         let mut trust_state = entry.trust_state.lock();
         let (authority, keyring) = (self.trust.authority()?, self.trust.keyring()?);
-        let (credentials, link) = (authority.credentials(), &entry.authenticated);
+        let (credentials, link) =
+            (authority.credentials(&keyring.public_keys()), &entry.authenticated);
         let has_ca = authority.lineage().is_some() || !credentials.is_empty();
         if !has_ca && !link.predates(&keyring) && trust_state.sent_at.is_none() {
             return Ok(None);

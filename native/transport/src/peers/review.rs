@@ -79,7 +79,9 @@ impl Carrier {
         }
         self.history.lock().forget(entry.name());
         self.classify(entry);
-        let keys = entry.peer().0.keys().to_vec();
+        let (peer, _) = entry.peer();
+        self.keep_endorsements(peer.certificate(), || entry.name().to_string());
+        let keys = peer.keys().to_vec();
         entry.member_keys.lock().clone_from(&keys);
         self.review_guests_with(&keys, false);
         Ok(())

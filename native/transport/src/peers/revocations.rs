@@ -20,7 +20,12 @@ impl Carrier {
         let mut linked = BTreeMap::new();
         for entry in self.peers.all().into_iter().filter(|entry| !entry.is_held()) {
             if let (peer, Some(certified)) = entry.peer() {
-                linked.insert(certified.key, (peer.profile().name.clone(), certified));
+                linked.insert(certified.key, (peer.profile().name.to_string(), certified));
+            }
+        }
+        for entry in self.guests.all().into_iter().filter(|entry| !entry.is_refused()) {
+            if let Some(certified) = entry.rights().certificate.clone() {
+                linked.entry(certified.key).or_insert((entry.describe(), certified));
             }
         }
         let mut warnings = Vec::new();
@@ -47,7 +52,13 @@ impl Carrier {
                 None if successor.is_some_and(|next| next.issued() < revocation.issued()) => {
                     warnings.push(stale());
                 }
-                None => {}
+                None => warnings.extend(authority.readmission(revocation, clock::now()).map(|later| {
+                    format!(
+                        "node ID {id} can still get in: the CA has certified it at {}, and that revocation \
+                         does not cover the certificate. Have the CA sign a new revocation",
+                        clock::text(later.issued())
+                    )
+                })),
             }
         }
         Ok(warnings)

@@ -175,14 +175,15 @@ impl PeerTable {
         self.0.lock().get(&id).cloned()
     }
 
-    /// Returns whether a peer with this key has a dist link that is fully admitted, and is neither
-    /// held nor refused.
-    pub fn has_member(&self, key: &PublicKey) -> bool {
-        self.0.lock().values().any(|entry| {
+    /// Counts the dist links under this key that are fully admitted, and are neither held nor refused.
+    /// Replicas that share an identity line have one each.
+    pub fn members_with(&self, key: &PublicKey) -> usize {
+        let is_member = |entry: &&Arc<PeerEntry>| {
             entry.member_keys.lock().contains(key)
                 && !entry.is_held()
                 && entry.mailbox.refusal().is_none()
-        })
+        };
+        self.0.lock().values().filter(is_member).count()
     }
 
     pub fn all(&self) -> Vec<Arc<PeerEntry>> {

@@ -1,5 +1,5 @@
-//! Watches the key folder, and applies changes to its files without an operator having to call
-//! `reload/0`.
+//! Watches the key folder, the identity line's file and the bundle, and applies changes to them without
+//! an operator having to call `reload/0`.
 //!
 //! The watcher polls, because file notifications such as inotify miss swapped symbolic links, new
 //! mounts, and changes on network file systems.
@@ -96,7 +96,8 @@ impl Watch {
         let snapshot = || {
             let (keyring, authority) = (trust.keyring().ok()?, trust.authority().ok()?);
             let ca = authority.lineage().map(|lineage| lineage.current());
-            Some((keyring.public_keys(), authority.credentials(), authority.digest(), ca))
+            let bundle = authority.bundle().map(|bundle| bundle.id.clone());
+            Some((keyring.public_keys(), trust.credentials().ok()?, authority.digest(), ca, bundle))
         };
         let before = snapshot();
         let reload_error = trust.reload().err();

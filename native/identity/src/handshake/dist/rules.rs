@@ -74,7 +74,8 @@ impl DistRules {
     /// Builds this node's HELLO for the node named `peer`.
     pub fn hello_for(&self, peer: &NodeName) -> Hello {
         let trust = &self.setup.trust;
-        let certificate = trust.authority().map_or(Vec::new(), |known| known.credentials());
+        let certificate =
+            trust.authority().map_or(Vec::new(), |known| known.credentials(&self.keys()));
         self.hello(trust.offer(peer), self.keys(), certificate)
     }
 

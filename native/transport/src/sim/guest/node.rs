@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use barrel_quic_identity::admission::Policy;
+use barrel_quic_identity::admission::{Dialled, Policy};
 use barrel_quic_identity::store::HandlerName;
 use barrel_quic_identity::{KeyFolder, KeyName, PublicKey, Trust};
 use tempfile::TempDir;
@@ -107,7 +107,7 @@ impl Node for GuestNode {
     }
 
     fn purpose() -> Purpose {
-        Purpose::Guest(key_of(&Self::trust(ACCEPTOR)))
+        Purpose::Guest(Dialled::Key(key_of(&Self::trust(ACCEPTOR))))
     }
 
     fn link(
