@@ -101,13 +101,8 @@ impl<S: PacketSocket> GuestLink<S> {
         if now >= self.core.liveness.last_received() + MAX_SILENCE {
             return Err(Reason::Unreachable.because("the peer has fallen silent"));
         }
-        if let Some(refusal) = self.core.take_mtu_refusal(now) {
-            self.carrier.record(self.entry.record(refusal));
-        }
-        if self.core.connection.handle_fallback_timeout(now) {
-            self.carrier.report_fallback(GUEST_PEER, self.core.remote());
-        }
-        match self.core.handle_timeout(now) {
+        let record = |refusal| self.entry.record(refusal);
+        match self.core.handle_timeout(now, &self.carrier, GUEST_PEER, record) {
             Health::PeerGone => Err(Reason::ConnectionRefused.because("the peer is gone")),
             Health::Stalled | Health::Fine => Ok(()),
         }

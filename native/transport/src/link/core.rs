@@ -24,6 +24,7 @@ use crate::lifeline::{Event, Lifeline};
 use crate::net::real::Socket;
 use crate::net::socket::{Buffer, Memory, PacketSocket};
 use crate::net::waker::Waker;
+use crate::peers::{carrier::Carrier, history::Record};
 use crate::quic::connection::{self, Connection, Intake, Stop};
 use crate::quic::tuning::Tuning;
 use crate::quic::{mailbox::Mailbox, router::Registration};
@@ -254,8 +255,26 @@ impl<S: PacketSocket> LinkCore<S> {
     }
 
     /// Runs the timers that are due. Receive first, because the answer that a timer is waiting for may
-    /// already be in the socket.
-    pub fn handle_timeout(&mut self, now: Instant) -> Health {
+    /// already be in the socket. Trouble on the path is reported to `carrier`: a warning calls the peer
+    /// `peer`, and `record` describes a refusal for the history.
+    pub fn handle_timeout(
+        &mut self,
+        now: Instant,
+        carrier: &Carrier,
+        peer: &str,
+        record: impl FnOnce(Refusal) -> Record,
+    ) -> Health {
+        if let Some(refusal) = self.take_mtu_refusal(now) {
+            carrier.record(record(refusal));
+        }
+        if self.connection.handle_fallback_timeout(now) {
+            carrier.report_fallback(peer, self.remote);
+        }
+        self.check_health(now)
+    }
+
+    /// Runs QUIC's timers, and sends the keep-alive or the probe that is due.
+    fn check_health(&mut self, now: Instant) -> Health {
         self.connection.handle_timeout(now);
         match self.liveness.poll(now) {
             Verdict::Wait => {}
@@ -272,7 +291,7 @@ impl<S: PacketSocket> LinkCore<S> {
 
     /// Returns a refusal to record if this host has refused to send packets of QUIC's minimum size. The link
     /// need not be stalled then, because small packets such as probes still get through.
-    pub fn take_mtu_refusal(&mut self, now: Instant) -> Option<Refusal> {
+    fn take_mtu_refusal(&mut self, now: Instant) -> Option<Refusal> {
         if !self.connection.take_mtu_too_small() || now < self.next_mtu_report {
             return None;
         }
@@ -394,7 +413,7 @@ mod tests {
         while core.connection.min_rtt() == measured_rtt && now < deadline {
             core.flush(now, |_: &mut LinkCore<_>| false);
             now = core.next_timeout(now);
-            core.handle_timeout(now);
+            core.check_health(now);
         }
         assert!(tuning.receive_window(core.connection.min_rtt(), 0) > window);
         core.measure_path(now, &tuning);

@@ -14,13 +14,8 @@ impl<S: PacketSocket> Link<S> {
     /// Runs the timers that are due. Receive first, because the answer that a timer is waiting for
     /// may already be in the socket.
     pub(in crate::dist) fn handle_timeout(&mut self, now: Instant) {
-        if let Some(refusal) = self.core.take_mtu_refusal(now) {
-            self.carrier.record(self.entry.record(refusal));
-        }
-        if self.core.connection.handle_fallback_timeout(now) {
-            self.carrier.report_fallback(self.entry.name().as_str(), self.core.remote());
-        }
-        match self.core.handle_timeout(now) {
+        let (peer, record) = (self.entry.name().as_str(), |refusal| self.entry.record(refusal));
+        match self.core.handle_timeout(now, &self.carrier, peer, record) {
             Health::Fine => {}
             Health::Stalled => self.update_pace(),
             Health::PeerGone => {
