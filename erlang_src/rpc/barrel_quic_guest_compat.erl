@@ -1,7 +1,7 @@
 %% Does the flow control that the native library of 0.2.0 lacks, in a VM that still runs that library after a hot
 %% upgrade: the byte budget, and joining the small pieces of a stream. On a later library, this module does nothing.
 %%
-%% Each reservation is a row `{{reserved, Id}, {KeyProcess, Holder, Purpose, Bytes}}' in the guest table. A row counts
+%% Each reservation is a row `{{reserved, Id}, {KeyProcess, Holder, IsStream, Bytes}}' in the guest table. A row counts
 %% only while its holder, which is the key's process or the link's port, is alive.
 -module(barrel_quic_guest_compat).
 
@@ -9,8 +9,7 @@
 
 -include("barrel_quic_guest.hrl").
 
-%% These limits are the same as in native/transport/src/peers/guest_budget.rs and guest/streams.rs.
--define(STREAM_BUFFERS, (384 bsl 10)).
+%% These limits are the same as in native/transport/src/peers/guest_budget.rs.
 -define(OWN_BYTES, (512 bsl 10)).
 -define(MAX_KEY_BYTES, (64 bsl 20)).
 -define(MAX_SHARED_BYTES, (512 bsl 20)).
@@ -18,19 +17,17 @@
 -spec is_needed() -> boolean().
 is_needed() -> barrel_quic_nif_compat:interface() < 3.
 
--spec reserve(id(), barrel_quic_guest_port:purpose(), non_neg_integer()) -> ok | no_room | closed.
-reserve({Port, _} = Id, Purpose, Bytes) ->
-    case {erlang:port_info(Port, connected), Purpose, barrel_quic_guest_table:get({reserved, Id})} of
-        {undefined, _, _} -> closed;
-        {{_, Owner}, stream, _} -> hold(Id, Owner, Purpose, ?STREAM_BUFFERS);
+-spec reserve(id(), IsStream :: boolean(), non_neg_integer()) -> ok | no_room | closed.
+reserve({Port, _} = Id, IsStream, Bytes) ->
+    case erlang:port_info(Port, connected) of
+        undefined -> closed;
         _ when Bytes =< ?SMALL_BODY -> ok;
-        {{_, Owner}, arguments, {_, _, _, Body}} -> hold(Id, Owner, Purpose, Body + Bytes);
-        {{_, Owner}, _, _} -> hold(Id, Owner, Purpose, Bytes)
+        {connected, Owner} -> hold(Id, Owner, IsStream, Bytes)
     end.
 
 %% The row is written before the sums are checked, so that two handlers cannot both take the last room.
-hold(Id, Owner, Purpose, Bytes) ->
-    barrel_quic_guest_table:put({reserved, Id}, {Owner, Owner, Purpose, Bytes}),
+hold(Id, Owner, IsStream, Bytes) ->
+    barrel_quic_guest_table:put({reserved, Id}, {Owner, Owner, IsStream, Bytes}),
     Sums = sums(),
     Own = maps:get(Owner, Sums, 0),
     case Own =< ?OWN_BYTES orelse (Own =< ?MAX_KEY_BYTES andalso shared_bytes(Sums) =< ?MAX_SHARED_BYTES) of
@@ -42,8 +39,8 @@ hold(Id, Owner, Purpose, Bytes) ->
 -spec release(id(), answer | release) -> ok.
 release({Port, _} = Id, How) ->
     case is_needed() andalso barrel_quic_guest_table:get({reserved, Id}) of
-        {Owner, _, Purpose, Bytes} when How =:= answer; Purpose =:= stream ->
-            barrel_quic_guest_table:put({reserved, Id}, {Owner, Port, Purpose, Bytes});
+        {Owner, _, IsStream, Bytes} when How =:= answer; IsStream ->
+            barrel_quic_guest_table:put({reserved, Id}, {Owner, Port, IsStream, Bytes});
         {_, _, _, _} -> barrel_quic_guest_table:remove({reserved, Id});
         _None -> ok
     end.
@@ -70,7 +67,7 @@ shared_bytes(Sums) -> lists:sum([max(0, Bytes - ?OWN_BYTES) || Bytes <- maps:val
 
 sums() -> lists:foldl(fun add/2, #{}, barrel_quic_guest_table:all(reserved)).
 
-add({Id, {Owner, Holder, _Purpose, Bytes}}, Sums) ->
+add({Id, {Owner, Holder, _IsStream, Bytes}}, Sums) ->
     case is_alive(Holder) of
         true -> Sums#{Owner => maps:get(Owner, Sums, 0) + Bytes};
         false -> barrel_quic_guest_table:remove({reserved, Id}), Sums

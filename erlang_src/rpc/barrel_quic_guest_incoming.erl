@@ -150,14 +150,14 @@ is_within_limits(Kind, #exposed{name = Name, max_concurrent = Max}, Jobs) ->
         andalso (Kind =/= stream orelse length(Names) < ?MAX_STREAMS).
 
 read_body(#job{id = Id} = Job, Length, Jobs) ->
-    case can_spawn(Jobs) andalso barrel_quic_guest_port:reserve(Id, body, Length) =:= ok of
+    case can_spawn(Jobs) andalso barrel_quic_guest_port:reserve(Id, Length) =:= ok of
         true -> barrel_quic_guest_port:read(Id, Length), Jobs#{Id => Job#job{phase = reading}};
         false -> refuse(Id, overloaded, Jobs)
     end.
 
 open_stream(#job{id = Id, exposed = Exposed, caller = Caller} = Job, Jobs, Streams) ->
     Arguments = [Exposed, Caller, barrel_quic_guest_streams:term(Id)],
-    case barrel_quic_guest_port:reserve(Id, stream, 0) =:= ok andalso spawn_handler(stream, Arguments, Jobs) of
+    case barrel_quic_guest_port:reserve(Id, stream) =:= ok andalso spawn_handler(stream, Arguments, Jobs) of
         false ->
             {refuse(Id, overloaded, Jobs), Streams};
         Pid ->

@@ -86,7 +86,7 @@ handle_event({_, Handle} = Id, Event, Link, #outgoing{pending = All} = Outgoing,
 
 %% If the link has closed meanwhile, the request stays pending, and fails when the link's `closed' event is handled.
 open_stream(Id, #pending{caller = {_, Owner, _}, early_stop = Stop} = Pending, Outgoing, Streams) ->
-    case barrel_quic_guest_port:reserve(Id, stream, 0) of
+    case barrel_quic_guest_port:reserve(Id, stream) of
         ok ->
             {reply(Pending, {ok, barrel_quic_guest_streams:term(Id)}, Outgoing),
              barrel_quic_guest_streams:handle_event(Id, Stop, barrel_quic_guest_streams:add(Id, Owner, Streams))};
@@ -98,7 +98,7 @@ handle_answer(_Id, {ok, Length}, #pending{request = #request{kind = call, max_si
   when Length > MaxSize ->
     abandon(Pending, {too_large, MaxSize}, Outgoing);
 handle_answer(Id, {ok, Length}, #pending{request = #request{kind = call}} = Pending, _Link, Outgoing) ->
-    case barrel_quic_guest_port:reserve(Id, body, Length) of
+    case barrel_quic_guest_port:reserve(Id, Length) of
         ok -> barrel_quic_guest_port:read(Id, Length), Outgoing;
         no_room -> abandon(Pending, no_room, Outgoing);
         closed -> Outgoing

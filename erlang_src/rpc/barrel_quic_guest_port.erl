@@ -2,17 +2,20 @@
 %% same numbers, and native/transport/src/guest/interface.rs describes each command and event.
 -module(barrel_quic_guest_port).
 
--export([attach/1, path/1, event/3, reserve/3, open/2, accept/1, answer/3, read/2, flow/1, write/2, consumed/2,
+-export([attach/1, path/1, event/3, reserve/2, open/2, accept/1, answer/3, read/2, flow/1, write/2, consumed/2,
          finish/1, release/2, conclude/1, idle/1]).
 
--export_type([event/0, purpose/0]).
+-export_type([event/0]).
 
 -include("barrel_quic_guest.hrl").
 
 -type event() :: {request, #request{} | error} | {answer, barrel_quic_guest_wire:answer()} | {body | data, binary()}
                | {broken | stopped, barrel_quic_guest_wire:status()} | finished | written | rights_changed
                | {closed, Reason :: atom(), Detail :: binary()} | none.
--type purpose() :: body | arguments | result | stream.
+
+%% The room that a byte stream starts with: the peer's first credit, our largest write, and what may still be queued
+%% of the write before that.
+-define(STREAM_BUFFERS, ((64 + 256 + 64) bsl 10)).
 
 %% Operations of `port_control/3'.
 -define(ATTACH, 15).
@@ -73,15 +76,15 @@ event(_Id, 10, <<Text/binary>>) ->
 event(_Id, 10, _NoMemoryForTheReason) -> {closed, closed, <<>>};
 event(Id, Kind, _) -> barrel_quic_guest_compat:handle_event(Id, Kind), none.
 
-%% Asks the byte budget for room, which a request then holds until it ends. Any process may call this function.
--spec reserve(id(), purpose(), non_neg_integer()) -> ok | no_room | closed.
-reserve({Port, Handle} = Id, Purpose, Bytes) ->
-    Code = map_get(Purpose, #{body => 1, arguments => 1, result => 2, stream => 3}),
-    case barrel_quic_guest_compat:is_needed() orelse control(Port, ?RESERVE, <<Code, Handle:64, Bytes:64>>) of
+%% Sets how many bytes of the budget a request holds until it ends. Any process may call this function.
+-spec reserve(id(), non_neg_integer() | stream) -> ok | no_room | closed.
+reserve({Port, Handle} = Id, Room) ->
+    Bytes = case Room of stream -> ?STREAM_BUFFERS; _ -> Room end,
+    case barrel_quic_guest_compat:is_needed() orelse control(Port, ?RESERVE, <<Handle:64, Bytes:64>>) of
         <<1>> -> ok;
         <<0>> -> no_room;
         error -> closed;
-        true -> barrel_quic_guest_compat:reserve(Id, Purpose, Bytes)
+        true -> barrel_quic_guest_compat:reserve(Id, Room =:= stream, Bytes)
     end.
 
 %% Sends a request on a new stream. A small result comes back as a `body' event, with no `answer' event before it.

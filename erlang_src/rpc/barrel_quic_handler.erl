@@ -87,10 +87,11 @@ decode_arguments(Id, Body, MaxSize) ->
         false -> {refused, overloaded}
     end.
 
-%% A body with a fault needs no room, because decoding it fails with that same fault.
+%% The decoded term needs room beside the body. A body with a fault needs none, because decoding it will fail too.
 reserve_arguments(Id, Body, MaxSize) ->
+    Held = case byte_size(Body) of Length when Length > ?SMALL_BODY -> Length; _ -> 0 end,
     case byte_size(Body) > ?TINY_BODY andalso barrel_quic_data:measure(Body, MaxSize) of
-        {ok, Size} when Size > ?SMALL_BODY -> barrel_quic_guest_port:reserve(Id, arguments, Size) =:= ok;
+        {ok, Size} when Size > ?SMALL_BODY -> barrel_quic_guest_port:reserve(Id, Held + Size) =:= ok;
         _ -> true
     end.
 
@@ -110,7 +111,7 @@ encode_with_room(_Id, _Result, Estimate, MaxSize) when Estimate > 2 * MaxSize ->
     {error, {over_max_size, MaxSize}};
 encode_with_room(Id, Result, Estimate, MaxSize) ->
     true = garbage_collect(),
-    case barrel_quic_guest_port:reserve(Id, result, Estimate) of
+    case barrel_quic_guest_port:reserve(Id, Estimate) of
         ok -> barrel_quic_data:encode(Result, MaxSize);
         _ -> {error, {no_room, 0}}
     end.

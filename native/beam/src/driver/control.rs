@@ -66,7 +66,7 @@ pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Opti
             ]))
         }
         (Port::Guest(this), GUEST_RESERVE) => {
-            guest::room(request).map(|(handle, room)| vec![this.reserve(handle, room).into()])
+            guest::room(request).map(|(handle, bytes)| vec![this.reserve(handle, bytes).into()])
         }
         _ => None,
     }

@@ -2,7 +2,7 @@
 //! `barrel_quic_guest_port` has the same numbers.
 
 use barrel_quic_transport::framing::Assembly;
-use barrel_quic_transport::guest::{Command, Event, GuestHost, Handle, Room};
+use barrel_quic_transport::guest::{Command, Event, GuestHost, Handle};
 use bytes::Buf;
 
 use super::erts::{Erts, NewBinary, Value};
@@ -33,16 +33,9 @@ pub fn command(bytes: &[u8]) -> Option<(Handle, Command)> {
     Some((handle, command))
 }
 
-/// Decodes a request for room in the byte budget: what the room is for, the stream's handle, and a size.
-pub fn room(mut request: &[u8]) -> Option<(Handle, Room)> {
-    let (purpose, handle) = (request.try_get_u8().ok()?, request.try_get_u64().ok()?);
-    let bytes = usize::try_from(request.try_get_u64().ok()?).ok()?;
-    match purpose {
-        1 => Some((handle, Room::More(bytes))),
-        2 => Some((handle, Room::Result(bytes))),
-        3 => Some((handle, Room::Stream)),
-        _ => None,
-    }
+/// Decodes a request for room in the byte budget: the stream's handle, and a size.
+pub fn room(mut request: &[u8]) -> Option<(Handle, usize)> {
+    Some((request.try_get_u64().ok()?, request.try_get_u64().ok()?.try_into().ok()?))
 }
 
 impl GuestHost for Erts {

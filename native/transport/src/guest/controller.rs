@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use barrel_quic_identity::{Reason, Refusal};
 
-use super::interface::{Command, Event, GuestHost, Handle, Room};
+use super::interface::{Command, Event, GuestHost, Handle};
 use super::link::GuestLink;
 use super::streams::{MAX_INCOMING, Streams};
 use super::windows::Windows;
@@ -81,9 +81,10 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         lives
     }
 
-    /// Reserves room in the byte budget for one of the owner's streams. Returns false if there is none.
-    pub fn reserve(&mut self, handle: Handle, room: Room) -> bool {
-        self.streams.reserve(handle, room, || self.link.reservation(Pool::Requests))
+    /// Sets how many bytes of the budget one of the owner's streams holds. Returns false if there is no room.
+    /// Releasing the stream gives the room back, except for any unsent bytes.
+    pub fn reserve(&mut self, handle: Handle, bytes: usize) -> bool {
+        self.streams.reserve(handle, bytes, || self.link.reservation(Pool::Requests))
     }
 
     /// Carries out one of the owner's commands, whose `size` bytes `fill` adds. Commands gather, so that many

@@ -42,17 +42,6 @@ pub enum Command {
     Conclude,
 }
 
-/// A stream's reservation in the byte budget. Releasing the stream frees it, except for any unsent bytes.
-#[derive(Clone, Copy, Debug)]
-pub enum Room {
-    /// Grows the reservation by this many bytes, for a body or for the term that the body decodes to.
-    More(usize),
-    /// Resizes the reservation to this many bytes, for a result.
-    Result(usize),
-    /// The buffers of a byte stream.
-    Stream,
-}
-
 /// What the link tells its owner.
 pub enum Event<A> {
     /// A whole small request: the length of its head in two bytes, the head, and the body.

@@ -15,5 +15,5 @@ mod windows;
 
 pub use crate::peers::guest_budget::Reservation;
 pub use controller::GuestController;
-pub use interface::{Command, Event, GuestHost, Handle, Room};
+pub use interface::{Command, Event, GuestHost, Handle};
 pub use link::GuestLink;

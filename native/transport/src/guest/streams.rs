@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::control::{Control, Signal};
 use super::input::Input;
-use super::interface::{Command, Event, FIRST_CREDIT, Handle, NO_REASON, Room, SMALL_BODY};
+use super::interface::{Command, Event, Handle, NO_REASON, SMALL_BODY};
 use super::output::{Output, State};
 use crate::link::{Assembly, Backlog, Quota, Reassembly, ReceiveWindow};
 use crate::net::socket::PacketSocket;
@@ -23,9 +23,6 @@ const MAX_OUTGOING: usize = 128;
 pub const MAX_INCOMING: u32 = 160;
 /// A stream that sends more than this many bytes counts as bulk, and smaller streams are sent before it.
 const BULK: usize = 16 << 10;
-/// The room that a byte stream starts with: the peer's first credit, the owner's largest write, and what
-/// may still be queued of the write before that.
-const STREAM_BUFFERS: usize = FIRST_CREDIT + (256 << 10) + (64 << 10);
 
 /// An error ends the link.
 type Outcome = Result<(), Refusal>;
@@ -231,22 +228,10 @@ impl<A: Assembly> Streams<A> {
         self.table.values().map(|stream| stream.input.expected()).sum()
     }
 
-    /// Reserves room for a stream that the owner holds. `empty` makes the stream's first reservation.
-    pub fn reserve(
-        &mut self,
-        handle: Handle,
-        room: Room,
-        empty: impl FnOnce() -> Reservation,
-    ) -> bool {
-        let Some(stream) = self.table.get_mut(&handle).filter(|stream| stream.is_owned) else {
-            return false;
-        };
-        let held = stream.room.get_or_insert_with(empty);
-        held.resize(match room {
-            Room::More(bytes) => held.bytes().saturating_add(counted(bytes)),
-            Room::Result(bytes) => counted(bytes),
-            Room::Stream => STREAM_BUFFERS,
-        })
+    /// Resizes the room of a stream that the owner holds. `new` makes the stream's first reservation.
+    pub fn reserve(&mut self, handle: Handle, bytes: usize, new: impl Fn() -> Reservation) -> bool {
+        let owned = self.table.get_mut(&handle).filter(|stream| stream.is_owned);
+        owned.is_some_and(|stream| stream.room.get_or_insert_with(new).resize(counted(bytes)))
     }
 
     /// Returns the room that the owner still holds when the link has ended.

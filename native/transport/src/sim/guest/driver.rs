@@ -6,9 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use barrel_quic_identity::Reason;
 
-use crate::guest::{
-    Command, Event, GuestController, GuestHost, GuestLink, Handle, Reservation, Room,
-};
+use crate::guest::{Command, Event, GuestController, GuestHost, GuestLink, Handle, Reservation};
 use crate::sim::network::Queue;
 use crate::sim::scheduler::{self, Callback, Scheduler};
 
@@ -118,7 +116,7 @@ impl Driver {
         }
     }
 
-    pub fn reserve(&mut self, handle: Handle, room: Room) -> bool {
-        self.controller.as_mut().is_some_and(|controller| controller.reserve(handle, room))
+    pub fn reserve(&mut self, handle: Handle, bytes: usize) -> bool {
+        self.controller.as_mut().is_some_and(|controller| controller.reserve(handle, bytes))
     }
 }

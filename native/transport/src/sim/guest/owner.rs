@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::driver::Driver;
 use super::log::{Log, Reply, StreamEnd};
 use super::traffic::{RequestId, RequestKind, StreamPlan, Verdict, content};
-use crate::guest::{Command, Event, GuestLink, Handle, Room};
+use crate::guest::{Command, Event, GuestLink, Handle};
 use crate::sim::network::Queue;
 use crate::sim::scheduler::Scheduler;
 
@@ -24,6 +24,7 @@ pub const FAILED: u8 = 5;
 const MAX_REQUESTS: usize = 128;
 const MAX_STREAMS: usize = 64;
 const SMALL_BODY: usize = 4096;
+const STREAM_BUFFERS: usize = 384 << 10;
 
 /// A message in the owner's mailbox. Each message is about one stream.
 pub enum Message {
@@ -251,10 +252,10 @@ impl Owner {
             (OK, RequestKind::Call { max_size, .. }) if length > max_size => {
                 self.abandon(handle, Reply::TooLarge);
             }
-            (OK, RequestKind::Call { .. }) if self.driver.reserve(handle, Room::More(length)) => {
+            (OK, RequestKind::Call { .. }) if self.driver.reserve(handle, length) => {
                 self.driver.command(handle, Command::Read(length), &[]);
             }
-            (OK, RequestKind::Stream(plans)) if self.driver.reserve(handle, Room::Stream) => {
+            (OK, RequestKind::Stream(plans)) if self.driver.reserve(handle, STREAM_BUFFERS) => {
                 self.open_stream(handle, id, plans[self.end]);
                 if let Some(code) = self.pending[&handle] {
                     self.on_stream(handle, Message::Event(Event::Stopped(code)));
@@ -347,7 +348,7 @@ impl Owner {
             }
             _ if self.jobs.len() + streams >= MAX_REQUESTS => self.answer(handle, id, overloaded),
             RequestKind::Stream(plans) => {
-                if streams < MAX_STREAMS && self.driver.reserve(handle, Room::Stream) {
+                if streams < MAX_STREAMS && self.driver.reserve(handle, STREAM_BUFFERS) {
                     self.accept(handle, id);
                     self.open_stream(handle, id, plans[self.end]);
                 } else {
@@ -355,7 +356,7 @@ impl Owner {
                 }
             }
             _ if has_body => self.run_handler(handle, id),
-            _ if self.driver.reserve(handle, Room::More(request.body)) => {
+            _ if self.driver.reserve(handle, request.body) => {
                 self.driver.command(handle, Command::Read(request.body), &[]);
                 self.jobs.insert(handle, (id, Phase::Reading));
             }
@@ -374,9 +375,7 @@ impl Owner {
             _ if request.verdict == Verdict::Fail => {
                 self.answer(handle, id, Reply::Refused(FAILED))
             }
-            RequestKind::Call { result, .. }
-                if self.driver.reserve(handle, Room::Result(result)) =>
-            {
+            RequestKind::Call { result, .. } if self.driver.reserve(handle, result) => {
                 self.answer(handle, id, Reply::Result(result));
             }
             RequestKind::Call { .. } => self.answer(handle, id, Reply::Refused(BAD_RESULT)),
