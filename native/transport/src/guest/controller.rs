@@ -98,7 +98,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         fill: impl FnOnce(&mut Backlog),
     ) {
         // The owner releases its streams after the end of the link too, and their room must be given back.
-        let outcome = self.streams.obey(&mut self.link.core.connection, handle, command, fill);
+        let outcome = self.streams.obey(handle, command, fill);
         let batching = &mut self.link.core.batching;
         let has_timer = batching.ack_due().is_some();
         // These two commands need no packet of their own, so they can travel with a delayed acknowledgement.
@@ -123,7 +123,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     /// Closes the link once its finished streams have been delivered. The host must go on calling the
     /// controller until [`Self::on_timeout`] returns false.
     pub fn close(&mut self, host: &H) {
-        self.streams.release_all(&mut self.link.core.connection);
+        self.streams.release_all();
         self.run(host, |this, start| {
             this.phase = Phase::Closing;
             this.link.core.liveness.close(start);
@@ -202,11 +202,10 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
                 quinn_proto::Event::ConnectionLost { reason } => {
                     self.lost = Some(errors::explain(&reason));
                 }
-                quinn_proto::Event::Stream(event) => self.streams.handle_event(quic, event),
+                quinn_proto::Event::Stream(event) => self.streams.handle_event(event),
                 _ => {}
             }
         }
-        self.streams.sweep(quic);
         let signals = self.streams.read_signals(quic, &mut quota);
         let read = self.read_streams(host, quota);
         if let Ok(bytes @ 1..) = read {

@@ -7,6 +7,8 @@ use crate::link::Backlog;
 
 /// The owner may write again while this many bytes are still queued, so that small writes share packets.
 const LOW_WATERMARK: usize = 64 << 10;
+/// A stream that sends more than this many bytes counts as bulk, and smaller streams are sent before it.
+pub const BULK: usize = 16 << 10;
 
 /// The states of the sending direction, after RFC 9000 §3.1.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -17,6 +19,8 @@ pub enum State {
     Finishing,
     /// QUIC has all of the bytes and the FIN, and the peer has not acknowledged them yet.
     Finished,
+    /// The stream is to be reset with this error code, and QUIC has not been told yet.
+    Resetting(u32),
     /// The stream has been reset, and the peer has not acknowledged the reset yet.
     Reset,
     Done,
@@ -32,6 +36,10 @@ pub struct Output {
     credit: Option<usize>,
     /// True while the owner waits for the event that lets it write again.
     pub has_writer: bool,
+    /// True once the peer has said that it reads no more of this stream.
+    pub is_stopped: bool,
+    /// True while the stream is in one of the link's queues for sending.
+    pub is_queued: bool,
 }
 
 impl Output {
@@ -57,14 +65,24 @@ impl Output {
 
     /// Returns true until the stream has been reset, or the peer has acknowledged all of it.
     pub fn is_live(&self) -> bool {
-        !matches!(self.state, State::Reset | State::Done)
+        !matches!(self.state, State::Resetting(_) | State::Reset | State::Done)
     }
 
-    /// Resets the stream, which frees all of its bytes at once, in quinn too (see the test
-    /// `a_reset_frees_the_send_window_and_the_bytes_at_once`).
-    pub fn reset(&mut self, mut stream: SendStream, code: u32) {
-        self.state = if stream.reset(code.into()).is_ok() { State::Reset } else { State::Done };
-        (self.backlog, self.has_writer) = (Backlog::default(), false);
+    /// Drops the queued bytes. [`Self::poll_reset`] must be called from now on.
+    pub fn reset(&mut self, code: u32) {
+        (self.state, self.backlog) = (State::Resetting(code), Backlog::default());
+        self.has_writer = false;
+    }
+
+    /// Passes a reset on to QUIC, and returns true until the peer has acknowledged it. See the tests
+    /// `a_reset_frees_the_send_window_and_the_bytes_at_once` and `stopped_fails_once_a_reset_is_acknowledged`.
+    pub fn poll_reset(&mut self, mut stream: SendStream) -> bool {
+        let is_pending = match self.state {
+            State::Resetting(code) => stream.reset(code.into()).is_ok(),
+            _ => stream.stopped().is_ok(),
+        };
+        self.state = if is_pending { State::Reset } else { State::Done };
+        is_pending
     }
 
     /// Returns true if the stream has bytes that it may send, or a FIN to send.
@@ -78,6 +96,10 @@ impl Output {
 
     /// Hands QUIC up to `max_bytes` of the queued bytes, and returns whether QUIC took any.
     pub fn feed(&mut self, mut stream: SendStream, max_bytes: usize) -> bool {
+        self.is_queued = false;
+        if self.size() > BULK {
+            let _ = stream.set_priority(-1);
+        }
         let (before, max_bytes) =
             (self.backlog.len(), max_bytes.min(self.credit.unwrap_or(usize::MAX)));
         if before > 0 && max_bytes > 0 {

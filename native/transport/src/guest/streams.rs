@@ -1,15 +1,16 @@
 //! The streams of one guest link: the owner's commands on them, and the order in which they are read and sent.
+//! Commands and events only change a stream's state. QUIC learns of the change when the link next reads or feeds.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use barrel_quic_identity::Refusal;
-use quinn_proto::{Dir, StreamEvent, StreamId};
+use quinn_proto::{Dir, Side, StreamEvent, StreamId};
 use rustc_hash::FxHashMap;
 
 use super::control::{Control, Signal};
 use super::input::Input;
 use super::interface::{Command, Event, Handle, NO_REASON, SMALL_BODY};
-use super::output::{Output, State};
+use super::output::{BULK, Output, State};
 use crate::link::{Assembly, Backlog, Quota, Reassembly, ReceiveWindow};
 use crate::net::socket::PacketSocket;
 use crate::peers::guest_budget::Reservation;
@@ -21,8 +22,6 @@ const MAX_OUTGOING: usize = 128;
 /// sends MAX_STREAMS (RFC 9000 §4.6) only once over an eighth of the streams have closed (see the test
 /// `stream_credit_is_announced_once_over_an_eighth_is_free`).
 pub const MAX_INCOMING: u32 = 160;
-/// A stream that sends more than this many bytes counts as bulk, and smaller streams are sent before it.
-const BULK: usize = 16 << 10;
 
 /// An error ends the link.
 type Outcome = Result<(), Refusal>;
@@ -36,10 +35,6 @@ struct Stream<A> {
     room: Option<Reservation>,
     /// True from when the owner opens the stream, or is told its head, until the owner releases it.
     is_owned: bool,
-    /// True once the peer has said that it reads no more of this stream.
-    is_stopped: bool,
-    is_queued: bool,
-    is_bulk: bool,
 }
 
 /// The work that streams have left for their link to do.
@@ -62,6 +57,7 @@ pub struct Queues<A> {
 }
 
 pub struct Streams<A> {
+    side: Side,
     table: FxHashMap<Handle, Box<Stream<A>>>,
     /// The handles of the QUIC streams that this side has opened.
     outgoing: FxHashMap<StreamId, Handle>,
@@ -73,28 +69,11 @@ pub struct Streams<A> {
 impl<A: Assembly> Stream<A> {
     fn new(handle: Handle, id: StreamId, max_result: Option<usize>) -> Box<Self> {
         let (input, is_owned) = (Input::new(max_result), is_outgoing(handle));
-        let (output, room, is_stopped, is_queued, is_bulk) = Default::default();
-        let incoming = Reassembly::new(id);
-        Box::new(Self {
-            handle,
-            id,
-            incoming,
-            input,
-            output,
-            room,
-            is_owned,
-            is_stopped,
-            is_queued,
-            is_bulk,
-        })
+        let (incoming, output) = (Reassembly::new(id), Output::default());
+        Box::new(Self { handle, id, incoming, input, output, room: None, is_owned })
     }
 
-    fn obey(
-        &mut self,
-        quic: &mut Connection<impl PacketSocket>,
-        queues: &mut Queues<A>,
-        command: Command,
-    ) -> Outcome {
+    fn obey(&mut self, queues: &mut Queues<A>, command: Command) -> Outcome {
         match command {
             Command::Write => self.output.has_writer = true,
             Command::Finish => self.output.finish(),
@@ -108,9 +87,9 @@ impl<A: Assembly> Stream<A> {
                 if command == Command::Answer || self.output.backlog.is_empty() {
                     self.output.finish();
                 }
-                self.release(quic, queues, NO_REASON);
+                self.release(queues, NO_REASON);
             }
-            Command::Release(code) => self.release(quic, queues, code),
+            Command::Release(code) => self.release(queues, code),
             Command::Open(_) | Command::Accept | Command::Read(_) => {}
         }
         queues.readable.push_back(self.handle);
@@ -118,15 +97,10 @@ impl<A: Assembly> Stream<A> {
     }
 
     /// Takes the stream from its owner. The stream keeps room only for the bytes that it still has to send.
-    fn release(
-        &mut self,
-        quic: &mut Connection<impl PacketSocket>,
-        queues: &mut Queues<A>,
-        code: u32,
-    ) {
+    fn release(&mut self, queues: &mut Queues<A>, code: u32) {
         self.is_owned = false;
         if self.output.state == State::Open {
-            self.output.reset(quic.send_stream(self.id), code);
+            self.output.reset(code);
             queues.resetting.push(self.handle);
         }
         // The peer may already have made a byte stream of a cancelled request, and would wait for credit.
@@ -155,9 +129,9 @@ impl<A: Assembly> Stream<A> {
             queues.events.extend(self.is_owned.then_some((self.handle, event)));
         })?;
         if ended_without_head {
-            self.release(quic, queues, NO_REASON);
+            self.release(queues, NO_REASON);
         } else if has_result {
-            self.obey(quic, queues, Command::Conclude)?;
+            self.obey(queues, Command::Conclude)?;
         } else if quota.is_spent() {
             queues.readable.push_back(self.handle);
         }
@@ -166,23 +140,20 @@ impl<A: Assembly> Stream<A> {
 
     /// Follows up on a change: resets the stream if the peer has stopped it, lets its writer go on, and
     /// queues it for sending.
-    fn update(&mut self, quic: &mut Connection<impl PacketSocket>, queues: &mut Queues<A>) {
+    fn update(&mut self, queues: &mut Queues<A>) {
         let size = self.output.size();
         // A request that the owner has not answered keeps its QUIC stream. So QUIC's limit on streams also
         // limits the requests in the owner's mailbox, even if the peer cancels each request at once.
-        if self.is_stopped && self.output.is_live() && (size > 0 || !self.is_owned) {
-            self.output.reset(quic.send_stream(self.id), NO_REASON);
+        if self.output.is_stopped && self.output.is_live() && (size > 0 || !self.is_owned) {
+            self.output.reset(NO_REASON);
             queues.resetting.push(self.handle);
         }
         if self.is_owned && self.output.releases_writer() {
             queues.events.push((self.handle, Event::Written));
         }
-        if self.output.is_ready() && !std::mem::replace(&mut self.is_queued, true) {
+        if self.output.is_ready() && !std::mem::replace(&mut self.output.is_queued, true) {
             // A stream stays bulk for good, or an endless run of small writes would starve other streams.
-            if size > BULK && !std::mem::replace(&mut self.is_bulk, true) {
-                let _ = quic.send_stream(self.id).set_priority(-1);
-            }
-            if self.is_bulk { &mut queues.bulk } else { &mut queues.small }.push_back(self.handle);
+            if size > BULK { &mut queues.bulk } else { &mut queues.small }.push_back(self.handle);
         }
     }
 }
@@ -194,7 +165,7 @@ impl<A: Assembly> Streams<A> {
         let (control, has_signals) = (Control::new(quic), true);
         let queues =
             Queues { readable, small, bulk, resetting, control, has_signals, window, events };
-        Self { table, outgoing, waiting, queues }
+        Self { side: quic.side(), table, outgoing, waiting, queues }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -244,7 +215,6 @@ impl<A: Assembly> Streams<A> {
     /// Carries out one command. `fill` adds the command's bytes, and is not called if they are unwanted.
     pub fn obey(
         &mut self,
-        quic: &mut Connection<impl PacketSocket>,
         handle: Handle,
         command: Command,
         fill: impl FnOnce(&mut Backlog),
@@ -259,25 +229,25 @@ impl<A: Assembly> Streams<A> {
             Command::Release(_) => drop(self.waiting.remove(&handle)),
             _ => {}
         }
-        let outcome = self.change(quic, handle, |stream, quic, queues| {
+        let outcome = self.change(handle, |stream, queues| {
             if stream.is_owned && stream.output.state == State::Open {
                 fill(&mut stream.output.backlog);
             }
-            if stream.is_owned { stream.obey(quic, queues, command) } else { Ok(()) }
+            if stream.is_owned { stream.obey(queues, command) } else { Ok(()) }
         });
         outcome.unwrap_or(Ok(()))
     }
 
     /// Releases every stream, because the owner has gone. Finished streams are still delivered. Unanswered
     /// requests are not reset, so their callers learn that the link was lost, and not that a handler failed.
-    pub fn release_all(&mut self, quic: &mut Connection<impl PacketSocket>) {
+    pub fn release_all(&mut self) {
         self.waiting.clear();
         for handle in self.table.keys().copied().collect::<Vec<_>>() {
-            self.change(quic, handle, |stream, quic, queues| {
-                if stream.output.size() == 0 {
+            self.change(handle, |stream, queues| {
+                if stream.output.state == State::Open && stream.output.size() == 0 {
                     stream.output.state = State::Done;
                 }
-                stream.release(quic, queues, NO_REASON)
+                stream.release(queues, NO_REASON)
             });
         }
     }
@@ -314,21 +284,21 @@ impl<A: Assembly> Streams<A> {
         window.mark_collected();
     }
 
-    pub fn handle_event(&mut self, quic: &mut Connection<impl PacketSocket>, event: StreamEvent) {
+    pub fn handle_event(&mut self, event: StreamEvent) {
         match event {
             StreamEvent::Opened { dir: Dir::Uni } => self.queues.has_signals = true,
             StreamEvent::Readable { id } if id.dir() == Dir::Uni => self.queues.has_signals = true,
             StreamEvent::Readable { id } => {
                 let last = self.queues.readable.back().copied();
-                self.queues.readable.extend(self.handle_of(quic, id).filter(|&h| Some(h) != last));
+                self.queues.readable.extend(self.handle_of(id).filter(|&h| Some(h) != last));
             }
             StreamEvent::Finished { id } => {
-                let Some(handle) = self.handle_of(quic, id) else { return };
-                self.change(quic, handle, |stream, _, _| stream.output.state = State::Done);
+                let Some(handle) = self.handle_of(id) else { return };
+                self.change(handle, |stream, _| stream.output.state = State::Done);
             }
             StreamEvent::Stopped { id, error_code } => {
                 let code = u64::from(error_code).try_into().unwrap_or(u32::MAX);
-                self.handle_signal(quic, id, Signal::Stop(code));
+                self.handle_signal(id, Signal::Stop(code));
             }
             _ => {}
         }
@@ -346,28 +316,23 @@ impl<A: Assembly> Streams<A> {
         while let Some((id, signal)) =
             self.queues.control.next(quic, &mut self.queues.window, quota)?
         {
-            self.handle_signal(quic, id, signal);
+            self.handle_signal(id, signal);
         }
         self.queues.has_signals = quota.is_spent();
         Ok(())
     }
 
     /// Acts on the peer's CREDIT or STOP. A signal for a stream that is not open is ignored.
-    fn handle_signal(
-        &mut self,
-        quic: &mut Connection<impl PacketSocket>,
-        id: StreamId,
-        signal: Signal,
-    ) {
-        let Some(handle) = self.handle_of(quic, id) else { return };
-        self.change(quic, handle, |stream, quic, queues| match signal {
+    fn handle_signal(&mut self, id: StreamId, signal: Signal) {
+        let Some(handle) = self.handle_of(id) else { return };
+        self.change(handle, |stream, queues| match signal {
             Signal::Credit(bytes) => stream.output.add_credit(bytes),
-            Signal::Stop(code) if stream.output.is_live() && !stream.is_stopped => {
-                stream.is_stopped = true;
+            Signal::Stop(code) if stream.output.is_live() && !stream.output.is_stopped => {
+                stream.output.is_stopped = true;
                 if stream.is_owned {
                     queues.events.push((handle, Event::Stopped(code.into())));
                 } else {
-                    stream.release(quic, queues, NO_REASON);
+                    stream.release(queues, NO_REASON);
                 }
             }
             Signal::Stop(_) => {}
@@ -379,8 +344,7 @@ impl<A: Assembly> Streams<A> {
         while !quota.is_spent()
             && let Some(handle) = self.queues.readable.pop_front()
         {
-            self.change(quic, handle, |stream, quic, queues| stream.read(quic, queues, quota))
-                .transpose()?;
+            self.change(handle, |stream, queues| stream.read(quic, queues, quota)).transpose()?;
         }
         if self.queues.readable.is_empty() && self.queues.window.is_collection_near() {
             self.collect(quic);
@@ -388,22 +352,16 @@ impl<A: Assembly> Streams<A> {
         self.queues.window.check()
     }
 
-    /// Forgets the streams whose reset the peer has acknowledged, which quinn shows by forgetting them too
-    /// (see the test `stopped_fails_once_a_reset_is_acknowledged`).
-    pub fn sweep(&mut self, quic: &mut Connection<impl PacketSocket>) {
+    /// Hands QUIC everything that goes before bulk data: control messages, resets, new requests, small streams.
+    pub fn feed_small(&mut self, quic: &mut Connection<impl PacketSocket>) -> Outcome {
+        self.queues.control.feed(quic)?;
         for handle in std::mem::take(&mut self.queues.resetting) {
-            self.change(quic, handle, |stream, quic, queues| {
-                match quic.send_stream(stream.id).stopped() {
-                    Ok(_) => queues.resetting.push(handle),
-                    Err(_) => stream.output.state = State::Done,
+            self.change(handle, |stream, queues| {
+                if stream.output.poll_reset(quic.send_stream(stream.id)) {
+                    queues.resetting.push(handle);
                 }
             });
         }
-    }
-
-    /// Hands QUIC everything that goes before bulk data: control messages, new requests and small streams.
-    pub fn feed_small(&mut self, quic: &mut Connection<impl PacketSocket>) -> Outcome {
-        self.queues.control.feed(quic)?;
         while self.outgoing.len() < MAX_OUTGOING
             && !self.waiting.is_empty()
             && let Some(id) = quic.streams().open(Dir::Bi)
@@ -411,49 +369,34 @@ impl<A: Assembly> Streams<A> {
         {
             self.outgoing.insert(id, handle);
             self.table.insert(handle, Stream::new(handle, id, Some(max_result)));
-            self.change(quic, handle, |stream, _, _| stream.output.backlog = request);
+            self.change(handle, |stream, _| stream.output.backlog = request);
         }
         for _ in 0..self.queues.small.len() {
-            self.queues.small.pop_front().map(|handle| self.feed(quic, handle, BULK));
+            let Some(handle) = self.queues.small.pop_front() else { break };
+            self.change(handle, |stream, _| stream.output.feed(quic.send_stream(stream.id), BULK));
         }
         Ok(())
     }
 
-    /// Hands QUIC up to `max_bytes` of the next bulk stream in turn. Returns false if none could send.
-    pub fn feed_bulk(
-        &mut self,
-        quic: &mut Connection<impl PacketSocket>,
-        max_bytes: usize,
-    ) -> bool {
+    /// Hands QUIC up to `limit` bytes of the next bulk stream in turn. Returns false if none could send.
+    pub fn feed_bulk(&mut self, quic: &mut Connection<impl PacketSocket>, limit: usize) -> bool {
         (0..self.queues.bulk.len()).any(|_| {
-            self.queues.bulk.pop_front().is_some_and(|next| self.feed(quic, next, max_bytes))
+            let Some(handle) = self.queues.bulk.pop_front() else { return false };
+            self.change(handle, |stream, _| stream.output.feed(quic.send_stream(stream.id), limit))
+                == Some(true)
         })
-    }
-
-    fn feed(
-        &mut self,
-        quic: &mut Connection<impl PacketSocket>,
-        handle: Handle,
-        max_bytes: usize,
-    ) -> bool {
-        let has_fed = self.change(quic, handle, |stream, quic, _| {
-            stream.is_queued = false;
-            stream.output.feed(quic.send_stream(stream.id), max_bytes)
-        });
-        has_fed == Some(true)
     }
 
     /// Applies `change` to a stream, if it exists, and follows up on it. A stream is removed once both of its
     /// directions have ended and the owner has released it.
-    fn change<S: PacketSocket, T>(
+    fn change<T>(
         &mut self,
-        quic: &mut Connection<S>,
         handle: Handle,
-        change: impl FnOnce(&mut Stream<A>, &mut Connection<S>, &mut Queues<A>) -> T,
+        change: impl FnOnce(&mut Stream<A>, &mut Queues<A>) -> T,
     ) -> Option<T> {
         let stream = self.table.get_mut(&handle)?;
-        let result = change(stream, quic, &mut self.queues);
-        stream.update(quic, &mut self.queues);
+        let result = change(stream, &mut self.queues);
+        stream.update(&mut self.queues);
         if !stream.is_owned && stream.output.state == State::Done && stream.input.has_ended() {
             self.outgoing.remove(&stream.id);
             self.table.remove(&handle);
@@ -461,8 +404,8 @@ impl<A: Assembly> Streams<A> {
         Some(result)
     }
 
-    fn handle_of(&self, quic: &Connection<impl PacketSocket>, id: StreamId) -> Option<Handle> {
-        if id.initiator() == quic.side() {
+    fn handle_of(&self, id: StreamId) -> Option<Handle> {
+        if id.initiator() == self.side {
             self.outgoing.get(&id).copied()
         } else {
             (id.dir() == Dir::Bi).then(|| incoming_handle(id))
