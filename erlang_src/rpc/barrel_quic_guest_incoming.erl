@@ -28,7 +28,7 @@
 
 -spec handle_event(id(), barrel_quic_guest_port:event(), barrel_quic:guest(), jobs(), streams()) -> {jobs(), streams()}.
 handle_event(Id, {request, #request{kind = ping}}, _Guest, Jobs, Streams) ->
-    barrel_quic_guest_port:answer(Id, {ok, 0}, <<>>),
+    barrel_quic_guest_port:command(Id, {answer, {ok, 0}, <<>>}),
     {Jobs, Streams};
 handle_event(Id, {request, #request{kind = Kind, name = Name} = Request}, Guest, Jobs, Streams) ->
     case barrel_quic_exposed:find(type(Kind), Name, Guest) of
@@ -52,7 +52,7 @@ handle_event(_Id, _Event, _Guest, Jobs, Streams) ->
 handle_report(Pid, Report, Jobs) ->
     case {maps:take(Pid, Jobs), Report} of
         {{#job{id = Id}, Rest}, {result, Body}} ->
-            barrel_quic_guest_port:answer(Id, {ok, byte_size(Body)}, Body),
+            barrel_quic_guest_port:command(Id, {answer, {ok, byte_size(Body)}, Body}),
             barrel_quic_guest_table:count(ok),
             %% The handler's process exits next. Unlinking spares this process the message about that.
             unlink(Pid),
@@ -63,8 +63,8 @@ handle_report(Pid, Report, Jobs) ->
         {{#job{id = Id}, Rest}, {refused, Answer}} ->
             refuse(Id, Answer, Rest);
         {{#job{id = Id} = Job, _}, accepted} ->
-            barrel_quic_guest_port:accept(Id),
-            barrel_quic_guest_port:finish(Id),
+            barrel_quic_guest_port:command(Id, accept),
+            barrel_quic_guest_port:command(Id, finish),
             Jobs#{Pid := Job#job{phase = accepted}};
         {error, _Cancelled} ->
             Jobs
@@ -87,7 +87,7 @@ handler_ended(#job{id = Id} = Job, Outcome, Jobs, Streams) ->
     barrel_quic_guest_table:count(Outcome),
     case Streams of
         #{Id := _} -> Jobs#{Id => Job};
-        #{} -> barrel_quic_guest_port:release(Id, ok), Jobs
+        #{} -> barrel_quic_guest_port:command(Id, {release, ok}), Jobs
     end.
 
 -spec stream_closed(id(), jobs()) -> jobs().
@@ -151,7 +151,7 @@ is_within_limits(Kind, #exposed{name = Name, max_concurrent = Max}, Jobs) ->
 
 read_body(#job{id = Id} = Job, Length, Jobs) ->
     case can_spawn(Jobs) andalso barrel_quic_guest_port:reserve(Id, Length) =:= ok of
-        true -> barrel_quic_guest_port:read(Id, Length), Jobs#{Id => Job#job{phase = reading}};
+        true -> barrel_quic_guest_port:command(Id, {read, Length}), Jobs#{Id => Job#job{phase = reading}};
         false -> refuse(Id, overloaded, Jobs)
     end.
 
@@ -161,7 +161,7 @@ open_stream(#job{id = Id, exposed = Exposed, caller = Caller} = Job, Jobs, Strea
         false ->
             {refuse(Id, overloaded, Jobs), Streams};
         Pid ->
-            barrel_quic_guest_port:accept(Id),
+            barrel_quic_guest_port:command(Id, accept),
             {Jobs#{Pid => Job#job{phase = accepted}}, barrel_quic_guest_streams:add(Id, Pid, Streams)}
     end.
 
@@ -189,7 +189,7 @@ can_spawn(Jobs) ->
 
 %% Answers a request with an error. The request must already be absent from `Jobs', which is returned unchanged.
 refuse(Id, Answer, Jobs) ->
-    barrel_quic_guest_port:answer(Id, Answer, <<>>),
+    barrel_quic_guest_port:command(Id, {answer, Answer, <<>>}),
     barrel_quic_guest_table:count(outcome(Answer)),
     Jobs.
 
@@ -201,7 +201,7 @@ outcome(Status) -> Status.
 cancel({Id, #job{id = Id, phase = accepted}}, Jobs) ->
     maps:remove(Id, Jobs);
 cancel({Key, #job{id = Id}}, Jobs) ->
-    barrel_quic_guest_port:release(Id, ok),
+    barrel_quic_guest_port:command(Id, {release, ok}),
     barrel_quic_guest_table:count(cancelled),
     kill(Key, Jobs).
 

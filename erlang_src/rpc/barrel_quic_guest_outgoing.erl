@@ -99,12 +99,12 @@ handle_answer(_Id, {ok, Length}, #pending{request = #request{kind = call, max_si
     abandon(Pending, {too_large, MaxSize}, Outgoing);
 handle_answer(Id, {ok, Length}, #pending{request = #request{kind = call}} = Pending, _Link, Outgoing) ->
     case barrel_quic_guest_port:reserve(Id, Length) of
-        ok -> barrel_quic_guest_port:read(Id, Length), Outgoing;
+        ok -> barrel_quic_guest_port:command(Id, {read, Length}), Outgoing;
         no_room -> abandon(Pending, no_room, Outgoing);
         closed -> Outgoing
     end;
 handle_answer(Id, Answer, #pending{sent_at = Start} = Pending, Link, Outgoing) ->
-    barrel_quic_guest_port:conclude(Id),
+    barrel_quic_guest_port:command(Id, conclude),
     case Answer of
         {ok, _} -> reply(Pending, {ok, {erlang:monotonic_time(microsecond) - Start, Link}}, Outgoing);
         Refusal -> reply(Pending, {error, {answer, Refusal}}, Outgoing)
@@ -112,7 +112,7 @@ handle_answer(Id, Answer, #pending{sent_at = Start} = Pending, Link, Outgoing) -
 
 send(#pending{caller = {Handle, Pid, _}, destination = Port, request = Request} = Pending) when is_port(Port) ->
     SentAt = case Request of #request{kind = ping} -> erlang:monotonic_time(microsecond); _ -> 0 end,
-    barrel_quic_guest_port:open({Port, Handle}, with_lane(Request, Pid)),
+    barrel_quic_guest_port:command({Port, Handle}, {open, with_lane(Request, Pid)}),
     Pending#pending{request = Request#request{body = <<>>}, sent_at = SentAt};
 send(WaitingForDial) ->
     WaitingForDial.
@@ -131,7 +131,7 @@ store(#pending{caller = {Handle, _, _}} = Pending, #outgoing{pending = All} = Ou
     Outgoing#outgoing{pending = All#{Handle => Pending}}.
 
 abandon(#pending{caller = {Handle, _, _}, destination = Port} = Pending, Why, Outgoing) when is_port(Port) ->
-    barrel_quic_guest_port:release({Port, Handle}, ok),
+    barrel_quic_guest_port:command({Port, Handle}, {release, ok}),
     reply(Pending, {error, Why}, Outgoing);
 abandon(WaitingForDial, Why, Outgoing) ->
     reply(WaitingForDial, {error, Why}, Outgoing).

@@ -2,13 +2,15 @@
 %% same numbers, and native/transport/src/guest/interface.rs describes each command and event.
 -module(barrel_quic_guest_port).
 
--export([attach/1, path/1, event/3, reserve/2, open/2, accept/1, answer/3, read/2, flow/1, write/2, consumed/2,
-         finish/1, release/2, conclude/1, idle/1]).
+-export([attach/1, path/1, event/3, command/2, reserve/2, idle/1]).
 
 -export_type([event/0]).
 
 -include("barrel_quic_guest.hrl").
 
+-type command() :: {open, #request{}} | accept | {answer, barrel_quic_guest_wire:answer(), Body :: binary()}
+                 | {read | consumed, Bytes :: non_neg_integer()} | flow | {write, iodata()} | finish
+                 | {release, barrel_quic_guest_wire:status()} | conclude.
 -type event() :: {request, #request{} | error} | {answer, barrel_quic_guest_wire:answer()} | {body | data, binary()}
                | {broken | stopped, barrel_quic_guest_wire:status()} | finished | written | rights_changed
                | {closed, Reason :: atom(), Detail :: binary()} | none.
@@ -21,18 +23,6 @@
 -define(ATTACH, 15).
 -define(PATH, 16).
 -define(RESERVE, 17).
-
-%% Commands, which are sent to the port as data.
--define(OPEN, 1).
--define(WRITE, 2).
--define(ANSWER, 3).
--define(FINISH, 4).
--define(READ, 5).
--define(FLOW, 6).
--define(CONSUMED, 7).
--define(RELEASE, 8).
--define(CONCLUDE, 9).
--define(IDLE, 11).
 
 %% Opens a port for a new link. The port sends its owner `{Port, Kind, Handle, Value}', which `event/3' decodes.
 -spec attach(barrel_quic_nif:link_id()) -> {ok, port()} | error.
@@ -76,6 +66,26 @@ event(_Id, 10, <<Text/binary>>) ->
 event(_Id, 10, _NoMemoryForTheReason) -> {closed, closed, <<>>};
 event(Id, Kind, _) -> barrel_quic_guest_compat:handle_event(Id, Kind), none.
 
+-spec command(id(), command()) -> ok.
+command(Id, {open, #request{kind = Kind, max_size = MaxSize} = Request}) ->
+    MaxSmallResult = case Kind of call -> min(MaxSize, ?SMALL_BODY); _ -> 0 end,
+    send(Id, 1, MaxSmallResult, barrel_quic_guest_wire:encode_request(Request));
+command(Id, accept) -> send(Id, 2, 0, barrel_quic_guest_wire:encode_answer({ok, 0}));
+command(Id, {write, Bytes}) -> send(Id, 2, 1, Bytes);
+command(Id, {answer, Answer, Body}) ->
+    barrel_quic_guest_compat:release(Id, answer),
+    send(Id, 3, 1, [barrel_quic_guest_wire:encode_answer(Answer), Body]);
+%% Unlike the other commands, this one waits for the port, because the application may halt the VM next.
+command({Port, Handle}, finish) ->
+    try port_command(Port, <<4, Handle:64, 0:64>>) of true -> ok catch error:badarg -> ok end;
+command(Id, {read, Length}) -> send(Id, 5, Length, []);
+command(Id, flow) -> send(Id, 6, 0, []);
+command(Id, {consumed, Bytes}) -> send(Id, 7, Bytes, []);
+command(Id, {release, Status}) ->
+    barrel_quic_guest_compat:release(Id, release),
+    send(Id, 8, barrel_quic_guest_wire:status_code(Status), []);
+command(Id, conclude) -> send(Id, 9, 0, []).
+
 %% Sets how many bytes of the budget a request holds until it ends. Any process may call this function.
 -spec reserve(id(), non_neg_integer() | stream) -> ok | no_room | closed.
 reserve({Port, Handle} = Id, Room) ->
@@ -87,55 +97,12 @@ reserve({Port, Handle} = Id, Room) ->
         true -> barrel_quic_guest_compat:reserve(Id, Room =:= stream, Bytes)
     end.
 
-%% Sends a request on a new stream. A small result comes back as a `body' event, with no `answer' event before it.
--spec open(id(), #request{}) -> ok.
-open(Id, #request{kind = call, max_size = MaxSize} = Request) ->
-    command(Id, ?OPEN, min(MaxSize, ?SMALL_BODY), barrel_quic_guest_wire:encode_request(Request));
-open(Id, Request) ->
-    command(Id, ?OPEN, 0, barrel_quic_guest_wire:encode_request(Request)).
-
-%% Answers a send or the opening of a stream with success. The request stays open until `release/2'.
--spec accept(id()) -> ok.
-accept(Id) -> command(Id, ?WRITE, 0, barrel_quic_guest_wire:encode_answer({ok, 0})).
-
-%% Sends the final answer to a request, and releases the request.
--spec answer(id(), barrel_quic_guest_wire:answer(), Body :: binary()) -> ok.
-answer(Id, Answer, Body) ->
-    barrel_quic_guest_compat:release(Id, answer),
-    command(Id, ?ANSWER, 1, [barrel_quic_guest_wire:encode_answer(Answer), Body]).
-
--spec read(id(), non_neg_integer()) -> ok.
-read(Id, Length) -> command(Id, ?READ, Length, []).
-
--spec flow(id()) -> ok.
-flow(Id) -> command(Id, ?FLOW, 0, []).
-
-%% Sends bytes on an open stream. The event `written' follows when the stream can take more.
--spec write(id(), iodata()) -> ok.
-write(Id, Bytes) -> command(Id, ?WRITE, 1, Bytes).
-
--spec consumed(id(), pos_integer()) -> ok.
-consumed(Id, Bytes) -> command(Id, ?CONSUMED, Bytes, []).
-
-%% Unlike the other commands, this one waits for the port, because the application may halt the VM next.
--spec finish(id()) -> ok.
-finish({Port, Handle}) ->
-    try port_command(Port, <<?FINISH, Handle:64, 0:64>>) of true -> ok catch error:badarg -> ok end.
-
--spec release(id(), barrel_quic_guest_wire:status()) -> ok.
-release(Id, Status) ->
-    barrel_quic_guest_compat:release(Id, release),
-    command(Id, ?RELEASE, barrel_quic_guest_wire:status_code(Status), []).
-
--spec conclude(id()) -> ok.
-conclude(Id) -> command(Id, ?CONCLUDE, 0, []).
-
 %% Tells the port that its owner has no more commands for now, so that the port sends what it has gathered.
 -spec idle(port()) -> ok.
-idle(Port) -> Port ! {self(), {command, <<?IDLE>>}}, ok.
+idle(Port) -> Port ! {self(), {command, <<11>>}}, ok.
 
 %% A message, unlike `port_command/2', does not suspend the owner while another scheduler runs the port.
-command({Port, Handle}, Kind, Number, Bytes) ->
+send({Port, Handle}, Kind, Number, Bytes) ->
     Port ! {self(), {command, [<<Kind, Handle:64, Number:32, (iolist_size(Bytes)):32>> | Bytes]}},
     ok.
 

@@ -39,7 +39,7 @@ term(Id) -> {barrel_quic_stream, self(), Id}.
 %% Starts the flow of bytes on a stream for which room has been reserved.
 -spec add(id(), pid(), streams()) -> streams().
 add(Id, Owner, Streams) ->
-    barrel_quic_guest_port:flow(Id),
+    barrel_quic_guest_port:command(Id, flow),
     Streams#{Id => #stream{owner = Owner, monitor = monitor_owner(Id, Owner)}}.
 
 -spec handle_request(id(), from(), term(), streams()) -> streams().
@@ -58,7 +58,7 @@ handle_event(Id, Event, Streams) ->
 %% Breaks a stream to which the guest has lost its right, and drops the bytes that have not been read.
 -spec forbid(id(), streams()) -> streams().
 forbid(Id, Streams) when is_map_key(Id, Streams) ->
-    barrel_quic_guest_port:release(Id, no_such_name),
+    barrel_quic_guest_port:command(Id, {release, no_such_name}),
     Streams#{Id := break(Id, {broken, no_such_name}, drop_input(map_get(Id, Streams)))};
 forbid(_Id, Streams) ->
     Streams.
@@ -85,7 +85,7 @@ on_request(Id, {From, Write}, #stream{writes = Writes} = Stream) when Write =:= 
         _ -> Stream#stream{writes = Writes ++ [{From, Write}]}
     end;
 on_request(Id, {{Owner, _} = From, handler_returned}, #stream{owner = Owner, output = open, writes = []} = Stream) ->
-    barrel_quic_guest_port:finish(Id),
+    barrel_quic_guest_port:command(Id, finish),
     on_request(Id, {From, close}, Stream);
 on_request(Id, {{Pid, _} = From, Request}, #stream{owner = Owner} = Stream)
   when Request =:= close; Request =:= handler_returned, Pid =:= Owner ->
@@ -122,7 +122,7 @@ serve_reader(Id, #stream{reader = {Pid, _} = Reader, unread = Unread, input = In
     case is_process_alive(Pid) andalso queue:out(Unread) of
         {{value, Bytes}, Rest} ->
             reply(Reader, {ok, Bytes}),
-            barrel_quic_guest_port:consumed(Id, byte_size(Bytes)),
+            barrel_quic_guest_port:command(Id, {consumed, byte_size(Bytes)}),
             Stream#stream{reader = none, unread = Rest};
         {empty, _} when Input =:= open -> Stream;
         {empty, _} -> reply(Reader, Input), Stream#stream{reader = none};
@@ -134,11 +134,11 @@ serve_reader(_Id, Stream) ->
 serve_writers(_Id, #stream{writes = []} = Stream) ->
     Stream;
 serve_writers(Id, #stream{output = open, writes = [{_, {send, Piece}} | _]} = Stream) ->
-    barrel_quic_guest_port:write(Id, Piece),
+    barrel_quic_guest_port:command(Id, {write, Piece}),
     Stream;
 serve_writers(Id, #stream{output = Output, writes = [{From, finish} | Rest]} = Stream)
   when Output =:= open; Output =:= {error, finished} ->
-    barrel_quic_guest_port:finish(Id),
+    barrel_quic_guest_port:command(Id, finish),
     reply(From, ok),
     serve_writers(Id, Stream#stream{output = {error, finished}, writes = Rest});
 serve_writers(Id, #stream{output = Error, writes = [{From, _} | Rest]} = Stream) ->
@@ -157,7 +157,7 @@ drop_input(Stream) ->
 close(Id, Status, #stream{monitor = Monitor} = Stream) ->
     demonitor(Monitor),
     _ = break(Id, closed, drop_input(Stream)),
-    barrel_quic_guest_port:release(Id, Status),
+    barrel_quic_guest_port:command(Id, {release, Status}),
     closed.
 
 monitor_owner(Id, Owner) ->
