@@ -4,10 +4,10 @@
 use std::mem::{replace, take};
 
 use barrel_quic_identity::{Reason, Refusal};
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 
 use super::interface::{Command, Event, FIRST_CREDIT, NO_REASON, SMALL_BODY};
-use crate::link::{Assembly, NoData, Quota, Reassembly, ReceiveWindow};
+use crate::link::{Assembly, NoData, Quota, Reader, Reassembly, ReceiveWindow};
 use crate::net::socket::PacketSocket;
 use crate::peers::guest_budget::Reservation;
 use crate::quic::connection::Connection;
@@ -120,54 +120,55 @@ impl<A: Assembly> Input<A> {
         Some(grant)
     }
 
-    /// Reads what has arrived, and passes the resulting events to `tell`.
+    /// Reads what has arrived. Returns an event for the bytes, and then one for the stream's end, if either is due.
     pub fn read(
         &mut self,
         stream: &mut Reassembly,
         quic: &mut Connection<impl PacketSocket>,
         window: &mut ReceiveWindow,
         quota: &mut Quota,
-        mut tell: impl FnMut(Event<A>),
-    ) -> Result<(), Refusal> {
+    ) -> Result<[Option<Event<A>>; 2], Refusal> {
+        let mut chunks = Vec::new();
         let stop = match self.state {
-            State::Ended => return Ok(()),
+            State::Ended => return Ok([None, None]),
             State::Paused => stream.reset_code(quic, window).map_or(NoData::Blocked, NoData::Reset),
-            _ => stream.read(quic, window, |reader| {
-                self.read_chunks(|max_bytes| reader.next_within(max_bytes, quota), &mut tell)
-            })?,
+            _ => stream.read(quic, window, |reader| self.fill(reader, quota, &mut chunks))?,
         };
-        match (&self.state, stop) {
-            (_, NoData::Blocked) => return Ok(()),
-            (State::Discarding, _) => {}
-            (State::Flowing(_), NoData::Finished) => tell(Event::Finished),
-            (_, NoData::Finished) => tell(Event::Broken(NO_REASON.into())),
-            (_, NoData::Reset(code)) => tell(Event::Broken(code)),
+        // A whole head or body pauses the stream. If the stream has ended too, a later read finds that again.
+        if let Some(message) = self.take_message()? {
+            return Ok([Some(message), None]);
         }
+        let data = self.take_data(&chunks, stop != NoData::Blocked)?;
+        let end = match (&self.state, stop) {
+            (_, NoData::Blocked) => return Ok([data, None]),
+            (State::Discarding, _) => None,
+            (State::Flowing(_), NoData::Finished) => Some(Event::Finished),
+            (_, NoData::Finished) => Some(Event::Broken(NO_REASON.into())),
+            (_, NoData::Reset(code)) => Some(Event::Broken(code)),
+        };
         self.state = State::Ended;
-        Ok(())
+        Ok([data, end])
     }
 
-    fn read_chunks(
+    /// Reads as much as the state has room for, and returns why it stopped. A byte stream's bytes go to `chunks`.
+    fn fill(
         &mut self,
-        mut next: impl FnMut(usize) -> Result<Bytes, NoData>,
-        tell: &mut impl FnMut(Event<A>),
+        reader: &mut Reader,
+        quota: &mut Quota,
+        chunks: &mut Vec<Bytes>,
     ) -> Result<NoData, Refusal> {
-        let mut chunks = Vec::new();
-        let stop = loop {
-            if let Some(event) = self.take_body().or(self.take_head(false)?) {
-                tell(event);
-                break NoData::Blocked;
-            }
-            let max_bytes = match &self.state {
+        loop {
+            let room = match &self.state {
                 State::Request | State::Answer(_) => 2 + MAX_HEAD + SMALL_BODY - self.buffer.len(),
                 State::Body(_, missing) => *missing,
                 _ => usize::MAX,
             };
-            match (next(max_bytes), &mut self.state) {
-                (Err(stop), _) => break stop,
-                (Ok(bytes), State::Request | State::Answer(_)) => {
-                    self.buffer.extend_from_slice(&bytes)
-                }
+            if room == 0 {
+                return Ok(NoData::Blocked);
+            }
+            match (reader.next_within(room, quota), &mut self.state) {
+                (Err(stop), _) => return Ok(stop),
+                (Ok(bytes), State::Request | State::Answer(_)) => self.buffer.put(bytes),
                 (Ok(bytes), State::Body(body, missing)) => {
                     body.append(&bytes);
                     *missing -= bytes.len();
@@ -180,14 +181,7 @@ impl<A: Assembly> Input<A> {
                 }
                 (Ok(_), _) => {}
             }
-        };
-        // The owner judges a request by its head, without waiting for a body that is late.
-        let event = match self.state {
-            State::Request => self.take_head(true)?,
-            _ => self.take_data(&chunks, stop != NoData::Blocked)?,
-        };
-        event.into_iter().for_each(tell);
-        Ok(stop)
+        }
     }
 
     /// Returns the buffered bytes of a byte stream, followed by `chunks`, as one event. If they are few and
@@ -210,16 +204,12 @@ impl<A: Assembly> Input<A> {
         Ok(Some(Event::Data(data)))
     }
 
-    /// Returns a body that is complete, and then pauses the stream.
-    fn take_body(&mut self) -> Option<Event<A>> {
-        let State::Body(_, 0) = self.state else { return None };
-        let State::Body(body, _) = replace(&mut self.state, State::Paused) else { return None };
-        Some(Event::Body(body))
-    }
-
-    /// Returns a head that is complete, and then pauses the stream. A head waits for its small body, unless
-    /// `head_suffices`.
-    fn take_head(&mut self, head_suffices: bool) -> Result<Option<Event<A>>, Refusal> {
+    /// Returns a head or a body that is complete, and then pauses the stream.
+    fn take_message(&mut self) -> Result<Option<Event<A>>, Refusal> {
+        match replace(&mut self.state, State::Paused) {
+            State::Body(body, 0) => return Ok(Some(Event::Body(body))),
+            other => self.state = other,
+        }
         let (State::Request | State::Answer(_)) = self.state else { return Ok(None) };
         let Some((length, rest)) = self.buffer.split_first_chunk() else { return Ok(None) };
         let length = usize::from(u16::from_be_bytes(*length));
@@ -236,7 +226,8 @@ impl<A: Assembly> Input<A> {
             _ => None,
         };
         let (event, body_size) = match (small_body.map(|size| rest.get(..size)), &self.state) {
-            (Some(None), _) if !head_suffices => return Ok(None),
+            // A small result is awaited, but the owner judges a request without waiting for a late body.
+            (Some(None), State::Answer(_)) => return Ok(None),
             (Some(Some(body)), State::Request) => {
                 (Event::Request(A::copy_of(&self.buffer[..2 + length + body.len()])?), body.len())
             }

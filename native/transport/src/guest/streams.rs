@@ -121,13 +121,13 @@ impl<A: Assembly> Stream<A> {
         queues: &mut Queues<A>,
         quota: &mut Quota,
     ) -> Outcome {
-        let (mut ended_without_head, mut has_result) = (false, false);
-        self.input.read(&mut self.incoming, quic, &mut queues.window, quota, |event| {
-            self.is_owned |= matches!(event, Event::Request(_) | Event::Head(_));
-            ended_without_head = !self.is_owned;
-            has_result = matches!(event, Event::Body(_)) && is_outgoing(self.handle);
-            queues.events.extend(self.is_owned.then_some((self.handle, event)));
-        })?;
+        let events = self.input.read(&mut self.incoming, quic, &mut queues.window, quota)?;
+        self.is_owned |= matches!(events[0], Some(Event::Request(_) | Event::Head(_)));
+        let has_result = matches!(events[0], Some(Event::Body(_))) && is_outgoing(self.handle);
+        let ended_without_head = !self.is_owned && events[1].is_some();
+        if self.is_owned {
+            queues.events.extend(events.into_iter().flatten().map(|event| (self.handle, event)));
+        }
         if ended_without_head {
             self.release(queues, NO_REASON);
         } else if has_result {

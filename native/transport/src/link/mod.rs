@@ -23,5 +23,5 @@ pub use core::{Arrival, Health, LinkCore, Source};
 pub use event_loop::{Descriptor, EventLoop};
 pub use path::SHORT_PATH;
 pub use quota::Quota;
-pub use reassembly::{NoData, Reassembly};
+pub use reassembly::{NoData, Reader, Reassembly};
 pub use receive_window::ReceiveWindow;
