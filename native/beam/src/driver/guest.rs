@@ -52,11 +52,7 @@ impl GuestHost for Erts {
             Event::Request(bytes) => (12, Value::Binary(bytes)),
             Event::Closed(refusal) => {
                 let text = format!("{} {}", refusal.reason.name(), refusal.detail);
-                let Some(mut reason) = NewBinary::allocate(text.len()) else {
-                    return self.output(10, handle, Value::Number(0));
-                };
-                reason.append(text.as_bytes());
-                (10, Value::Binary(reason))
+                (10, NewBinary::copy_of(text.as_bytes()).map_or(Value::Number(0), Value::Binary))
             }
         };
         self.output(kind, handle, value);

@@ -18,23 +18,15 @@ use crate::peers::guest_budget::{Pool, Reservation};
 use crate::quic::connection::Stream;
 use crate::quic::errors;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Phase {
-    Open,
-    /// The owner has gone, and finished streams are still being delivered.
-    Closing,
-    /// The link has ended, and the next timeout tells the host so.
-    Ended,
-}
-
 /// A guest link, together with its streams and their flow control.
 pub struct GuestController<H: GuestHost, S: PacketSocket = Socket> {
     /// The link that this controller drives.
     pub link: GuestLink<S>,
-    streams: Streams<H::Assembly>,
+    pub(crate) streams: Streams<H::Assembly>,
     windows: Windows,
     wakeups: Wakeups,
-    phase: Phase,
+    /// True once the link has ended. The next timeout tells the host so.
+    has_ended: bool,
     /// Why the connection has ended, kept while the bytes that arrived before the end are being read.
     lost: Option<Refusal>,
 }
@@ -44,10 +36,9 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     pub fn new(mut link: GuestLink<S>) -> Self {
         link.core.connection.allow_streams(MAX_INCOMING);
         let _ = link.core.connection.outgoing(Stream::Data).set_priority(1);
-        let windows =
-            Windows::new(link.reservation(Pool::Windows), link.reservation(Pool::Windows));
+        let windows = Windows::new(|| link.reservation(Pool::Windows));
         let (streams, wakeups) = (Streams::new(&link.core.connection), Wakeups::default());
-        Self { link, streams, windows, wakeups, phase: Phase::Open, lost: None }
+        Self { link, streams, windows, wakeups, has_ended: false, lost: None }
     }
 
     /// Call this when the link's socket is readable.
@@ -69,7 +60,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     /// Call this when the timer fires. Returns false once the link has ended and needs no more calls.
     pub fn on_timeout(&mut self, host: &H) -> bool {
         self.wakeups.timer_has_fired();
-        let lives = self.phase != Phase::Ended;
+        let lives = !self.has_ended;
         self.run(host, |this, start| {
             if this.link.core.next_timeout(start) > start {
                 return Ok(());
@@ -125,7 +116,6 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     pub fn close(&mut self, host: &H) {
         self.streams.release_all();
         self.run(host, |this, start| {
-            this.phase = Phase::Closing;
             this.link.core.liveness.close(start);
             this.flush(start)
         });
@@ -137,29 +127,22 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         self.streams.into_reservations()
     }
 
-    #[cfg(test)]
-    pub(crate) fn inspect(&self) -> ([usize; 7], &crate::link::ReceiveWindow) {
-        (self.streams.lengths(), &self.streams.queues.window)
-    }
-
     /// Does the work of one callback, ends the link if that fails, and sets the host's timer.
     fn run(&mut self, host: &H, work: impl FnOnce(&mut Self, Instant) -> Result<(), Refusal>) {
         let start = host.now();
-        if self.phase != Phase::Ended {
+        if !self.has_ended {
             let outcome = match self.link.entry().mailbox.refusal() {
                 Some(reason) => Err(reason.into()),
                 None => work(self, start),
             };
             self.tell_owner(host);
-            match outcome {
-                Err(refusal) => self.end(host, refusal),
-                Ok(()) if self.phase == Phase::Closing && !self.streams.is_delivering() => {
-                    self.end(host, Reason::Closed.into());
-                }
-                Ok(()) => {}
+            if let Err(refusal) = outcome {
+                self.end(host, refusal);
+            } else if self.link.core.liveness.is_closing() && !self.streams.is_delivering() {
+                self.end(host, Reason::Closed.into());
             }
         }
-        let (now, has_ended) = (host.now(), self.phase == Phase::Ended);
+        let (now, has_ended) = (host.now(), self.has_ended);
         let due = if has_ended { now } else { self.link.core.next_timeout(now) };
         self.wakeups.watch_writable(host, !has_ended && self.link.core.awaits_writable());
         self.wakeups.set_timer(host, now, due, self.link.carrier.started);
@@ -170,7 +153,8 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         self.streams.take_buffered_data();
         self.tell_owner(host);
         self.link.end(&refusal);
-        if std::mem::replace(&mut self.phase, Phase::Ended) == Phase::Open {
+        self.has_ended = true;
+        if !self.link.core.liveness.is_closing() {
             host.tell(0, Event::Closed(refusal));
         }
     }
@@ -257,7 +241,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     /// Passes the waiting events to the owner. Another thread may refuse the link or change its rights at
     /// any moment. Looking for that here, after the read, means that no request is judged by outdated rights.
     fn tell_owner(&mut self, host: &H) {
-        if self.phase != Phase::Open || self.link.entry().is_refused() {
+        if self.link.core.liveness.is_closing() || self.link.entry().is_refused() {
             return self.streams.queues.events.clear();
         }
         if self.link.entry().take_change() {

@@ -17,8 +17,8 @@ pub struct Windows {
 }
 
 impl Windows {
-    pub fn new(for_receiving: Reservation, for_sending: Reservation) -> Self {
-        Self { for_receiving, for_sending }
+    pub fn new(empty: impl Fn() -> Reservation) -> Self {
+        Self { for_receiving: empty(), for_sending: empty() }
     }
 
     /// Sets the receive window so that the peer can have the `expected` bytes in flight. Credit that the peer

@@ -89,7 +89,8 @@ fn no_pattern_of_loss_ends_a_guest_link_or_breaks_a_stream() {
         // In a third of the runs, the receiving owner does not run while the gaps arrive.
         world.node(1 - from).owner.is_suspended = rng.u8(..3) == 0;
         while world.elapsed() < world.end_of_faults() + rtt * 2 {
-            max_pieces = max_pieces.max(world.node(1 - from).controller().inspect().1.held().1);
+            max_pieces =
+                max_pieces.max(world.node(1 - from).controller().streams.queues.window.held().1);
             world.run_for(rtt / 8);
         }
         world.node(1 - from).owner.is_suspended = false;

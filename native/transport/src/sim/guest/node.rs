@@ -95,7 +95,7 @@ impl GuestNode {
     }
 
     fn has_streams(&mut self) -> bool {
-        self.is_up() && self.controller().inspect().0 != [0; 7]
+        self.is_up() && self.controller().streams.lengths() != [0; 7]
     }
 }
 

@@ -112,7 +112,8 @@ pub fn assert_holds_nothing(mut node: GuestNode) {
     assert!(node.owner.is_idle(), "a request has never ended");
     node.other_links.clear();
     if node.is_up() {
-        let (lengths, windows) = node.controller().inspect();
+        let streams = &node.controller().streams;
+        let (lengths, windows) = (streams.lengths(), &streams.queues.window);
         assert_eq!(lengths, [0; 7], "streams are left in the link's tables and queues");
         assert_eq!(windows.held(), (0, 0), "bytes are left in reassembly");
         // The peer may still use the flow control credit that it has been given (RFC 9000 §4.1), so an idle

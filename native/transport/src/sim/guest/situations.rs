@@ -98,13 +98,13 @@ fn the_receive_window_does_not_grow_on_a_guessed_rtt() {
         let scenario = lan().with(stall.clone(), kind);
         let (mut world, log) = start(&scenario, from_dialler([Request::call(AT, 4 << 20, 1)]));
         world.run_until(stall.start);
-        let before = world.node(ACCEPTOR).controller().inspect().1.size();
+        let before = world.node(ACCEPTOR).controller().streams.queues.window.size();
         let mut has_guessed = false;
         while world.elapsed() < stall.end + seconds(5) {
             world.run_for(millis(1));
             let controller = world.node(ACCEPTOR).controller();
             has_guessed |= controller.link.core.connection.min_rtt() >= millis(100);
-            let window = controller.inspect().1.size();
+            let window = controller.streams.queues.window.size();
             assert!(
                 window <= before,
                 "{kind:?}: {before} grew to {window} at {:?}",
