@@ -4,7 +4,7 @@
 
 -export([open/2, send/2, recv/2, set_node/2, activate/1, tick/1, getstat/1, setopts/2, getopts/2,
          check_options/1, is_option_name/1, probe/1, has_answered/1, all/0, find/1, info/1, metrics/1,
-         shared_secret/2, open_stop_watch/0, hurry_at_stop/2]).
+         shared_secret/2, open_stop_watch/0, hurry_at_stop/2, control/3]).
 
 -define(DRIVER, "barrel_quic").
 
@@ -255,6 +255,8 @@ command(Port, Command, Request) ->
     end.
 
 %% Runs a port command and returns its reply. A command that the driver rejects also gives `{error, closed}'.
+%% The port may also be that of a guest link.
+-spec control(port(), pos_integer(), iodata()) -> {ok, binary()} | {error, closed}.
 control(Port, Command, Request) ->
     try
         {ok, iolist_to_binary(port_control(Port, Command, Request))}

@@ -29,19 +29,19 @@
 attach(Link) ->
     try open_port({spawn_driver, "barrel_quic"}, [binary]) of
         Port ->
-            case control(Port, ?ATTACH, <<Link:64>>) of
-                error -> exit(Port, kill), error;
-                _Attached -> {ok, Port}
+            case barrel_quic_port:control(Port, ?ATTACH, <<Link:64>>) of
+                {ok, _} -> {ok, Port};
+                {error, closed} -> exit(Port, kill), error
             end
     catch
         error:system_limit -> barrel_quic_nif:discard(Link), error
     end.
 
--spec path(port()) -> {ok, #{atom() => non_neg_integer()}} | error.
+-spec path(port()) -> #{atom() => non_neg_integer()} | closed.
 path(Port) ->
-    case control(Port, ?PATH, <<>>) of
-        <<Rtt:64, Sent:64, Received:64>> -> {ok, #{rtt_us => Rtt, bytes_sent => Sent, bytes_received => Received}};
-        error -> error
+    case barrel_quic_port:control(Port, ?PATH, <<>>) of
+        {ok, <<Rtt:64, Sent:64, Received:64>>} -> #{rtt_us => Rtt, bytes_sent => Sent, bytes_received => Received};
+        {error, closed} -> closed
     end.
 
 -spec event(id(), pos_integer(), binary() | non_neg_integer()) -> event().
@@ -90,10 +90,11 @@ command(Id, conclude) -> send(Id, 9, 0, []).
 -spec reserve(id(), non_neg_integer() | stream) -> ok | no_room | closed.
 reserve({Port, Handle} = Id, Room) ->
     Bytes = case Room of stream -> ?STREAM_BUFFERS; _ -> Room end,
-    case barrel_quic_guest_compat:is_needed() orelse control(Port, ?RESERVE, <<Handle:64, Bytes:64>>) of
-        <<1>> -> ok;
-        <<0>> -> no_room;
-        error -> closed;
+    Request = <<Handle:64, Bytes:64>>,
+    case barrel_quic_guest_compat:is_needed() orelse barrel_quic_port:control(Port, ?RESERVE, Request) of
+        {ok, <<1>>} -> ok;
+        {ok, <<0>>} -> no_room;
+        {error, closed} -> closed;
         true -> barrel_quic_guest_compat:reserve(Id, Room =:= stream, Bytes)
     end.
 
@@ -105,6 +106,3 @@ idle(Port) -> Port ! {self(), {command, <<11>>}}, ok.
 send({Port, Handle}, Kind, Number, Bytes) ->
     Port ! {self(), {command, [<<Kind, Handle:64, Number:32, (iolist_size(Bytes)):32>> | Bytes]}},
     ok.
-
-control(Port, Operation, Request) ->
-    try iolist_to_binary(port_control(Port, Operation, Request)) catch error:badarg -> error end.

@@ -23,14 +23,15 @@
 -opaque stream() :: {barrel_quic_stream, pid(), id()}.
 -type streams() :: #{id() => #stream{}}.
 
--spec request(stream() | term(), term(), timeout()) -> ok | {ok, binary()} | eof | {error, term()}.
+-spec request(stream() | term(), term(), timeout()) -> ok | {ok, binary()} | eof | barrel_quic:error().
 request({barrel_quic_stream, Pid, Id}, Request, Timeout) when is_pid(Pid), node(Pid) =:= node() ->
     case barrel_quic_guest:call(Pid, {stream, Id}, Request, Timeout) of
-        no_process -> {error, closed};
+        no_process -> barrel_quic_rpc_error:of_stream(closed);
+        {error, Why} -> barrel_quic_rpc_error:of_stream(Why);
         Reply -> Reply
     end;
 request(_Other, _Request, _Timeout) ->
-    {error, bad_stream}.
+    barrel_quic_rpc_error:of_stream(bad_stream).
 
 %% Returns the term by which the application refers to a stream.
 -spec term(id()) -> stream().

@@ -27,20 +27,18 @@
 -spec expose(barrel_quic_exposed:type(), term(), term(), term()) -> ok | barrel_quic:error().
 expose(Type, Name, Handler, Options) ->
     case barrel_quic_rpc_options:exposed(Type, Name, Handler, Options) of
-        {ok, Exposed} -> exposed(Exposed, call({expose, Type, Exposed}));
+        {ok, Exposed} -> warn_of_missing_ca(Exposed), call({expose, Type, Exposed});
         Error -> Error
     end.
 
-exposed(#exposed{name = Name, roles = [_ | _]}, ok) ->
-    case barrel_quic_node:in_scope(fun barrel_quic_nif_compat:authority/1) of
+warn_of_missing_ca(#exposed{name = Name, roles = Roles}) ->
+    case Roles =/= [] andalso barrel_quic_node:in_scope(fun barrel_quic_nif_compat:authority/1) of
         {ok, #{ca := undefined}} ->
             barrel_quic_log:caution([<<Name/binary, " is exposed to roles, and this node has no ca.pub or identity "
                                                     "line to check certificates">>]);
         _ ->
             ok
-    end;
-exposed(_Exposed, Outcome) ->
-    Outcome.
+    end.
 
 -spec withdraw(barrel_quic_exposed:type(), term()) -> ok | barrel_quic:error().
 withdraw(Type, Name) ->
@@ -99,7 +97,7 @@ list() ->
 
 describe({Id, {_KeyProcess, Port}}) ->
     case {barrel_quic_nif:guest_link(Id), barrel_quic_guest_port:path(Port)} of
-        {#{} = Link, {ok, Path}} -> {true, maps:merge(barrel_quic_guest:describe(Link), Path)};
+        {#{} = Link, #{} = Path} -> {true, maps:merge(barrel_quic_guest:describe(Link), Path)};
         _HasEnded -> false
     end.
 

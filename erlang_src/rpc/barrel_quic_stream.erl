@@ -68,20 +68,20 @@ send(Stream, Data) ->
 -spec recv(stream(), timeout()) -> {ok, binary()} | eof | barrel_quic:error().
 recv(Stream, Timeout) ->
     case barrel_quic_rpc_options:timeout(Timeout) of
-        ok -> request(Stream, recv, Timeout);
+        ok -> barrel_quic_guest_streams:request(Stream, recv, Timeout);
         Error -> Error
     end.
 
 ?DOC("Ends the sending direction: the peer reads `eof` after the bytes already sent. This side can still receive.").
 -spec finish(stream()) -> ok | barrel_quic:error().
 finish(Stream) ->
-    request(Stream, finish, infinity).
+    barrel_quic_guest_streams:request(Stream, finish, infinity).
 
 ?DOC("Closes the stream. After `finish/1`, the bytes that were sent are still delivered. Without it they may be lost, "
      "and the peer gets an error. Closing a closed stream returns `ok`.").
 -spec close(stream()) -> ok | barrel_quic:error().
 close(Stream) ->
-    case request(Stream, close, infinity) of
+    case barrel_quic_guest_streams:request(Stream, close, infinity) of
         {error, {closed, _}} -> ok;
         Outcome -> Outcome
     end.
@@ -90,7 +90,7 @@ close(Stream) ->
 -spec controlling_process(stream(), pid()) -> ok | barrel_quic:error().
 controlling_process(Stream, Pid) ->
     case is_pid(Pid) andalso node(Pid) =:= node() andalso is_process_alive(Pid) of
-        true -> request(Stream, {new_owner, Pid}, infinity);
+        true -> barrel_quic_guest_streams:request(Stream, {new_owner, Pid}, infinity);
         false -> barrel_quic_error:new(bad_option, "~tP is not a live process of this VM", [Pid, 10])
     end.
 
@@ -100,7 +100,7 @@ format_error(Reason) ->
     barrel_quic_rpc_error:format(Reason).
 
 write(Stream, [], _Room, Piece) ->
-    request(Stream, {send, lists:reverse(Piece)}, infinity);
+    barrel_quic_guest_streams:request(Stream, {send, lists:reverse(Piece)}, infinity);
 write(Stream, [Binary | Rest], Room, Piece) when byte_size(Binary) =< Room ->
     write(Stream, Rest, Room - byte_size(Binary), [Binary | Piece]);
 write(Stream, [Binary | Rest], Room, Piece) ->
@@ -108,10 +108,4 @@ write(Stream, [Binary | Rest], Room, Piece) ->
     case write(Stream, [], 0, [Front | Piece]) of
         ok -> write(Stream, [Back | Rest], ?MAX_WRITE, []);
         Error -> Error
-    end.
-
-request(Stream, Request, Timeout) ->
-    case barrel_quic_guest_streams:request(Stream, Request, Timeout) of
-        {error, Why} -> barrel_quic_rpc_error:of_stream(Why);
-        Outcome -> Outcome
     end.
