@@ -9,7 +9,7 @@ use barrel_quic_identity::{Reason, Refusal};
 use super::interface::{Command, Event, GuestHost, Handle};
 use super::link::GuestLink;
 use super::streams::{MAX_INCOMING, Streams};
-use super::windows::Windows;
+use super::windows;
 use crate::link::event_loop::{TIMESLICE, Wakeups};
 use crate::link::{Backlog, LinkCore, Quota};
 use crate::net::real::Socket;
@@ -23,7 +23,8 @@ pub struct GuestController<H: GuestHost, S: PacketSocket = Socket> {
     /// The link that this controller drives.
     pub link: GuestLink<S>,
     pub(crate) streams: Streams<H::Assembly>,
-    windows: Windows,
+    /// The room that QUIC's receive window and send window hold in the byte budget.
+    windows: [Reservation; 2],
     wakeups: Wakeups,
     /// True once the link has ended. The next timeout tells the host so.
     has_ended: bool,
@@ -36,7 +37,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     pub fn new(mut link: GuestLink<S>) -> Self {
         link.core.connection.allow_streams(MAX_INCOMING);
         let _ = link.core.connection.outgoing(Stream::Data).set_priority(1);
-        let windows = Windows::new(|| link.reservation(Pool::Windows));
+        let windows = [link.reservation(Pool::Windows), link.reservation(Pool::Windows)];
         let (streams, wakeups) = (Streams::new(&link.core.connection), Wakeups::default());
         Self { link, streams, windows, wakeups, has_ended: false, lost: None }
     }
@@ -220,11 +221,12 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
 
     fn flush(&mut self, now: Instant) -> Result<(), Refusal> {
         self.link.check_acknowledgements()?;
-        let Self { link: GuestLink { carrier, core, .. }, streams, windows, .. } = self;
+        let Self { link: GuestLink { carrier, core, .. }, streams, .. } = self;
+        let [for_receiving, for_sending] = &mut self.windows;
         core.measure_path(now, &carrier.tuning);
         let expected = streams.expected();
-        windows.fit_receiving(core, &mut streams.queues.window, expected);
-        windows.fit_sending(core, streams.is_empty());
+        windows::fit_receiving(for_receiving, core, &mut streams.queues.window, expected);
+        windows::fit_sending(for_sending, core, streams.is_empty());
         streams.feed_small(&mut core.connection)?;
         let write_size = if core.path.is_short {
             4 * core.connection.gso_capacity().max(16 << 10)
