@@ -54,8 +54,6 @@ handle_report(Pid, Report, Jobs) ->
         {{#job{id = Id}, Rest}, {result, Body}} ->
             barrel_quic_guest_port:command(Id, {answer, {ok, byte_size(Body)}, Body}),
             barrel_quic_guest_table:count(ok),
-            %% The handler's process exits next. Unlinking spares this process the message about that.
-            unlink(Pid),
             Rest;
         {{#job{id = Id} = Job, Rest}, {refused, {bad_result, _} = Answer}} ->
             log_failure(Job, Answer),

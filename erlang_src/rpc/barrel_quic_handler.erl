@@ -33,7 +33,10 @@ call(KeyProcess, Id, #exposed{max_size = MaxSize} = Exposed, Caller, Body) ->
     case decode_arguments(Id, Body, MaxSize) of
         {ok, Args} -> report(KeyProcess, encode_result(Id, run(Exposed, Caller, Args), MaxSize));
         Refused -> report(KeyProcess, Refused)
-    end.
+    end,
+    %% The report has ended the request. Unlinking spares the key's process a message about this process's exit.
+    unlink(KeyProcess),
+    ok.
 
 %% `Earlier' lists the handlers of the same sender's earlier sends, newest first. This handler runs after all of them.
 -spec send(pid(), id(), #exposed{}, caller(), binary(), [pid()]) -> ok.
