@@ -92,7 +92,8 @@ impl<A: Assembly> Stream<A> {
             Command::Release(code) => self.release(queues, code),
             Command::Open(_) | Command::Accept | Command::Read(_) => {}
         }
-        queues.readable.push_back(self.handle);
+        // A stream that has been released is in the queue already.
+        queues.readable.extend(self.is_owned.then_some(self.handle));
         self.input.resume(command)
     }
 
