@@ -223,6 +223,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         self.link.check_acknowledgements()?;
         let Self { link: GuestLink { carrier, core, .. }, streams, .. } = self;
         let [for_receiving, for_sending] = &mut self.windows;
+        streams.poll_resets(&mut core.connection);
         core.measure_path(now, &carrier.tuning);
         let expected = streams.expected();
         windows::fit_receiving(for_receiving, core, &mut streams.queues.window, expected);

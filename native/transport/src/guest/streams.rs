@@ -153,7 +153,7 @@ impl<A: Assembly> Stream<A> {
             queues.events.push((self.handle, Event::Written));
         }
         if self.output.is_ready() && !std::mem::replace(&mut self.output.is_queued, true) {
-            // A stream stays bulk for good, or an endless run of small writes would starve other streams.
+            // The size includes what has been sent, or an endless run of small writes would starve other streams.
             if size > BULK { &mut queues.bulk } else { &mut queues.small }.push_back(self.handle);
         }
     }
@@ -353,9 +353,8 @@ impl<A: Assembly> Streams<A> {
         self.queues.window.check()
     }
 
-    /// Hands QUIC everything that goes before bulk data: control messages, resets, new requests, small streams.
-    pub fn feed_small(&mut self, quic: &mut Connection<impl PacketSocket>) -> Outcome {
-        self.queues.control.feed(quic)?;
+    /// Hands QUIC the new resets, and forgets the streams whose reset the peer has acknowledged.
+    pub fn poll_resets(&mut self, quic: &mut Connection<impl PacketSocket>) {
         for handle in std::mem::take(&mut self.queues.resetting) {
             self.change(handle, |stream, queues| {
                 if stream.output.poll_reset(quic.send_stream(stream.id)) {
@@ -363,6 +362,11 @@ impl<A: Assembly> Streams<A> {
                 }
             });
         }
+    }
+
+    /// Hands QUIC everything that goes before bulk data: control messages, new requests and small streams.
+    pub fn feed_small(&mut self, quic: &mut Connection<impl PacketSocket>) -> Outcome {
+        self.queues.control.feed(quic)?;
         while self.outgoing.len() < MAX_OUTGOING
             && !self.waiting.is_empty()
             && let Some(id) = quic.streams().open(Dir::Bi)
