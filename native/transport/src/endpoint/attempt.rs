@@ -14,7 +14,8 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout, timeout_at};
 
 use super::connecting::{Purpose, Start, system_limit};
-use super::{greeting, owner::Owner, task::Task};
+use super::greeting::{self, Failure};
+use super::{owner::Owner, task::Task};
 use crate::net::socket::canonical;
 use crate::net::{interface::Interface, proxy::Proxy, real::Socket, scope::lacks_scope};
 use crate::net::{tcp::TcpSocket, udp::UdpSocket};
@@ -150,10 +151,10 @@ impl Attempt {
     ) -> Result<Task, Refusal> {
         let mut stream = self.greet(open).await;
         // An acceptor with many new connections closes the oldest, before it has read their greetings.
-        if stream.as_ref().is_err_and(|refusal| refusal.detail == greeting::NO_ANSWER) {
+        if matches!(stream, Err(Failure::Unanswered)) {
             stream = self.greet(self.open_tcp()).await;
         }
-        while stream.as_ref().is_err_and(|refusal| refusal.reason == Reason::Overloaded)
+        while matches!(stream, Err(Failure::Overloaded))
             && Instant::now() + 2 * OVERLOAD_PAUSE < self.deadline
         {
             sleep(OVERLOAD_PAUSE).await;
@@ -166,7 +167,7 @@ impl Attempt {
     async fn greet(
         &self,
         open: impl Future<Output = Result<TcpStream, Refusal>>,
-    ) -> Result<TcpStream, Refusal> {
+    ) -> Result<TcpStream, Failure> {
         let deadline = self.deadline.into();
         let mut stream = timeout_at(deadline, open).await.map_err(|_| no_answer())??;
         let greeted = async {

@@ -16,7 +16,7 @@ const SIZE: usize = MAGIC.len() + 1;
 const VERSION: u8 = 1;
 
 /// The detail of the refusal for a connection that was closed before its greeting was answered.
-pub const NO_ANSWER: &str = "the port closed the connection without an answer, so either the peer is too old for links \
+const NO_ANSWER: &str = "the port closed the connection without an answer, so either the peer is too old for links \
     over TCP (0.2.0 or earlier), or it runs another carrier, or a tunnel has nothing behind it";
 
 const HTTP_METHODS: [&[u8]; 9] =
@@ -29,6 +29,31 @@ pub enum Status {
     NotOverTcp = 1,
     Overloaded = 2,
     UnknownVersion = 3,
+}
+
+/// Why a dialler's greeting has not led to a link.
+pub enum Failure {
+    /// The acceptor has closed the connection without an answer.
+    Unanswered,
+    Overloaded,
+    /// Greeting again would not help.
+    Final(Refusal),
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Final(refusal)
+    }
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Unanswered => Reason::Unreachable.because(NO_ANSWER),
+            Failure::Overloaded => Reason::Overloaded.by_peer(),
+            Failure::Final(refusal) => refusal,
+        }
+    }
 }
 
 /// What a new connection to the TCP port is for.
@@ -80,15 +105,15 @@ pub async fn answer(stream: &mut TcpStream, status: Status) -> io::Result<()> {
 }
 
 /// Greets the acceptor, and succeeds if the acceptor will take a link.
-pub async fn greet(stream: &mut TcpStream) -> Result<(), Refusal> {
+pub async fn greet(stream: &mut TcpStream) -> Result<(), Failure> {
     let mut answer = [0; SIZE];
     let exchange = async {
         stream.write_all(&[MAGIC, &[VERSION]].concat()).await?;
         stream.read_exact(&mut answer).await
     };
-    let no_link = |detail: &str| Err(Reason::Unreachable.because(detail));
+    let no_link = |detail: &str| Err(Failure::Final(Reason::Unreachable.because(detail)));
     if exchange.await.is_err() {
-        return no_link(NO_ANSWER);
+        return Err(Failure::Unanswered);
     }
     const ACCEPTED: u8 = Status::Accepted as u8;
     const NOT_OVER_TCP: u8 = Status::NotOverTcp as u8;
@@ -98,7 +123,7 @@ pub async fn greet(stream: &mut TcpStream) -> Result<(), Refusal> {
         Some([NOT_OVER_TCP]) => no_link(
             "the peer takes no links over TCP: its transport option is udp, or this port is only for lifelines",
         ),
-        Some([OVERLOADED]) => Err(Reason::Overloaded.by_peer()),
+        Some([OVERLOADED]) => Err(Failure::Overloaded),
         Some(_) => no_link("the peer does not know this release's version of links over TCP"),
         None => no_link("another program than barrel_quic answered"),
     }
