@@ -70,7 +70,7 @@ impl Attempt {
         match (self.carrier.transports, &self.from.proxy) {
             (Transports::Udp, None) => self.over_udp(|| {}).await,
             (Transports::Auto, None) => self.race().await,
-            _ => self.over_tcp(self.open_tcp()).await.map_err(over_tcp),
+            _ => self.over_tcp(self.open_tcp()).await.map_err(mention_tcp),
         }
     }
 
@@ -85,7 +85,8 @@ impl Attempt {
         });
         let mut tcp = pin!(async {
             let _ = timeout(HEAD_START, failure(&mut watched)).await;
-            // A part of the answer has been lost, or the path drops large packets. Wait for a retransmission or two.
+            // If the acceptor has answered over UDP and TLS has still not finished, then one of the handshake's packets
+            // has been lost, or the path drops large packets. Wait for a retransmission or two.
             let seen = *watched.borrow();
             if let Udp::Answered(delay) = seen {
                 let _ = timeout(HEAD_START + 2 * delay, failure(&mut watched)).await;
@@ -226,11 +227,12 @@ fn both_failed(mut udp: Refusal, mut tcp: Refusal) -> Refusal {
     if !udp.detail.is_empty() {
         udp.detail += "; ";
     }
-    udp.detail += &over_tcp(tcp).detail;
+    udp.detail += &mention_tcp(tcp).detail;
     udp
 }
 
-fn over_tcp(mut refusal: Refusal) -> Refusal {
+/// Makes a refusal's detail say that the failure was over TCP.
+fn mention_tcp(mut refusal: Refusal) -> Refusal {
     if !refusal.detail.is_empty() {
         refusal.detail.insert_str(0, "over TCP, ");
     }

@@ -1,9 +1,9 @@
 //! Moves a connection from UDP to its lifeline when UDP stops passing, and back when UDP passes again. See
 //! "Falling back to the lifeline" in docs/protocol.md.
 //!
-//! The dialler decides, by testing UDP and the lifeline side by side, in rounds. In each round it sends path probes over UDP, and ASK
-//! over the lifeline. A paused peer answers neither, and an outage stops both, so UDP is at fault only if HERE
-//! comes back and no echo does. Each round waits for its HERE, so the rounds suit a path of any length.
+//! The dialler decides, by testing UDP and the lifeline side by side, in rounds. In each round it sends path probes
+//! over UDP, and ASK over the lifeline. A paused peer answers neither, and an outage stops both, so UDP is at fault
+//! only if HERE comes back and no echo does. Each round waits for its HERE, so the rounds suit a path of any length.
 //!
 //! QUIC is not told which way its packets go, and authenticates them either way. So the messages here need no
 //! authentication: whoever can forge them is on the path, and could as well drop packets.
