@@ -8,6 +8,9 @@ use quinn_proto::{EcnCodepoint, Transmit};
 
 use super::sys;
 
+/// The UDP payload size that every path must support for QUIC to work (RFC 9000 §14).
+pub const MIN_PAYLOAD: u16 = 1200;
+
 /// A received message of up to this many bytes is copied out of the receive buffer, so that a few
 /// bytes cannot keep the whole buffer allocated.
 const SMALL_READ: usize = 8192;

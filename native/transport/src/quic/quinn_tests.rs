@@ -14,7 +14,8 @@ use super::ids::{IdIssuer, route_of};
 use super::test_pair::{
     End, ONE_WAY, Pair, deliver, dial, events, read_all, sent, server_config, transmit, write,
 };
-use super::tuning::{HANDSHAKE_WINDOW, MIN_PAYLOAD};
+use super::tuning::HANDSHAKE_WINDOW;
+use crate::net::socket::MIN_PAYLOAD;
 
 #[test]
 fn an_empty_write_shows_how_much_is_unacknowledged() {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use quinn_proto::{AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig};
 
 use super::congestion::{Congestion, INITIAL_RTT};
-use crate::net::{socket::PacketSocket, sys};
+use crate::net::socket::{MIN_PAYLOAD, PacketSocket};
+use crate::net::sys;
 
 /// The largest UDP payload that is sent or accepted, whether as one datagram or as one GSO batch,
 /// in bytes.
@@ -27,8 +28,6 @@ pub const KEEP_ALIVE_WITH_LIFELINE: Duration = Duration::from_secs(3);
 pub const HANDSHAKE_WINDOW: u32 = 16 << 10;
 /// The largest UDP payload that fits in an Ethernet frame over IPv6.
 const ETHERNET_PAYLOAD: u16 = 1452;
-/// The UDP payload size that every path must support for QUIC to work (RFC 9000 §14).
-pub const MIN_PAYLOAD: u16 = 1200;
 /// The bytes of a 1-RTT packet that are not frames (RFC 9000 §17.3.1): the flags, our 12-byte
 /// connection ID, a two-byte packet number as is usual in a bulk transfer, and the AEAD tag.
 pub const PACKET_OVERHEAD: u16 = 1 + 12 + 2 + 16;

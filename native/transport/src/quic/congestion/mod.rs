@@ -20,6 +20,7 @@ use std::time::{Duration, Instant};
 use quinn_proto::RttEstimator;
 use quinn_proto::congestion::{Controller, ControllerFactory, CubicConfig};
 
+use crate::net::socket::MIN_PAYLOAD;
 pub use bbr::INITIAL_RTT;
 use bbr::{Bbr, INITIAL_WINDOW};
 use gap_limit::GapLimit;
@@ -32,8 +33,6 @@ pub use signals::{Gate, Signals};
 /// once (RFC 9000 §13.2.2), so a window with room for just one packet would wait for the
 /// acknowledgement delay every time.
 const MIN_PACKETS: u64 = 5;
-/// The size of a packet that every path must carry for QUIC to work, in bytes (RFC 9000 §14).
-const FULL_PACKET: u64 = 1200;
 
 /// The `congestion_control` option, which chooses the algorithm that sets the window and the pace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -161,7 +160,7 @@ impl Controller for PathController {
         rtt: &RttEstimator,
     ) {
         self.check_clock(now);
-        if bytes >= FULL_PACKET {
+        if bytes >= MIN_PAYLOAD.into() {
             let count = &self.signals.large_packets_acknowledged;
             count.store(count.load(Relaxed) + 1, Relaxed);
         }

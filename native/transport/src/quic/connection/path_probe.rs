@@ -3,8 +3,8 @@
 //! A probe is no QUIC packet, so its loss delays no data, and its arrival does not move the connection. It has
 //! the size of QUIC's smallest full packet, and starts like a packet so that the listener can route it.
 
+use crate::net::socket::MIN_PAYLOAD;
 use crate::quic::ids::route_of;
-use crate::quic::tuning::MIN_PAYLOAD;
 
 const SIZE: usize = MIN_PAYLOAD as usize;
 const MARK: &[u8] = b"barrel_quic probe";

@@ -7,9 +7,9 @@ use std::time::Instant;
 use quinn_proto::Transmit;
 
 use super::Connection;
-use crate::net::socket::PacketSocket;
+use crate::net::socket::{MIN_PAYLOAD, PacketSocket};
 use crate::quic::congestion::Gate;
-use crate::quic::tuning::{MAX_PAYLOAD, MIN_PAYLOAD, PACKET_OVERHEAD};
+use crate::quic::tuning::{MAX_PAYLOAD, PACKET_OVERHEAD};
 
 thread_local! {
     static OUTGOING: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
