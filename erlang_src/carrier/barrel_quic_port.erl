@@ -4,7 +4,7 @@
 
 -export([open/2, send/2, recv/2, set_node/2, activate/1, tick/1, getstat/1, setopts/2, getopts/2,
          check_options/1, is_option_name/1, probe/1, has_answered/1, all/0, find/1, info/1, metrics/1,
-         shared_secret/2, open_stop_watch/0, hurry_at_stop/2, control/3]).
+         shared_secret/2, open_stop_watch/0, hurry_at_stop/2, attach/2, control/3]).
 
 -define(DRIVER, "barrel_quic").
 
@@ -33,21 +33,27 @@
 %% Opens a port, attaches it to an authenticated link, and applies `Options' as `setopts/2' does.
 -spec open(barrel_quic_nif:link_id(), list()) -> {ok, port()} | {error, closed | system_limit}.
 open(Id, Options) ->
-    try open_port({spawn_driver, ?DRIVER}, [binary]) of
-        Port -> attach(Port, Id, Options)
-    catch
-        error:system_limit -> {error, system_limit}
-    end.
-
-attach(Port, Id, Options) ->
-    case command(Port, ?ATTACH, <<Id:64>>) of
-        ok ->
+    case attach(?ATTACH, Id) of
+        {ok, Port} ->
             %% The options only tune the link, so a failure to set one is no reason to drop it. If the link has
             %% closed, the handshake finds that out next and records why.
             _ = setopts(Port, Options),
             {ok, Port};
-        {error, closed} ->
-            {error, closed}
+        {error, _} = Error ->
+            Error
+    end.
+
+%% Opens a port, and gives it a link with `Command', which is different for dist links and guest links.
+-spec attach(pos_integer(), barrel_quic_nif:link_id()) -> {ok, port()} | {error, closed | system_limit}.
+attach(Command, Id) ->
+    try open_port({spawn_driver, ?DRIVER}, [binary]) of
+        Port ->
+            case command(Port, Command, <<Id:64>>) of
+                ok -> {ok, Port};
+                {error, closed} -> unlink(Port), exit(Port, kill), {error, closed}
+            end
+    catch
+        error:system_limit -> {error, system_limit}
     end.
 
 -spec send(port(), iodata()) -> ok | {error, closed}.

@@ -27,14 +27,10 @@
 %% Opens a port for a new link. The port sends its owner `{Port, Kind, Handle, Value}', which `event/3' decodes.
 -spec attach(barrel_quic_nif:link_id()) -> {ok, port()} | error.
 attach(Link) ->
-    try open_port({spawn_driver, "barrel_quic"}, [binary]) of
-        Port ->
-            case barrel_quic_port:control(Port, ?ATTACH, <<Link:64>>) of
-                {ok, _} -> {ok, Port};
-                {error, closed} -> exit(Port, kill), error
-            end
-    catch
-        error:system_limit -> barrel_quic_nif:discard(Link), error
+    case barrel_quic_port:attach(?ATTACH, Link) of
+        {ok, Port} -> {ok, Port};
+        {error, closed} -> error;
+        {error, system_limit} -> barrel_quic_nif:discard(Link), error
     end.
 
 -spec path(port()) -> #{atom() => non_neg_integer()} | closed.
