@@ -370,8 +370,12 @@ format_error(Reason) ->
 %% Without distribution there may still be a carrier for guest links, which then reads the key folder again.
 reload_standalone() ->
     case barrel_quic_nif_compat:has_carrier() of
-        true -> barrel_quic_nif:reload();
-        false -> ok
+        true ->
+            Result = barrel_quic_nif:reload(),
+            barrel_quic_node:report(reloaded),
+            Result;
+        false ->
+            ok
     end.
 
 identity_after(Rotation) ->
@@ -411,5 +415,6 @@ change_own_keys(Change) ->
 %% node's keys or the CA's files have been read again. `Result' is returned unchanged.
 announce_keys(Result) ->
     barrel_quic_node:check_certificate(),
+    barrel_quic_guest_gossip:tell_all(),
     barrel_quic_gossip:greet_all(),
     Result.

@@ -133,9 +133,9 @@ not_started({error, {_Kind, Why}}) -> #{reason => closed, detail => Why}.
 
 %%% Guest links
 
-%% Dials a guest link to the holder of `Key', at any address of the given hosts. A carrier must be running, and the
-%% calling process must not trap exits. The dial ends at most a second after `auth_handshake_timeout'.
--spec dial_guest(<<_:256>>, [barrel_quic_addresses:host_port()]) ->
+%% Dials a guest link to the holder of a key or a role, at any address of the given hosts. A carrier must be running,
+%% and the calling process must not trap exits. The dial ends at most a second after `auth_handshake_timeout'.
+-spec dial_guest(<<_:256>> | {role, binary()}, [barrel_quic_addresses:host_port()]) ->
     {ok, barrel_quic_nif:link_id()} | {error, barrel_quic_nif:refusal()} | barrel_quic_nif:error().
 dial_guest(Key, HostPorts) ->
     Deadline = now_ms() + barrel_quic_config:running(auth_handshake_timeout) + ?GUEST_MARGIN,
@@ -144,8 +144,7 @@ dial_guest(Key, HostPorts) ->
              run => fun(Step, _Queued) -> guest_step(Step, Key, Deadline) end,
              unfinished => fun unfinished_guest_step/1,
              discard => fun discard/1,
-             %% After any other refusal, such as `key_mismatch', the peer may still be at another address.
-             final => [not_admitted, revoked]},
+             final => final_refusals(Key)},
     try barrel_quic_dial_race:run(Plan) of
         {ok, #{id := Id}} -> {ok, Id};
         {failed, {_Address, Refusal}} -> guest_error(Refusal, HostPorts)
@@ -153,6 +152,11 @@ dial_guest(Key, HostPorts) ->
         error:system_limit ->
             barrel_quic_error:new(overloaded, "this VM has run out of processes, so it cannot dial; raise +P", [])
     end.
+
+%% After any other refusal, such as `key_mismatch', the peer may still be at another address. A dial by role tries every
+%% address, because one of them may lead to a host that has been revoked or is still booting.
+final_refusals({role, _}) -> [];
+final_refusals(_Key) -> [not_admitted, revoked].
 
 guest_step({resolve, {HostPort, Family}}, _Key, _Deadline) ->
     {found, barrel_quic_resolve:targets(HostPort, Family)};

@@ -19,7 +19,7 @@
 %% The options that can make a node refuse a peer which trust on first use would have pinned.
 -define(RESTRICTING, [auth_trust_mode, require_key_nodes, allowed_roles]).
 %% The options that a carrier of 0.1.0 or 0.2.0 has not stored, and that must not be ignored after a hot upgrade.
--define(OF_EARLIER_CARRIER, #{transport => <<"udp">>, proxy => nil}).
+-define(OF_EARLIER_CARRIER, #{transport => <<"udp">>, proxy => nil, auth_bundle_file => nil}).
 %% The options that can be changed on a running node.
 -define(LIVE, [cookie_only_nodes, dialled_tools, follow_key_rotation, auth_timestamp_window, nodes, accept_only
                | ?RESTRICTING]).

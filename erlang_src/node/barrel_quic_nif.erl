@@ -19,7 +19,7 @@
          retire_old_keys/1, delete_identity/1, find_key/2, start_scan/3, expect/3, forget/1]).
 -export([authority/2, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          shortfalls/1, renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
--export([metrics/0, take_ending/1, check_scope/1]).
+-export([metrics/0, take_ending/1, check_scope/1, next_request/2, answer_request/2]).
 -export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
          guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
          guest_advice/1, check_data/2, check_large_data/2, decode_data/3, decode_large_data/3]).
@@ -293,8 +293,14 @@ bind_for_guests(Options, Port) -> ?NIF([Options, Port]).
 -spec guest_address() -> address() | undefined.
 guest_address() -> ?NIF([]).
 
--spec start_visit(binary(), barrel_quic_ip:address(), bind_options()) -> done().
-start_visit(Key, To, From) -> ?NIF([Key, To, From]).
+-spec start_visit(binary() | {role, binary()}, barrel_quic_ip:address(), bind_options()) -> done().
+start_visit(Host, To, From) -> ?NIF([Host, To, From]).
+
+-spec next_request(link_id(), binary() | nil) -> value(binary() | undefined).
+next_request(Link, Answer) -> ?NIF([Link, Answer]).
+
+-spec answer_request(link_id(), binary()) -> value(binary()).
+answer_request(Link, Request) -> ?NIF([Link, Request]).
 
 -spec guest_link(link_id()) -> guest_info() | undefined.
 guest_link(Link) -> ?NIF([Link]).

@@ -35,12 +35,13 @@ since(Version, Call) ->
         false -> barrel_quic_error:new(earlier_release, "that needs this release's library; start a new VM", [])
     end.
 
-%% Returns an error for options that the library would ignore. The libraries of earlier releases link only over UDP.
+%% Returns an error for options that the library would ignore. The libraries of earlier releases link only over UDP,
+%% and read no bundle.
 -spec check_options(barrel_quic_config:options()) -> ok | barrel_quic_nif:error().
-check_options(#{transport := Transport, proxy := Proxy}) ->
-    case (Transport =:= <<"tcp">> orelse Proxy =/= nil) andalso interface() < 3 of
-        true -> barrel_quic_error:new(earlier_release, "transport tcp and proxy need this release's library; start a "
-                                                       "new VM", []);
+check_options(#{transport := Transport, proxy := Proxy, auth_bundle_file := Bundle}) ->
+    case (Transport =:= <<"tcp">> orelse Proxy =/= nil orelse Bundle =/= nil) andalso interface() < 3 of
+        true -> barrel_quic_error:new(earlier_release, "transport tcp, proxy and auth_bundle_file need this release's "
+                                                       "library; start a new VM", []);
         false -> ok
     end.
 
@@ -146,11 +147,13 @@ unpin(Scope, Name) ->
     end.
 
 %% Returns a warning for each of the given revocations that does not shut its key out, with the reason. Call this
-%% after the revocations have been accepted. The library of 0.1.0 cannot tell, and gives no warnings.
+%% after the revocations have been accepted. The library of 0.1.0 cannot tell, nor can that of 0.2.0 without
+%% distribution, and they give no warnings.
 -spec ineffective_revocations(barrel_quic_nif:source()) -> {ok, [binary()]} | barrel_quic_nif:error().
 ineffective_revocations(Revocations) ->
-    case interface() of
-        1 -> {ok, []};
+    case {interface(), barrel_quic_nif:is_running()} of
+        {1, _} -> {ok, []};
+        {2, false} -> {ok, []};
         _ -> barrel_quic_nif:shortfalls(Revocations)
     end.
 

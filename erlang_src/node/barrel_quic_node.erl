@@ -70,8 +70,15 @@ certificate_warnings(#{auth_key_dir := KeyDir} = Options) ->
         _ -> []
     end.
 
-%% Logs a notice from a carrier. A refusal is also published to subscribers.
+%% Acts on a notice from a carrier. Most notices are only logged. A refusal is also published to subscribers, and
+%% a change of the node's keys or statements is passed on to its peers.
 -spec report(term()) -> ok.
+report(reloaded) ->
+    gen_server:cast(barrel_quic_gossip, greet_all),
+    barrel_quic_guest_gossip:tell_all(),
+    check_certificate();
+report({learnt, Statements, Origin}) ->
+    barrel_quic_gossip:forward(Statements, Origin);
 report({refused, Record, _Suppressed} = Notice) ->
     barrel_quic_log:notice(Notice),
     barrel_quic_events:publish(refused, Record);
@@ -172,9 +179,6 @@ handle_cast(check_certificate, Timer) ->
     end.
 
 -spec handle_info(term(), state()) -> {noreply, state()}.
-handle_info({barrel_quic_nif, reloaded}, State) ->
-    gen_server:cast(barrel_quic_gossip, greet_all),
-    handle_cast(check_certificate, State);
 handle_info({barrel_quic_nif, Notice}, State) ->
     report(Notice),
     {noreply, State};

@@ -15,7 +15,7 @@ start_link() ->
 start_services(#{discovery := Discovery, auto_connect := AutoConnect}) ->
     Optional = [{barrel_quic_auto_connect, AutoConnect =/= <<"false">>},
                 {barrel_quic_discovery, Discovery =:= <<"lan">>}],
-    start_all([barrel_quic_events, barrel_quic_gossip, barrel_quic_config_late]
+    start_all([barrel_quic_events, barrel_quic_gossip, barrel_quic_guest_gossip, barrel_quic_config_late]
               ++ [Service || {Service, true} <- Optional]).
 
 %% The guest server's supervisor uses this callback too, with the server as its one child.

@@ -4,7 +4,7 @@
 -module(barrel_quic_guest).
 -behaviour(gen_server).
 
--export([start_link/1, call/4, describe/1]).
+-export([start_link/1, call/4, dial/2, describe/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2, format_status/1]).
 
 -export_type([route/0]).
@@ -126,7 +126,7 @@ handle({{outgoing, Handle}, {Pid, Ref}, {send, Route, Request}}, #st{links = Lin
         {{ok, Port}, _} ->
             State#st{outgoing = barrel_quic_guest_outgoing:add(Port, Caller, Request, Outgoing)};
         {error, {at, _}} ->
-            dial(Route, State#st{outgoing = barrel_quic_guest_outgoing:add(Route, Caller, Request, Outgoing)});
+            start_dial(Route, State#st{outgoing = barrel_quic_guest_outgoing:add(Route, Caller, Request, Outgoing)});
         {error, _} ->
             Pid ! {Ref, no_link},
             State
@@ -194,6 +194,7 @@ add_link(Id, Route, #st{links = Links} = State) ->
             Guest = describe(Info),
             barrel_quic_guest_table:put({port, Id}, {self(), Port}),
             barrel_quic_events:publish(guest_up, Guest),
+            barrel_quic_guest_gossip:link_up(Guest),
             {ok, Port, State#st{links = Links#{Port => #link{id = Id, route = Route, guest = Guest}}}};
         {{ok, Port}, undefined} ->
             exit(Port, kill),
@@ -223,7 +224,7 @@ choose_link(Route, Links) ->
         Matches -> {ok, element(2, lists:max(Matches))}
     end.
 
-dial({at, Addresses} = Route, #st{key = Key, dials = Dials} = State) ->
+start_dial({at, Addresses} = Route, #st{key = Key, dials = Dials} = State) ->
     case lists:member(Route, maps:values(Dials)) of
         true ->
             State;
@@ -236,10 +237,15 @@ dial({at, Addresses} = Route, #st{key = Key, dials = Dials} = State) ->
     end.
 
 -spec run_dial(binary(), [barrel_quic_addresses:host_port()]) -> no_return().
-run_dial(Key, Addresses) ->
+run_dial(Key, Addresses) -> exit(dial(Key, Addresses)).
+
+%% Dials a guest link in the calling process, and first starts a carrier if the VM has none.
+-spec dial(binary() | {role, binary()}, [barrel_quic_addresses:host_port()]) ->
+    {ok, barrel_quic_nif:link_id()} | {error, term()}.
+dial(Host, Addresses) ->
     case barrel_quic_guests:need_carrier() of
-        ok -> exit(barrel_quic_dialler:dial_guest(Key, Addresses));
-        {error, _} = Error -> exit(Error)
+        ok -> barrel_quic_dialler:dial_guest(Host, Addresses);
+        {error, _} = Error -> Error
     end.
 
 dial_ended({at, Addresses} = Route, {ok, Id}, #st{key = Key, outgoing = Outgoing} = State) ->

@@ -14,10 +14,14 @@
 %% A body or result of up to this many bytes travels with its head, and does not count against the byte budget.
 -define(SMALL_BODY, 4096).
 
+%% The name of the handler that `barrel_quic_guest_gossip' builds in. No application can expose it, and the metrics do
+%% not count its calls.
+-define(STATEMENTS, <<"$statements">>).
+
 %% A name that the application has exposed, with its handler and options.
 -record(exposed, {name :: binary(),
                   handler :: fun((map(), term()) -> term()) | {module(), atom(), [term()]},
-                  roles :: [binary()],
+                  roles :: [binary()] | any,
                   authorize :: fun((map()) -> boolean()) | undefined,
                   max_size :: pos_integer(),
                   max_concurrent :: pos_integer()}).

@@ -51,9 +51,9 @@ handle_event(_Id, _Event, _Guest, Jobs, Streams) ->
 -spec handle_report(pid(), barrel_quic_handler:report(), jobs()) -> jobs().
 handle_report(Pid, Report, Jobs) ->
     case {maps:take(Pid, Jobs), Report} of
-        {{#job{id = Id}, Rest}, {result, Body}} ->
+        {{#job{id = Id, exposed = #exposed{name = Name}}, Rest}, {result, Body}} ->
             barrel_quic_guest_port:command(Id, {answer, {ok, byte_size(Body)}, Body}),
-            barrel_quic_guest_table:count(ok),
+            case Name of ?STATEMENTS -> ok; _ -> barrel_quic_guest_table:count(ok) end,
             Rest;
         {{#job{id = Id} = Job, Rest}, {refused, {bad_result, _} = Answer}} ->
             log_failure(Job, Answer),
@@ -114,7 +114,7 @@ forbid({Key, #job{id = Id}}, {Jobs, Streams}) ->
 %% The handlers of accepted sends and streams outlive their link, unless the guest has lost this node's trust.
 -spec link_closed(port(), barrel_quic_rpc_error:lost(), jobs(), streams()) -> {jobs(), streams()}.
 link_closed(Port, {lost, Reason, _Detail} = Lost, Jobs, Streams) ->
-    IsDistrusted = lists:member(Reason, [not_admitted, revoked, expired, bad_certificate]),
+    IsDistrusted = lists:member(Reason, [not_admitted, revoked, expired, bad_certificate, role_not_allowed]),
     Ends = fun(#job{id = {Own, _}, phase = Phase}) -> Own =:= Port andalso (IsDistrusted orelse Phase =/= accepted) end,
     Ended = select(Ends, Jobs),
     {lists:foldl(fun cancel/2, Jobs, Ended),

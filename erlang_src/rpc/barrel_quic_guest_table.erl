@@ -40,7 +40,7 @@ all(Kind) ->
     try ets:select(?MODULE, [{{{Kind, '$1'}, '$2'}, [], [{{'$1', '$2'}}]}]) catch error:badarg -> [] end.
 
 %% Removes the row of a key's process that has exited. After a crash, its ports and routes have to be removed too.
--spec remove_process(binary(), pid(), Reason :: term()) -> true.
+-spec remove_process(term(), pid(), Reason :: term()) -> true.
 remove_process(Key, Pid, normal) -> ets:delete_object(?MODULE, {{process, Key}, Pid});
 remove_process(Key, Pid, _Crash) -> ets:match_delete(?MODULE, {'_', {Pid, '_'}}), remove_process(Key, Pid, normal).
 

@@ -59,8 +59,8 @@ listen(Port) -> call({listen, Port}).
 -spec need_carrier() -> ok | barrel_quic:error().
 need_carrier() -> call(need_carrier).
 
-%% Returns the process of a key, and starts one if the key has none.
--spec process(binary()) -> {ok, pid()} | barrel_quic:error().
+%% Returns the process of a key, or of a role at an address, and starts one if there is none.
+-spec process(term()) -> {ok, pid()} | barrel_quic:error().
 process(Key) -> call({process, Key}).
 
 %% Hands a link that a listener has accepted to its key's process. This blocks, so it runs in a process of its own.
@@ -182,7 +182,7 @@ handle_call({listen, _Other}, _From, #state{port = Port} = State) ->
     {reply, barrel_quic_error:new(already_listening, "this VM takes guests on port ~b already", [Port]), State};
 handle_call({process, Key}, _From, #state{keys = Keys} = State) ->
     Known = barrel_quic_guest_table:get({process, Key}),
-    try is_pid(Known) andalso is_process_alive(Known) orelse barrel_quic_guest:start_link(Key) of
+    try is_pid(Known) andalso is_process_alive(Known) orelse (module(Key)):start_link(Key) of
         true ->
             {reply, {ok, Known}, State};
         {ok, Pid} ->
@@ -229,6 +229,9 @@ terminate(_Reason, _State) ->
     ok = barrel_quic_nif:set_exposed_roles([]),
     barrel_quic_nif:stop_standalone().
 
+module({{role, _}, _Address}) -> barrel_quic_role_link;
+module(_Key) -> barrel_quic_guest.
+
 %% Nothing needs opening if the port is open already, or is distribution's own port, which takes guests too.
 ensure_open(Port) ->
     case {barrel_quic_nif:guest_address(), barrel_quic_nif:listen_address()} of
@@ -260,8 +263,8 @@ start_carrier() ->
 %% Starts the services that a VM without distribution lacks. If distribution starts later, it uses these processes.
 start_services() ->
     Services = case barrel_quic_discovery:is_on() of
-                   true -> [barrel_quic_events, barrel_quic_discovery];
-                   false -> [barrel_quic_events]
+                   true -> [barrel_quic_events, barrel_quic_guest_gossip, barrel_quic_discovery];
+                   false -> [barrel_quic_events, barrel_quic_guest_gossip]
                end,
     lists:foreach(fun start_service/1, Services).
 

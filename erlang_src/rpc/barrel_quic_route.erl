@@ -116,6 +116,11 @@ resolve(Node, _Deadline) when Node =:= node() ->
     barrel_quic_error:new(bad_peer, "~s is this node, which has no link to itself", [Node]);
 resolve(Node, Deadline) when is_atom(Node) ->
     resolve_member(Node, Deadline);
+resolve({{role, Role}, {_, _} = Address}, Deadline) ->
+    case barrel_quic_role_link:find(Role, Address, time_left(Deadline)) of
+        {ok, {Key, Link}} -> {ok, #target{key = Key, route = {link, Link}}};
+        Error -> Error
+    end;
 resolve({Key, {_, _} = Address}, _Deadline) ->
     case {resolve_key(Key), barrel_quic_args:address(Address)} of
         {{ok, Target}, {ok, Checked}} -> {ok, Target#target{route = {at, [Checked]}}};
@@ -125,7 +130,8 @@ resolve({Key, {_, _} = Address}, _Deadline) ->
 resolve(Key, _Deadline) when is_binary(Key); is_list(Key); element(1, Key) =:= file ->
     resolve_key(Key);
 resolve(_Other, _Deadline) ->
-    barrel_quic_error:new(bad_peer, "a peer is {Key, {Host, Port}}, a key, a node's name, or a handler's Caller", []).
+    barrel_quic_error:new(bad_peer, "a peer is {Key, {Host, Port}}, {{role, Role}, {Host, Port}}, a key, a node's "
+                                    "name, or a handler's Caller", []).
 
 %% Parsing a key takes a dirty scheduler, so it is skipped for a raw key that already has a process.
 resolve_key(Given) ->
@@ -144,7 +150,7 @@ read_key(Given) ->
 
 %% A node ID or a fingerprint cannot be dialled, but it may name a key that is linked.
 find_key(Source) ->
-    case barrel_quic_nif:find_key(Source, [Key || {Key, _Pid} <- barrel_quic_guest_table:all(process)]) of
+    case barrel_quic_nif:find_key(Source, [Key || {<<Key/binary>>, _Pid} <- barrel_quic_guest_table:all(process)]) of
         {ok, undefined} -> parse_key(Source);
         Found -> Found
     end.

@@ -13,8 +13,8 @@
 
 -export_type([caller/0, handler/0, options/0, peer/0]).
 
--type peer() :: {barrel_quic:key(), barrel_quic:place()} | barrel_quic:key() | node() | caller()
-              | barrel_quic:guest().
+-type peer() :: {barrel_quic:key() | {role, atom() | binary() | string()}, barrel_quic:place()}
+              | barrel_quic:key() | node() | caller() | barrel_quic:guest().
 -type caller() :: #{key := <<_:256>>, node_id := binary(), metadata := #{binary() => binary()}, member := boolean(),
                     link := pos_integer()}.
 -type handler() :: fun((caller(), Args :: term()) -> term()) | {module(), atom(), [term()]}.

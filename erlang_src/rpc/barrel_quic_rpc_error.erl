@@ -144,7 +144,8 @@ of_lost({lost, Reason, _Detail}, More) ->
     end.
 
 kind_of_refusal(Reason, _Default) when Reason =:= not_admitted; Reason =:= revoked; Reason =:= expired;
-                                       Reason =:= bad_certificate; Reason =:= no_common_method;
+                                       Reason =:= bad_certificate; Reason =:= no_certificate;
+                                       Reason =:= role_not_allowed; Reason =:= no_common_method;
                                        Reason =:= no_common_version -> not_admitted;
 kind_of_refusal(Reason, _Default) when Reason =:= overloaded; Reason =:= too_many_guests;
                                        Reason =:= system_limit -> overloaded;

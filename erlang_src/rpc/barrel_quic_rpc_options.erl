@@ -1,7 +1,7 @@
 %% Checks the names, options and timeouts that are given to `barrel_quic_rpc' and `barrel_quic_stream'.
 -module(barrel_quic_rpc_options).
 
--export([name/1, timeout/1, limits/2, exposed/4]).
+-export([name/1, timeout/1, limits/2, exposed/4, role/1]).
 
 -include("barrel_quic_guest.hrl").
 
@@ -103,6 +103,7 @@ describe(max_concurrent) -> "a positive integer";
 describe(authorize) -> "a fun of one argument";
 describe(roles) -> "a list of atoms or texts".
 
+-spec role(term()) -> binary() | error.
 role(Role) ->
     case barrel_quic_args:text(Role) of
         {ok, <<_, _/binary>> = Text} when Role =/= nil, Role =/= undefined ->

@@ -1,10 +1,10 @@
-%% Spreads the CA's statements (revocations and endorsements) over live dist links, and shows peers this node's new
-%% keys and certificate. Each node verifies for itself what it receives. The messages between nodes are part of the
-%% protocol, and docs/protocol.md specifies them.
+%% Spreads the CA's statements (revocations and endorsements) over live dist links. It also shows peers this node's new
+%% keys and certificate, and hands them their own renewed certificates. Each node verifies for itself what it receives.
+%% The messages between nodes are part of the protocol, and docs/protocol.md specifies them.
 -module(barrel_quic_gossip).
 -behaviour(gen_server).
 
--export([accept/2, greet_all/0]).
+-export([accept/2, forward/2, greet_all/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -type kind() :: revocation | endorsement.
@@ -13,8 +13,7 @@
 %% `barrel_quic:reload/0' for longer than this.
 -define(REPLY_TIMEOUT, 2000).
 
-%% Verifies and stores a statement that an operator has supplied. If distribution is running, the statement is also
-%% sent to every peer.
+%% Verifies and stores a statement that an operator has supplied, and sends it to every peer and every guest.
 -spec accept(term(), kind()) -> ok | barrel_quic:error().
 accept(Statement, Kind) ->
     barrel_quic_args:with_source(Statement, fun(Source) ->
@@ -26,7 +25,7 @@ accept(Statement, Kind) ->
 
 accept_and_spread(Source, Kind) ->
     case barrel_quic_node:call(?MODULE, {accept, Source, Kind}) of
-        ok -> warn_of_limits(Source, Kind);
+        ok -> warn_of_limits(Source, policy_warnings(Kind));
         {error, _} = Error -> Error
     end.
 
@@ -37,26 +36,24 @@ accept_without_distribution(#{auth_key_dir := Folder} = Options, Source, Kind) -
         {false, nil} ->
             barrel_quic_error:new(no_key_folder, "distribution is not running, and there is no key folder to keep "
                                                  "that in", []);
-        _ ->
+        {HasCarrier, _} ->
             case store(Options, Source, Kind) of
                 {ok, {_New, Saved}} ->
+                    barrel_quic_guest_gossip:tell_all(),
                     review_links(),
-                    warn_if_not_saved(Folder),
-                    Saved;
+                    case Saved =:= ok andalso HasCarrier of
+                        true -> warn_of_limits(Source, folder_warnings(Folder));
+                        false -> Saved
+                    end;
                 {error, _} = Error ->
                     Error
             end
     end.
 
-warn_if_not_saved(nil) ->
-    barrel_quic_log:caution([<<"this VM has no key folder, so that holds only until it stops">>]);
-warn_if_not_saved(_Folder) ->
-    ok.
-
 %% Warns the operator when a statement has been accepted, but may not achieve what was intended.
-warn_of_limits(Source, Kind) ->
+warn_of_limits(Source, MoreWarnings) ->
     case barrel_quic_nif_compat:ineffective_revocations(Source) of
-        {ok, Warnings} -> barrel_quic_log:caution(Warnings ++ policy_warnings(Kind));
+        {ok, Warnings} -> barrel_quic_log:caution(Warnings ++ MoreWarnings);
         {error, _} = Error -> Error
     end.
 
@@ -74,9 +71,9 @@ mode_warnings(tofu) ->
 mode_warnings(_Mode) ->
     [].
 
-folder_warnings(undefined) ->
-    [<<"this node has no key folder, so the revocation lasts only while some node that has it runs. Lines "
-       "that are issued from now on carry it: roll one out">>];
+folder_warnings(NoFolder) when NoFolder =:= undefined; NoFolder =:= nil ->
+    [<<"this node has no key folder, so that lasts only while some node that has it runs. To make it outlive a "
+       "restart of them all, run `barrel-quic ca bundle`, and give the result to each node as auth_bundle_file">>];
 folder_warnings(_Folder) ->
     [].
 
@@ -147,14 +144,25 @@ handle_info(_Other, State) ->
 store(Scope, Source, any) -> barrel_quic_nif:accept_statements(Scope, Source, nil);
 store(Scope, Source, Kind) -> barrel_quic_nif:accept_statements(Scope, Source, atom_to_binary(Kind)).
 
-%% Forwards new statements to every peer except the one that sent them, and then applies them to the live links.
-%% Forwarding comes first, because applying a revocation may close links.
+%% Forwards new statements, and then applies them to the live links. Forwarding comes first, because applying a
+%% revocation may close links.
 spread(<<>>, _Origin) ->
     ok;
 spread(New, Origin) ->
-    lists:foreach(fun(Node) -> send(Node, {statements, self(), New}) end, nodes(connected) -- [Origin]),
-    barrel_quic_log:notice({statements, Origin}),
+    forward(New, Origin),
     review_links().
+
+%% Sends new statements to every guest, and to every peer except `Origin', which is the node that has sent them or a
+%% text that describes a guest.
+-spec forward(binary(), node() | binary()) -> ok.
+forward(New, Origin) ->
+    Peers = case barrel_quic_nif:is_running() of
+                true -> nodes(connected) -- [Origin];
+                false -> []
+            end,
+    lists:foreach(fun(Node) -> send(Node, {statements, self(), New}) end, Peers),
+    barrel_quic_guest_gossip:tell_all(),
+    barrel_quic_log:notice({statements, Origin}).
 
 %% Checks every live link against the node's current trust. If no carrier is running, there are no links to check.
 review_links() ->
@@ -198,8 +206,9 @@ send_statements(Node, _OwnDigest, _PeerDigest) ->
 
 %%% Greetings
 
-%% Returns what to greet a peer with: a renewal, which proves this node's current keys and certificate, and the digest
-%% of this node's statements. Returns `none' if the link has closed, or if there is nothing to tell the peer.
+%% Returns what to greet a peer with: a renewal, which proves this node's current keys and certificate, the digest of
+%% this node's statements, and any newer certificate for the peer.
+%% Returns `none' if the link has closed, or if there is nothing to tell the peer.
 greeting(Node) ->
     case barrel_quic_peers:link_info(Node) of
         #{id := Id} ->
@@ -211,6 +220,9 @@ greeting(Node) ->
             none
     end.
 
+greet(Node, #{certificate := <<_, _/binary>> = Certificate} = Greeting) ->
+    send(Node, {statements, self(), Certificate}),
+    greet(Node, maps:remove(certificate, Greeting));
 greet(Node, #{renewal := Renewal, digest := Digest}) ->
     send(Node, {greet, self(), Renewal, Digest}).
 
