@@ -202,7 +202,7 @@ certificates_admit(Config, Folder) ->
     ?assert(maps:get(expires_at, harness:peer(App, Hub)) > os:system_time(millisecond) + 500 * ?YEAR),
     may_use(harness:guest(Cluster, with_folder(Config, sensor)), Peer, [readings]).
 
-%% Identity lines and revoked keys are never renewed, so two of the five keys get a new certificate.
+%% A revoked key is never renewed, so four of the five keys get a new certificate.
 a_ca_remembers_what_it_has_issued_and_renews_again(Config) ->
     {Ca, Log} = {path(Config, issuer), read(Config, "issuer/ca.log")},
     {match, Listed} = re:run(test_ca:ca(Ca, ["list", "--json"]), "\"node_id\": \"(\\w+)\".*?\"standing\": \"(\\w+)\"",
@@ -212,6 +212,6 @@ a_ca_remembers_what_it_has_issued_and_renews_again(Config) ->
     ?assertEqual(lists:sort([[issued_id(Config, 1), <<"revoked">>] | [[Id, <<"good">>] || Id <- Good]]),
                  lists:sort(Listed)),
     test_ca:ca(Ca, ["renew", "--out-dir", path(Config, again)]),
-    ?assertMatch([_, _], files(path(Config, again))),
+    ?assertMatch([_, _, _, _], files(path(Config, again))),
     ?assertEqual(Log, binary:part(read(Config, "issuer/ca.log"), 0, byte_size(Log))),
     certificates_admit(Config, "again").

@@ -20,6 +20,7 @@ Examples:
       --meta role=worker --out data/keys/node.cert
   barrel-quic ca list --ca-dir ca
   barrel-quic ca renew --ca-dir ca --out-dir renewed
+  barrel-quic ca bundle --ca-dir ca --out bundle.pem
   barrel-quic ca revoke --name 'app@*' --ca-dir ca --out revocation.pem
   barrel-quic doctor 10.0.0.2:4433
 
@@ -180,7 +181,8 @@ pub enum CaCommand {
         #[command(flatten)]
         options: SigningOptions,
     },
-    /// Sign a revocation of a key. Pass the result to barrel_quic:revoke/1 on any one node
+    /// Sign a revocation of a key. Publish a new bundle afterwards, or pass the result to
+    /// barrel_quic:revoke/1 on any one node
     #[command(after_help = "Example:\n  barrel-quic ca revoke node.pub --ca-dir ca --out r.pem")]
     Revoke {
         /// The key to revoke: a key, a certificate or an identity line, given as a file, as text or
@@ -199,7 +201,8 @@ pub enum CaCommand {
                             barrel-quic ca renew node.cert --ca-dir ca --out node.cert")]
     Renew {
         /// Renew only this key, even if its certificate has expired: a file, the key as text, or a
-        /// node ID
+        /// node ID. An identity line, its file, or - for standard input gives a new line with the
+        /// same key
         key: Option<String>,
         /// How long each new certificate is valid. The default is the lifetime of the key's
         /// previous certificate
@@ -210,6 +213,17 @@ pub enum CaCommand {
         out_dir: Option<PathBuf>,
         #[command(flatten)]
         options: SigningOptions,
+    },
+    /// Collect the endorsements, the revocations and each key's newest certificate in one public
+    /// file, for auth_bundle_file. The CA's private key is not needed
+    #[command(after_help = "Example:\n  barrel-quic ca bundle --ca-dir ca --out bundle.pem")]
+    Bundle {
+        /// The CA's folder
+        #[arg(long, default_value = "ca")]
+        ca_dir: PathBuf,
+        /// Write the bundle to this file instead of standard output
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
     },
     /// List each key in the CA's log, with its names, its expiry and its standing: good, expired,
     /// revoked or readmitted

@@ -40,7 +40,7 @@ pub fn run(folder: &KeyFolder, file: &Path, ca_dir: Option<&Path>) -> Result<Rep
     };
     let report = match key(file) {
         Ok(report) => report,
-        Err(not_a_key) => match CaLog::read(file).map(|log| log.count()) {
+        Err(not_a_key) => match CaLog::read(file, |_| ()).map(|log| log.count) {
             Ok(entries @ 1..) => {
                 Report::facts([("kind", "CA log".into()), ("acts", entries.into())])
             }

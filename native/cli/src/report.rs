@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use barrel_quic_identity::ca::{Document, Terms};
+use barrel_quic_identity::ca::{Bundle, Document, Terms};
 use barrel_quic_identity::{PublicKey, Result, Warnings, clock};
 use serde_json::{Value, json};
 
@@ -96,6 +96,19 @@ pub fn document(document: &Document) -> Report {
         Terms::Endorsement(deadline) => report.add("deadline", clock::text(*deadline).into()),
     }
     report
+}
+
+/// Describes a trust bundle.
+pub fn bundle(bundle: &Bundle) -> Report {
+    let summary = bundle.summary();
+    Report::facts([
+        ("kind", "trust bundle".into()),
+        ("id", summary.id.into()),
+        ("ca", bundle.ca().node_id().into()),
+        ("newest", (summary.newest > 0).then(|| clock::text(summary.newest)).into()),
+        ("certificates", summary.certificates.into()),
+        ("revocations", summary.revocations.into()),
+    ])
 }
 
 /// Prints the report or the error of a command, and returns the exit status.

@@ -75,5 +75,5 @@ fn a_guests_line_says_that_it_is_one() {
     assert_eq!(workdir.json("inspect line")[0]["kind"], "guest identity line");
     let grant = "--identity-file line grant data/keys/node.pub report";
     workdir.says(grant, 0, "only if auth_key_dir names it");
-    workdir.says("ca revoke --name 'guest@*' --out revoked", 0, "has no distribution");
+    workdir.says("ca revoke --name 'guest@*' --out revoked", 0, "over dist links and guest links");
 }

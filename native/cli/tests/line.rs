@@ -65,7 +65,7 @@ fn every_command_takes_a_line_and_none_shows_it() {
 }
 
 #[test]
-fn a_line_carries_what_the_ca_has_said_and_is_never_renewed() {
+fn a_line_carries_what_the_ca_has_said() {
     let workdir = Workdir::new();
     let first = issue(&workdir);
     issue(&workdir);
@@ -74,7 +74,6 @@ fn a_line_carries_what_the_ca_has_said_and_is_never_renewed() {
     workdir.json("ca issue --name app@* --expires 99d --out second");
     assert_eq!(workdir.path("second").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!(workdir.json("inspect second")[0]["revocations"], 1);
-    workdir.says("ca renew second", 1, "`ca issue` makes the next");
     workdir.says(
         "ca issue --name app@* --expires 1d --out ca/ca.key",
         1,
@@ -89,4 +88,34 @@ fn a_line_carries_what_the_ca_has_said_and_is_never_renewed() {
     );
     workdir.json("ca init --ca-dir other");
     workdir.says("inspect second --ca-dir other", 1, "unknown_ca");
+}
+
+#[test]
+fn a_line_is_renewed_under_the_same_key() {
+    let workdir = Workdir::new();
+    let line = issue(&workdir);
+    fs::write(workdir.path("line"), &line).unwrap();
+    let id = workdir.json("show line")["node_id"].clone();
+    workdir.json("ca issue --name other@* --expires 1d --out other");
+    workdir.json("ca revoke other");
+    let ca = workdir.json("ca rotate")["node_id"].clone();
+    for form in [&line, "line", "- <line"] {
+        let output = workdir.paste(&format!("barrel-quic ca renew {form} >new"));
+        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+        assert!(workdir.bytes("new").starts_with(b"bqid1_"));
+        let new = &workdir.json("inspect new --ca-dir ca")[0];
+        assert_eq!((&new["node_id"], &new["ca"], &new["revocations"]), (&id, &ca, &1.into()));
+    }
+    workdir.json("ca renew line --out line");
+    assert_ne!(workdir.bytes("line").trim_ascii(), line.as_bytes());
+    assert_eq!(workdir.path("line").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    for line in ["ca renew", &format!("ca renew {}", id.as_str().unwrap())] {
+        let renewed = &workdir.json(line)[0];
+        assert_eq!((&renewed["node_id"], &renewed["kind"]), (&id, &"certificate".into()));
+        assert!(renewed["line"].is_null());
+    }
+    workdir.says("ca renew line --out other", 1, "the line of another key");
+    workdir.says("ca renew line --out-dir renewed", 1, "--out-dir takes certificates");
+    workdir.says("ca renew other", 1, "is never renewed");
+    assert!(!String::from_utf8(workdir.bytes("ca/ca.log")).unwrap().contains("bqid"));
 }

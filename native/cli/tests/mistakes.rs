@@ -119,7 +119,7 @@ fn what_is_too_large_is_refused_with_its_limit() {
         ("data/keys/node.key", "show", "64 KiB"),
         ("data/keys/node.cert", "show", "1 MiB"),
         ("data/keys/trusted/b@host.pub", "doctor", "64 KiB"),
-        ("ca/ca.log", "ca list --ca-dir ca", "256 MiB"),
+        ("ca/ca.log", "ca list --ca-dir ca", "1024 MiB"),
         ("big", "pin b@host - <big", "64 MiB"),
     ];
     for (name, line, limit) in limits {

@@ -4,21 +4,22 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use barrel_quic_identity::ca::{Authority, Document, armour};
+use barrel_quic_identity::ca::{Document, armour};
 use barrel_quic_identity::clock::Millis;
 use barrel_quic_identity::keyfile::{self, create_private, read_private};
-use barrel_quic_identity::store::{self, Store, setting};
+use barrel_quic_identity::store::{self, setting};
 use barrel_quic_identity::{ErrorKind, Identity, Result, disk, shell};
 
-use super::{log::CaLog, register::Register};
+use super::{history, register::Register};
+use crate::args::SigningOptions;
 use crate::report;
 
 /// An open CA folder, with the CA's private key loaded.
 pub struct CaFolder {
     pub key: Identity,
-    pub log: CaLog,
+    pub register: Register,
     pub folder: PathBuf,
-    _lock: Option<File>,
+    lock: Option<File>,
 }
 
 impl CaFolder {
@@ -31,15 +32,19 @@ impl CaFolder {
             let cause = format!("{} has a CA already, and it stays", folder.display());
             return Err(ErrorKind::File.because(cause));
         }
-        let mut ca = Self::open(folder)?;
+        let mut ca = Self::open_at(folder)?;
         let entry = report::Report::facts(report::key(&ca.key.public())).json;
-        ca.log.append("init", ca.log.next_time(), entry)?;
+        ca.register.log.append("init", ca.register.log.next_time(), [entry])?;
         Ok(ca)
     }
 
     /// Opens the CA in `folder`, and completes any key rotation that was interrupted. The folder
     /// stays locked against other commands until the returned value is dropped.
-    pub fn open(folder: &Path) -> Result<Self> {
+    pub fn open(options: &SigningOptions) -> Result<Self> {
+        Self::open_at(&options.ca_dir)
+    }
+
+    fn open_at(folder: &Path) -> Result<Self> {
         let folder = &setting::folder(folder, "ca.pub")?;
         let lock = disk::lock(folder);
         let (private, public) = (folder.join("ca.key"), folder.join("ca.pub"));
@@ -57,26 +62,49 @@ impl CaFolder {
             let cause = "it does not derive from ca.key; if that is the right one, delete it";
             return Err(ErrorKind::KeypairMismatch.because(cause).within(&public));
         }
-        let log = CaLog::read(&folder.join("ca.log"))?;
-        Ok(Self { key, log, folder: folder.into(), _lock: lock })
+        Ok(Self { key, register: Register::read(folder)?, folder: folder.into(), lock })
     }
 
-    /// Loads the CA's public key and endorsements. A CA's folder stores these files under the same
-    /// names as a node's key folder, so the node's code can read them.
-    pub fn authority(&self) -> Result<std::sync::Arc<Authority>> {
-        Store::new(&self.folder).get()
+    /// Returns the certificate followed by the CA's endorsements, which let a node verify the
+    /// certificate even if that node knows only an older key of the CA.
+    pub fn with_endorsements(&self, certificate: Document) -> Vec<Document> {
+        [&[certificate], self.register.authority.endorsements()].concat()
     }
 
-    pub fn register(&self) -> Result<Register> {
-        Ok(Register::new(&self.log, &*self.authority()?))
+    /// Appends documents that were signed at the same time to ca.log. Call this method before they
+    /// are output, so that no document can be in use without being in the log.
+    pub fn record(&mut self, action: &str, documents: &[Document]) -> Result<()> {
+        self.register.log.append(action, documents[0].issued(), documents.iter().map(entry))
     }
 
-    /// Appends a signed document to ca.log. Call this method before the document is output, so that
-    /// no document can be in use without being in the log.
-    pub fn record(&mut self, action: &str, document: &Document) -> Result<()> {
-        let mut entry = report::document(document).json;
-        entry["document"] = armour::wrap([document]).into();
-        self.log.append(action, document.issued(), entry)
+    /// Appends renewed certificates to ca.log, and moves the ones that they replace to history/.
+    /// `is_all` is true if all keys in good standing were renewed. Returns a warning if the log
+    /// could not be shortened.
+    pub fn record_renewals(
+        &mut self,
+        renewed: &[Document],
+        is_all: bool,
+    ) -> Result<Option<String>> {
+        let (register, time) = (&mut self.register, renewed[0].issued());
+        let entries = renewed.iter().map(entry).map(|mut entry| {
+            entry["renew_all"] = is_all.into();
+            entry
+        });
+        register.log.append("sign", time, entries)?;
+        for certificate in renewed {
+            register.add_certificate(certificate.clone(), 0, false);
+        }
+        if register.replaced.len() < history::MIN_LINES {
+            return Ok(None);
+        }
+        // Without the lock, replacing the log could lose a revocation that another command appends.
+        let moved = match self.lock {
+            Some(_) => history::move_lines(&self.folder, &register.replaced, time),
+            None => Err(std::io::Error::other("the folder cannot be locked")),
+        };
+        Ok(moved.err().map(|error| {
+            format!("ca.log keeps growing, as its old lines cannot be moved to history/: {error}")
+        }))
     }
 
     /// Replaces the CA's key, keeps the old key in retired/, and returns the old key's endorsement
@@ -89,7 +117,7 @@ impl CaFolder {
         create_private(&next, &Identity::generate())?;
         let next = keyfile::parse_private(&disk::read_existing(&next)?)?;
         let endorsement = Document::endorse(&self.key, &next, now, deadline)?;
-        self.record("rotate", &endorsement)?;
+        self.record("rotate", std::slice::from_ref(&endorsement))?;
         let path =
             self.folder.join("endorsed").join(format!("{}.pem", self.key.public().node_id()));
         if !disk::create(&path, armour::wrap([&endorsement]).as_bytes(), disk::PUBLIC)? {
@@ -98,6 +126,13 @@ impl CaFolder {
         finish_rotation(&self.folder)?;
         Ok(endorsement)
     }
+}
+
+/// Builds the log's entry for a document.
+fn entry(document: &Document) -> serde_json::Value {
+    let mut entry = report::document(document).json;
+    entry["document"] = armour::wrap([document]).into();
+    entry
 }
 
 /// Installs next.key as the CA's key, if an endorsement of next.key has been stored. Every step is

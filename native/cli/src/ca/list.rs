@@ -2,40 +2,45 @@
 
 use std::path::Path;
 
-use barrel_quic_identity::store::Store;
-use barrel_quic_identity::{ErrorKind, PublicKey, Result, clock};
+use barrel_quic_identity::{PublicKey, Result, clock};
 use serde_json::json;
 
-use super::log::CaLog;
+use super::advice;
 use super::register::{Record, Register};
 use crate::report::{self, Report};
 
 /// Lists every key in the CA's log, with its standing, expiry and names. Listing does not need the
 /// CA's private key.
 pub fn run(folder: &Path) -> Result<Report> {
-    let authority = Store::new(folder).get()?;
-    if authority.lineage().is_none() {
-        let cause = format!("there is no ca.pub in {}; check --ca-dir", folder.display());
-        return Err(ErrorKind::NoCa.because(cause));
-    }
-    let register = Register::new(&CaLog::read(&folder.join("ca.log"))?, &authority);
+    let register = Register::read(folder)?;
+    register.ca(folder)?;
     let row = |(key, record): (PublicKey, &Record)| {
         let (last, standing) = (record.certificates.last(), record.standing().name());
         let expires = record.valid_until().or(last.map(|last| last.valid_until)).map(clock::text);
         let mut row = Report::facts(report::key(&key));
-        row.add("names", last.map(|last| last.terms.names.as_str()).into());
+        row.add("names", last.map(|last| last.terms().names.as_str()).into());
         row.add("expires", expires.clone().into());
-        row.add("metadata", json!(last.map(|last| &last.terms.metadata)));
+        row.add("metadata", json!(last.map(|last| &last.terms().metadata)));
         row.add("guest", record.is_guest().into());
         row.add("standing", standing.into());
         row.add("revoked", record.revoked_at.map(clock::text).into());
+        let older =
+            last.and_then(|last| record.beyond(last.terms()).max_by_key(|old| old.valid_until));
+        row.json["older"] = json!(older.map(|old| {
+            let (terms, expires) = (old.terms(), clock::text(old.valid_until));
+            let (names, metadata) = (terms.names.as_str(), &terms.metadata);
+            json!({ "expires": expires, "names": names, "metadata": metadata, "guest": terms.guest })
+        }));
+        let older =
+            older.map(|old| format!("  (an older certificate holds {})", advice::describe(old)));
         let expires = expires.unwrap_or("-".into());
         let guest = if record.is_guest() { " (guest)" } else { "" };
         Report {
             text: format!(
-                "{}  {standing:10}  {expires:20}  {}{guest}",
+                "{}  {standing:10}  {expires:20}  {}{guest}{}",
                 key.node_id(),
-                record.names()
+                record.names(),
+                older.unwrap_or_default()
             ),
             ..row
         }
@@ -45,5 +50,5 @@ pub fn run(folder: &Path) -> Result<Report> {
         format!("{:32}  {:10}  {:20}  names\n{}", "node ID", "standing", "expires", report.text)
             .trim_end()
             .into();
-    Ok(report.warn(register.warnings))
+    Ok(report.warn(register.warning()))
 }

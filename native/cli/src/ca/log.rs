@@ -1,118 +1,146 @@
 //! Reads and appends to ca.log, which has one line of JSON for each action of the CA, such as
 //! signing or revoking.
 
-use std::fs::OpenOptions;
-use std::io::Write;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 
 use barrel_quic_identity::clock::{self, Millis};
-use barrel_quic_identity::{Error, PublicKey, Result, disk, keyfile};
+use barrel_quic_identity::{Error, Result, disk};
 use serde_json::Value;
 
-/// The maximum size of ca.log in bytes, which is enough for about 300,000 entries.
-const MAX_FILE: u64 = 256 << 20;
+/// The maximum size of ca.log in bytes, which is enough for over a million entries.
+const MAX_FILE: u64 = 1 << 30;
 /// The maximum length of a line of ca.log in bytes. The limit is several times the longest line
 /// that the command writes.
 const MAX_LINE: usize = 64 << 10;
+/// The number of entries that are held in memory, and verified, together.
+const BATCH: usize = 1024;
+/// A file that has no entry in this many lines is not a log.
+const MAX_LINES_BEFORE_ENTRY: usize = 1000;
 
+/// What is known about the log as a whole. The entries themselves are not kept.
+#[derive(Default)]
 pub struct CaLog {
     path: PathBuf,
-    entries: Vec<Entry>,
-    /// The line numbers of the first few lines of the log that cannot be parsed.
-    pub damaged: Vec<usize>,
+    /// The number of entries.
+    pub count: usize,
+    /// The latest time of any entry.
+    pub last_time: Millis,
+    /// When `ca renew` last renewed all keys, or 0 if it never has.
+    pub last_renewal: Millis,
+    /// True if the log has the entry of `ca init`.
+    pub has_init: bool,
+    /// The number of the first line that cannot be parsed.
+    pub damaged: Option<usize>,
     /// True if the file lacks a final newline, as after a crash in the middle of a write. The next
     /// entry must then start with a newline.
     ends_mid_line: bool,
 }
 
-struct Entry {
-    line: usize,
-    time: Millis,
-    key: Option<PublicKey>,
-    document: Option<String>,
-    is_issue: bool,
-}
-
-impl Entry {
-    fn new(line: usize, json: &Value) -> Option<Self> {
-        let key = json["key"].as_str().and_then(|text| keyfile::parse_public(text.as_bytes()).ok());
-        let document = json["document"].as_str().map(Into::into);
-        Some(Self {
-            line,
-            time: json["time_ms"].as_u64()?,
-            key,
-            document,
-            is_issue: json["act"] == "issue",
-        })
-    }
+/// One line of the log. Nothing in an entry has been verified.
+pub struct Entry {
+    pub line: usize,
+    pub act: String,
+    pub key: String,
+    pub document: String,
 }
 
 impl CaLog {
-    /// Reads the log at `path`. A missing file counts as an empty log. A line that cannot be
-    /// parsed, for example because a crash cut it short, is skipped and noted in `damaged`.
-    pub fn read(path: &Path) -> Result<Self> {
-        let bytes =
-            if disk::exists(path) { disk::read_up_to(path, MAX_FILE)? } else { Vec::new().into() };
-        let ends_mid_line = bytes.last().is_some_and(|&last| last != b'\n');
-        let mut log =
-            Self { path: path.into(), entries: Vec::new(), damaged: Vec::new(), ends_mid_line };
-        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-        let lines = (1..).zip(text.split(|&byte| byte == b'\n'));
-        for (number, line) in lines.filter(|(_, line)| !line.trim_ascii().is_empty()) {
-            let json =
-                if line.len() <= MAX_LINE { serde_json::from_slice(line).ok() } else { None };
-            match json.and_then(|json| Entry::new(number, &json)) {
-                Some(entry) => log.entries.push(entry),
-                // Remember only the first ten damaged lines: a file that is not a log at all could
-                // have millions.
-                None if log.damaged.len() < 10 => log.damaged.push(number),
-                None => {}
-            }
+    /// Reads the log at `path`, and passes its entries to `take` in batches. A missing file counts
+    /// as an empty log. A line that cannot be parsed, for example because a crash cut it short, is
+    /// skipped and noted in `damaged`.
+    pub fn read(path: &Path, take: impl FnMut(&[Entry])) -> Result<Self> {
+        let mut log = Self { path: path.into(), ..Self::default() };
+        if disk::exists(path) {
+            log.scan(take).map_err(Error::file("read", path))?;
         }
         Ok(log)
     }
 
-    pub fn count(&self) -> usize {
-        self.entries.len()
+    fn scan(&mut self, mut take: impl FnMut(&[Entry])) -> io::Result<()> {
+        // Check the file type before opening, because opening a named pipe can block for ever.
+        let metadata = fs::metadata(&self.path)?;
+        if !metadata.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        if metadata.len() > MAX_FILE {
+            return Err(io::Error::other(disk::too_large(MAX_FILE)));
+        }
+        let mut file = BufReader::new(File::open(&self.path)?);
+        let (mut bytes, mut batch) = (Vec::new(), Vec::new());
+        for number in 1.. {
+            bytes.clear();
+            if file.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut bytes)? == 0 {
+                break;
+            }
+            if self.count == 0 && number > MAX_LINES_BEFORE_ENTRY {
+                return Err(io::Error::other(
+                    "it is not a CA's log; restore the log from a backup",
+                ));
+            }
+            self.ends_mid_line = !bytes.ends_with(b"\n");
+            let is_too_long = self.ends_mid_line && file.skip_until(b'\n')? > 0;
+            let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
+            if text.is_empty() && !is_too_long {
+                continue;
+            }
+            let json = serde_json::from_slice(text).ok().filter(|_| !is_too_long);
+            match json.and_then(|json| self.note(number, &json)) {
+                Some(entry) => batch.push(entry),
+                None => self.damaged = self.damaged.or(Some(number)),
+            }
+            if batch.len() == BATCH {
+                take(&std::mem::take(&mut batch));
+            }
+        }
+        take(&batch);
+        Ok(())
+    }
+
+    /// Counts one line of JSON in, or returns `None` if it is not an entry.
+    fn note(&mut self, line: usize, json: &Value) -> Option<Entry> {
+        let time = json["time_ms"].as_u64()?;
+        self.count += 1;
+        self.last_time = self.last_time.max(time);
+        self.has_init |= json["act"] == "init";
+        if json["renew_all"] == true {
+            self.last_renewal = self.last_renewal.max(time);
+        }
+        let text = |name: &str| json[name].as_str().unwrap_or_default().to_owned();
+        Some(Entry { line, act: text("act"), key: text("key"), document: text("document") })
     }
 
     /// Returns the timestamp for the next entry, which is later than every existing entry even if
     /// the clock has been set back. A revocation covers only the certificates that have an earlier
     /// time.
     pub fn next_time(&self) -> Millis {
-        self.entries
-            .iter()
-            .map(|entry| entry.time.saturating_add(1))
-            .fold(clock::now(), Millis::max)
+        clock::now().max(self.last_time.saturating_add(1))
     }
 
-    /// Returns the public key that each log entry is about.
-    pub fn keys(&self) -> impl Iterator<Item = PublicKey> {
-        self.entries.iter().filter_map(|entry| entry.key)
-    }
-
-    /// Returns the keys that `ca issue` generated for identity lines.
-    pub fn line_keys(&self) -> impl Iterator<Item = PublicKey> {
-        self.entries.iter().filter(|entry| entry.is_issue).filter_map(|entry| entry.key)
-    }
-
-    /// Returns the text of each signed document in the log, together with its line number.
-    pub fn documents(&self) -> impl Iterator<Item = (usize, &str)> {
-        self.entries.iter().filter_map(|entry| Some((entry.line, entry.document.as_deref()?)))
-    }
-
-    /// Adds `action` and `time` to the JSON object `entry`, appends it to the log, and syncs the
-    /// file to disk.
-    pub fn append(&mut self, action: &str, time: Millis, mut entry: Value) -> Result<()> {
-        (entry["act"], entry["time_ms"]) = (action.into(), time.into());
-        let line = format!("{}{entry}\n", if self.ends_mid_line { "\n" } else { "" });
+    /// Adds `action` and `time` to each JSON object in `entries`, appends them to the log, and
+    /// syncs the file to disk once. If that fails, as on a full disk, the log is left as it was.
+    pub fn append(
+        &mut self,
+        action: &str,
+        time: Millis,
+        entries: impl IntoIterator<Item = Value>,
+    ) -> Result<()> {
+        let mut text = String::from(if self.ends_mid_line { "\n" } else { "" });
+        for mut entry in entries {
+            (entry["act"], entry["time_ms"]) = (action.into(), time.into());
+            self.note(0, &entry);
+            text += &format!("{entry}\n");
+        }
         let write = || {
             let mut file = OpenOptions::new().append(true).create(true).open(&self.path)?;
-            file.write_all(line.as_bytes())?;
-            file.sync_all()
+            let length = file.metadata()?.len();
+            file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).inspect_err(|_| {
+                // If this fails too, the next command reports the torn line.
+                let _ = file.set_len(length);
+            })
         };
         write().map_err(Error::file("write", &self.path))?;
-        self.entries.extend(Entry::new(0, &entry));
         self.ends_mid_line = false;
         Ok(())
     }

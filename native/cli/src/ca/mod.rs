@@ -1,11 +1,15 @@
 //! The `ca` commands, which run a certificate authority (CA) out of a folder.
 
+mod advice;
+mod bundle;
 mod certify;
 mod folder;
+mod history;
 mod list;
 mod log;
 mod output;
 mod register;
+mod renew;
 mod revoke;
 mod subject;
 
@@ -13,7 +17,7 @@ use std::path::Path;
 
 use barrel_quic_identity::Result;
 use barrel_quic_identity::ca::{Authority, Kind};
-use barrel_quic_identity::store::{Store, setting};
+use barrel_quic_identity::store::setting;
 
 use crate::args::CaCommand;
 use crate::report::{self, Report};
@@ -32,7 +36,7 @@ pub fn run(command: CaCommand) -> Result<Report> {
         CaCommand::Sign { key, terms, options } => certify::sign(&options, &key, terms),
         CaCommand::Issue { terms, options } => certify::issue(&options, terms),
         CaCommand::Renew { key, expires, out_dir, options } => {
-            certify::renew(&options, key.as_deref(), expires, out_dir.as_deref())
+            renew::run(&options, key.as_deref(), expires, out_dir.as_deref())
         }
         CaCommand::Revoke { name: Some(name), options, .. } => revoke::by_name(&options, &name),
         CaCommand::Revoke { key, options, .. } => {
@@ -40,8 +44,11 @@ pub fn run(command: CaCommand) -> Result<Report> {
         }
         CaCommand::Rotate { grace, options } => {
             let ca = output::open(&options, Kind::Endorsement)?;
-            let now = ca.log.next_time();
+            let now = ca.register.log.next_time();
             output::emit(&[ca.rotate(now, certify::time_after(grace))?], options.out.as_deref())
+        }
+        CaCommand::Bundle { ca_dir, out } => {
+            bundle::run(&setting::folder(&ca_dir, "ca.pub")?, out.as_deref())
         }
         CaCommand::List { ca_dir } => list::run(&setting::folder(&ca_dir, "ca.pub")?),
     }
@@ -50,8 +57,7 @@ pub fn run(command: CaCommand) -> Result<Report> {
 /// Loads the CA's public key and statements from `folder`. If the folder has a ca.log, the
 /// revocations recorded in that log are included.
 pub fn authority(folder: &Path) -> Result<Authority> {
-    let mut authority = Authority::clone(&*Store::new(folder).get()?);
-    let register = Register::new(&CaLog::read(&folder.join("ca.log"))?, &authority);
-    authority.learn(&register.revocations);
+    let Register { mut authority, revocations, .. } = Register::read(folder)?;
+    authority.learn(&revocations);
     Ok(authority)
 }

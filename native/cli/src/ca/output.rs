@@ -1,11 +1,15 @@
 //! Outputs the documents that the CA signs, to standard output or to the file that `--out` names,
 //! and guards against overwriting the wrong file.
 
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use barrel_quic_identity::ca::{Document, Kind, armour};
 use barrel_quic_identity::store::{self, IdentityLine};
-use barrel_quic_identity::{ErrorKind, Result, disk};
+use barrel_quic_identity::{Error, ErrorKind, Identity, PublicKey, Result, disk};
+use zeroize::Zeroizing;
 
 use super::folder::CaFolder;
 use crate::args::SigningOptions;
@@ -18,7 +22,7 @@ pub fn open(options: &SigningOptions, kind: Kind) -> Result<CaFolder> {
     if let Some(out) = &options.out {
         check_replaceable(out, kind)?;
     }
-    CaFolder::open(&options.ca_dir)
+    CaFolder::open(options)
 }
 
 /// Writes the documents to the file `out`, or puts them in the report to be printed if `out` is
@@ -48,20 +52,65 @@ pub fn emit(documents: &[Document], out: Option<&Path>) -> Result<Report> {
             ),
         }
     });
-    disk::replace(out, text.as_bytes(), disk::PUBLIC).map_err(|error| {
-        error.kind.because(format!("{error}. It is signed all the same, and is in ca.log"))
-    })?;
+    disk::replace(out, text.as_bytes(), disk::PUBLIC).map_err(signed_anyway)?;
     report.add("file", out.to_string_lossy().into());
     Ok(report.warn(lost).warn(mismatch::misplaced_node_cert(out, &documents[0])))
+}
+
+/// Writes a certificate as [`emit`] does, but does not wait for the disk. One run may write
+/// thousands of certificates, and ca.log already holds them safely.
+pub fn emit_unsynced(documents: &[Document], out: &Path) -> Result<Report> {
+    let (mut report, text) = (report::document(&documents[0]), armour::wrap(documents));
+    let write = || -> io::Result<()> {
+        let folder = out.parent().unwrap_or(out);
+        fs::create_dir_all(folder)?;
+        let mode = Permissions::from_mode(disk::PUBLIC);
+        let mut file = tempfile::Builder::new().permissions(mode).tempfile_in(folder)?;
+        file.write_all(text.as_bytes())?;
+        file.persist(out)?;
+        Ok(())
+    };
+    write().map_err(Error::file("write", out)).map_err(signed_anyway)?;
+    report.json["document"] = text.into();
+    report.add("file", out.to_string_lossy().into());
+    Ok(report)
+}
+
+fn signed_anyway(error: Error) -> Error {
+    error.kind.because(format!("{error}. It is signed all the same, and is in ca.log"))
+}
+
+/// Builds an identity line with the CA's statements so far. Writes the line to the file `out`, or
+/// puts it in the report to be printed if `out` is `None`.
+pub fn emit_line(
+    ca: &CaFolder,
+    identity: Identity,
+    certificate: &Document,
+    out: Option<&Path>,
+) -> Result<Report> {
+    /// An identity line longer than this many bytes gets a warning. Linux refuses to start a
+    /// program with an environment variable of 128 KiB, and some secret stores accept only half of
+    /// that.
+    const LONG_LINE_BYTES: usize = 60_000;
+    let (mut report, certificate) = (report::document(certificate), certificate.clone());
+    let statements = [ca.register.authority.endorsements(), &ca.register.revocations].concat();
+    let line = IdentityLine { identity, ca: ca.key.public(), certificate, statements }.encode();
+    if let Some(out) = out {
+        disk::replace(out, Zeroizing::new([&line, "\n"].concat()).as_bytes(), disk::SECRET)?;
+        report.add("file", out.to_string_lossy().into());
+    } else {
+        (report.text, report.json["line"]) = (line.to_string(), line.as_str().into());
+    }
+    let long =
+        "with its revocations, the line may be too long for a variable; use auth_identity_file";
+    Ok(report.warn((line.len() > LONG_LINE_BYTES).then(|| long.into())))
 }
 
 /// Checks that a document of this kind may be written to `path`. An existing file must be empty or
 /// hold CA documents, because any other file might be a key. A name that ends in .key or .pub is
 /// always refused, because such a file would later be read as a key.
 pub fn check_replaceable(path: &Path, kind: Kind) -> Result<()> {
-    let is_for_a_key = path.extension().is_some_and(|end| end == "key" || end == "pub");
-    let is_empty = path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0);
-    let cause = if is_for_a_key || (disk::exists(path) && !is_empty && read(path).is_err()) {
+    let cause = if is_named_for_a_key(path) || (!is_vacant(path) && read(path).is_err()) {
         "--out replaces only a certificate, a revocation or an endorsement, and never a key"
     } else if kind != Kind::Certificate && path.ends_with("node.cert") {
         "no node would start with this in place of its certificate; give --out another name"
@@ -72,17 +121,31 @@ pub fn check_replaceable(path: &Path, kind: Kind) -> Result<()> {
 }
 
 /// Checks that an identity line may be written to `path`. An existing file must be empty, or hold
-/// an identity line and nothing else.
-pub fn check_replaceable_by_line(path: &Path) -> Result<()> {
-    let is_line = |bytes: &[u8]| {
-        bytes.is_empty() || (bytes.starts_with(b"bqid") && IdentityLine::parse(bytes).is_ok())
-    };
-    if disk::exists(path)
-        && !disk::read_up_to(path, armour::MAX_TEXT).is_ok_and(|bytes| is_line(&bytes))
-    {
-        return Err(ErrorKind::File.because("--out replaces only an identity line").within(path));
+/// an identity line and nothing else. If `key` is given, that line must be for this key.
+pub fn check_replaceable_by_line(path: &Path, key: Option<PublicKey>) -> Result<()> {
+    if is_vacant(path) {
+        return Ok(());
     }
-    Ok(())
+    let bytes = disk::read_up_to(path, armour::MAX_TEXT).ok();
+    let line = bytes.filter(|bytes| bytes.starts_with(b"bqid"));
+    let cause = match line.and_then(|bytes| IdentityLine::parse(&bytes).ok()) {
+        None => "--out replaces only an identity line",
+        Some(line) if key.is_some_and(|key| key != line.identity.public()) => {
+            "it holds the line of another key, which would be lost; give --out another name"
+        }
+        Some(_) => return Ok(()),
+    };
+    Err(ErrorKind::File.because(cause).within(path))
+}
+
+/// Returns whether a file of this name would later be read as a key.
+pub fn is_named_for_a_key(path: &Path) -> bool {
+    path.extension().is_some_and(|end| end == "key" || end == "pub" || end == "agent")
+}
+
+/// Returns whether `path` does not exist, or is an empty file.
+pub fn is_vacant(path: &Path) -> bool {
+    !disk::exists(path) || path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0)
 }
 
 fn read(path: &Path) -> Result<Vec<Document>> {

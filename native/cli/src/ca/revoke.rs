@@ -5,7 +5,7 @@ use barrel_quic_identity::{ErrorKind, KeyName, Pattern, PublicKey, Result, shell
 
 use super::folder::CaFolder;
 use super::output;
-use super::register::{Record, Register};
+use super::register::Record;
 use super::subject::{key_name, subject};
 use crate::args::SigningOptions;
 use crate::report::{self, Report};
@@ -17,24 +17,23 @@ const MAX_KEYS_SHOWN: usize = 10;
 /// Revokes the one key that the command-line argument refers to.
 pub fn by_key(options: &SigningOptions, argument: &str) -> Result<Report> {
     let (ca, name) = (output::open(options, Kind::Revocation)?, key_name(argument)?);
-    if matches!(name, KeyName::Hex(_)) && name.find(ca.log.keys()).is_none() {
+    if matches!(name, KeyName::Hex(_)) && name.find(ca.register.keys()).is_none() {
         let cause = "that is not in ca.log, and may be a fingerprint; give the key as a file or as an \
                      ssh-ed25519 line";
         return Err(ErrorKind::BadKey.because(cause));
     }
-    let ((key, _), register) = (subject(&ca, name)?, ca.register()?);
-    let names: Vec<_> = register.get(&key).into_iter().flat_map(patterns).collect();
+    let (key, _) = subject(&ca, name)?;
+    let names: Vec<_> = ca.register.get(&key).into_iter().flat_map(patterns).cloned().collect();
     let unknown = names.is_empty().then(|| {
         "this CA has never signed that key. If its node had another before, that one still gets in; \
          `ca list` shows them".into()
     });
-    Ok(revoke(ca, options, &register, &[key], &names)?.warn(unknown))
+    Ok(revoke(ca, options, &[key], &names)?.warn(unknown))
 }
 
 /// Revokes every key that the log has a certificate for under the node name or pattern `name`.
 pub fn by_name(options: &SigningOptions, name: &Pattern) -> Result<Report> {
     let ca = output::open(options, Kind::Revocation)?;
-    let register = ca.register()?;
     // A certificate for `c@*` belongs to the node c, so revoking `c@host` includes it. A pattern
     // with a * before the @ may be shared by many nodes, so its keys are revoked only if `name`
     // covers the whole pattern.
@@ -43,7 +42,7 @@ pub fn by_name(options: &SigningOptions, name: &Pattern) -> Result<Report> {
             names.as_str().split('@').next().is_some_and(|alive| !alive.contains('*'));
         name.covers(names) || (is_one_node && names.covers(name))
     };
-    let all = register.all();
+    let all = ca.register.all();
     let matching = all.iter().filter(|(_, record)| patterns(record).any(is_of_name));
     let keys: Vec<_> = matching.map(|(key, _)| *key).collect();
     if keys.is_empty() {
@@ -55,7 +54,7 @@ pub fn by_name(options: &SigningOptions, name: &Pattern) -> Result<Report> {
         let cause = format!("ca.log has no certificate under the name {}; {hint}", name.as_str());
         return Err(ErrorKind::BadName.because(cause));
     }
-    revoke(ca, options, &register, &keys, &[name])
+    revoke(ca, options, &keys, std::slice::from_ref(name))
 }
 
 /// Formats a `ca revoke` command line for this CA, which the user can paste into a shell.
@@ -68,16 +67,14 @@ pub fn command(ca: &CaFolder, what: &str) -> String {
 fn revoke(
     mut ca: CaFolder,
     options: &SigningOptions,
-    register: &Register,
     keys: &[PublicKey],
-    names: &[&Pattern],
+    names: &[Pattern],
 ) -> Result<Report> {
-    let mut revocations = Vec::new();
-    for key in keys {
-        let revocation = Document::revoke(&ca.key, *key, ca.log.next_time())?;
-        ca.record("revoke", &revocation)?;
-        revocations.push(revocation);
-    }
+    let (time, lost) = (ca.register.log.next_time(), ca.register.warning());
+    let revocations = keys.iter().map(|key| Document::revoke(&ca.key, *key, time));
+    let revocations = revocations.collect::<Result<Vec<_>>>()?;
+    ca.record("revoke", &revocations)?;
+    let register = &ca.register;
     let mut report = output::emit(&revocations, options.out.as_deref())?;
     let line = |key: &PublicKey| {
         format!("{} {}", key.node_id(), register.get(key).map_or("-", Record::names))
@@ -86,27 +83,23 @@ fn revoke(
     if let Some(out) = &options.out {
         let out = std::path::absolute(out).unwrap_or(out.clone());
         report.add("revoked", keys.iter().map(line).collect());
-        report.add(
-            "next",
-            format!("on any one node: barrel_quic:revoke({{file, {:?}}})", out.to_string_lossy())
-                .into(),
+        let next = format!(
+            "publish a new bundle from `barrel-quic ca bundle --ca-dir {}`, which nodes with no disk \
+             need after a restart. To act at once, over dist links and guest links, run on any one \
+             node: barrel_quic:revoke({{file, {:?}}})",
+            shell::path(&ca.folder),
+            out.to_string_lossy()
         );
+        report.add("next", next.into());
     }
-    let is_guest = |key| register.get(key).is_some_and(Record::is_guest);
-    report = report.warn(keys.iter().any(is_guest).then(|| {
-        "revocations spread over dist links: give this one also to each VM that takes guests and has \
-         no distribution".to_owned()
-    }));
     let overlaps =
         |theirs: &Pattern| names.iter().any(|ours| ours.covers(theirs) || theirs.covers(ours));
     // An identity line is usually revoked because a newer line has replaced it. The newer line is
     // meant to keep its access, so leave it out of the warning.
     let is_successor = |record: &Record| {
-        let issued = |record: &Record| {
-            record.certificates.first().filter(|_| record.is_line).map(|first| first.issued)
-        };
         keys.iter().all(|key| {
-            register.get(key).and_then(issued).is_some_and(|old| Some(old) < issued(record))
+            let old = register.get(key).and_then(Record::line_issued);
+            old.is_some() && old < record.line_issued()
         })
     };
     let others: Vec<_> = (register.all().into_iter())
@@ -123,9 +116,9 @@ fn revoke(
              not to stay, such as an earlier key of the same node:{shown}"
         )
     });
-    Ok(report.warn(register.warnings.clone()).warn(left))
+    Ok(report.warn(lost).warn(left))
 }
 
 fn patterns(record: &Record) -> impl Iterator<Item = &Pattern> {
-    record.certificates.iter().map(|each| &each.terms.names)
+    record.certificates.iter().map(|each| &each.terms().names)
 }

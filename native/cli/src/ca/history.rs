@@ -1,0 +1,44 @@
+//! Keeps ca.log short, by moving the certificates that renewals have replaced into the folder
+//! history/. No command reads that folder, so it may be compressed or moved elsewhere.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::path::Path;
+
+use barrel_quic_identity::clock::{self, Millis};
+use tempfile::NamedTempFile;
+
+/// Lines are moved only once there are this many, so that a small CA has few files.
+pub const MIN_LINES: usize = 1000;
+
+/// Moves the lines with these numbers, unchanged, from ca.log to a new file that is named after
+/// `time`. The new file is on disk before ca.log is replaced, so a crash can repeat lines in the
+/// history but cannot lose any. The caller must hold the folder's lock.
+pub fn move_lines(folder: &Path, numbers: &BTreeSet<usize>, time: Millis) -> io::Result<()> {
+    // If ca.log is a symbolic link, replace the file that it points to.
+    let (log, history) = (folder.join("ca.log").canonicalize()?, folder.join("history"));
+    let log_folder = log.parent().unwrap_or(folder);
+    fs::create_dir_all(&history)?;
+    let (kept, moved) = (NamedTempFile::new_in(log_folder)?, NamedTempFile::new_in(&history)?);
+    let mut writers = [kept.as_file(), moved.as_file()].map(BufWriter::new);
+    for (number, line) in (1..).zip(BufReader::new(File::open(&log)?).split(b'\n')) {
+        let writer = &mut writers[usize::from(numbers.contains(&number))];
+        writer.write_all(&line?)?;
+        writer.write_all(b"\n")?;
+    }
+    for writer in writers {
+        let file = writer.into_inner()?;
+        file.set_permissions(log.metadata()?.permissions())?;
+        file.sync_all()?;
+    }
+    let path = history.join(format!("{}-{time}.log", &clock::text(time)[.."YYYY-MM-DD".len()]));
+    moved.persist_noclobber(&path)?;
+    File::open(&history)?.sync_all()?;
+    File::open(folder)?.sync_all()?;
+    if let Err(failure) = kept.persist(&log) {
+        fs::remove_file(&path)?;
+        return Err(failure.error);
+    }
+    File::open(log_folder)?.sync_all()
+}

@@ -1,0 +1,123 @@
+//! Tests of `ca bundle`, and of the commands that read a bundle.
+
+use std::fs;
+
+use barrel_quic_identity::ca::{Bundle, Document};
+use serde_json::Value;
+use workdir::Workdir;
+
+mod workdir;
+
+/// Runs `ca bundle`, and returns the documents in the bundle, sorted.
+fn bundled(workdir: &Workdir) -> Vec<Vec<u8>> {
+    workdir.json("ca bundle --out bundle.pem");
+    let documents = Bundle::read(&workdir.path("bundle.pem")).unwrap().into_documents().unwrap();
+    sorted(documents.iter().map(|each| each.bytes().to_vec()).collect())
+}
+
+/// Returns the first document in each of the commands' outputs, sorted.
+fn signed(outputs: &[&Value]) -> Vec<Vec<u8>> {
+    let first = |output: &&Value| {
+        let text = output["document"].as_str().unwrap();
+        let bytes = barrel_quic_identity::ca::armour::unwrap(text.as_bytes()).unwrap();
+        Document::decode_all(&bytes).unwrap()[0].bytes().to_vec()
+    };
+    sorted(outputs.iter().map(first).collect())
+}
+
+fn sorted(mut documents: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
+    documents.sort();
+    documents
+}
+
+#[test]
+fn a_bundle_has_the_statements_and_the_newest_certificate_of_each_kind() {
+    let workdir = Workdir::new();
+    assert_eq!(bundled(&workdir), signed(&[]));
+    workdir.sign("--expires 1d --meta role=admin");
+    let node = workdir.sign("--expires 1d --meta role=worker");
+    let guest = workdir.sign("--expires 1d --guest");
+    workdir.json("ca issue --name expired@* --expires 1ms");
+    workdir.json("ca issue --name revoked@* --expires 1d --out revoked");
+    let (revocation, endorsement) = (workdir.json("ca revoke revoked"), workdir.json("ca rotate"));
+    fs::remove_file(workdir.path("ca/ca.key")).unwrap();
+    assert_eq!(bundled(&workdir), signed(&[&node, &guest, &revocation, &endorsement]));
+    assert_eq!(workdir.paste("barrel-quic ca bundle").stdout, workdir.bytes("bundle.pem"));
+}
+
+#[test]
+fn an_expired_certificate_stays_while_an_older_one_would_count_in_its_place() {
+    let workdir = Workdir::new();
+    workdir.sign("--expires 1d --meta role=admin");
+    let demoted = workdir.sign("--expires 1ms --meta role=worker");
+    assert_eq!(bundled(&workdir), signed(&[&demoted]));
+    let revocation = workdir.json("ca revoke data/keys/node.pub");
+    assert_eq!(bundled(&workdir), signed(&[&revocation]));
+    let readmitted = workdir.sign("--expires 1d");
+    assert_eq!(bundled(&workdir), signed(&[&revocation, &readmitted]));
+}
+
+#[test]
+fn no_bundle_is_made_from_a_log_that_may_have_lost_a_revocation() {
+    let workdir = Workdir::new();
+    workdir.json("ca revoke data/keys/node.pub");
+    let log = String::from_utf8(workdir.bytes("ca/ca.log")).unwrap();
+    for damaged in [&log[..log.len() - 9], &log.replace("\"document\"", "\"dokument\"")] {
+        fs::write(workdir.path("ca/ca.log"), damaged).unwrap();
+        workdir.says("ca bundle --out bundle.pem", 1, "line 2 of ca.log cannot be read");
+    }
+    fs::remove_file(workdir.path("ca/ca.log")).unwrap();
+    workdir.says("ca bundle --out bundle.pem", 1, "ca.log is missing");
+    assert!(!workdir.path("bundle.pem").exists());
+    workdir.sign("--expires 1d");
+    workdir.says("ca bundle", 0, "If its beginning is lost");
+    workdir.says("ca bundle --ca-dir data", 1, "there is no ca.pub");
+}
+
+#[test]
+fn a_stale_copy_of_the_folder_does_not_replace_a_later_bundle() {
+    let acts = [
+        ("ca revoke data/keys/node.pub", "drop its revocation"),
+        ("ca rotate", "drop its endorsement"),
+        ("ca sign data/keys/node.pub --name b@* --expires 1d", "drop its certificate"),
+    ];
+    for (act, words) in acts {
+        let workdir = Workdir::new();
+        workdir.sign("--expires 1d");
+        assert!(workdir.paste("cp -R ca stale").status.success());
+        workdir.json(act);
+        workdir.json("ca bundle --out bundle.pem");
+        let before = workdir.bytes("bundle.pem");
+        workdir.says("ca bundle --ca-dir stale --out bundle.pem", 1, words);
+        assert_eq!(workdir.bytes("bundle.pem"), before);
+    }
+}
+
+#[test]
+fn only_a_bundle_or_an_empty_file_is_replaced() {
+    let workdir = Workdir::new();
+    workdir.sign("--expires 1d --out a.cert");
+    let text = workdir.json("ca bundle")["document"].as_str().unwrap().to_owned();
+    fs::write(workdir.path("map.yaml"), format!("data:\n  bundle: |\n{text}")).unwrap();
+    for file in ["a.cert", "ca/ca.log", "map.yaml"] {
+        let before = workdir.bytes(file);
+        workdir.says(&format!("ca bundle --out {file}"), 1, "replaces only an empty file");
+        assert_eq!(workdir.bytes(file), before);
+    }
+    workdir.says("ca bundle --out ca/next.key", 1, "that name is for a key");
+    for (before, words) in [("", "file"), (&text[..90], "It has been replaced")] {
+        fs::write(workdir.path("bundle.pem"), before).unwrap();
+        workdir.says("ca bundle --out bundle.pem", 0, words);
+        assert_eq!(workdir.bytes("bundle.pem"), text.as_bytes());
+    }
+    workdir.says("ca revoke a.cert --out bundle.pem", 1, "replaces only a certificate");
+}
+
+#[test]
+fn a_revocation_from_another_ca_is_left_out() {
+    let workdir = Workdir::new();
+    workdir.json("ca init --ca-dir other");
+    workdir.json("ca revoke data/keys/node.pub --ca-dir other --out ca/revoked/r.pem");
+    workdir.says("ca bundle", 0, "nodes cannot verify them: 1 in all");
+    assert_eq!(bundled(&workdir), signed(&[]));
+}
