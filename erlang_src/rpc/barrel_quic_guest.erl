@@ -78,11 +78,9 @@ init(Key) ->
 
 -spec handle_call({adopt, barrel_quic_nif:link_id()}, gen_server:from(), #st{}) -> outcome().
 handle_call({adopt, Id}, From, #st{} = State) ->
+    Next = case add_link(Id, {link, Id}, State) of {ok, _Port, Linked} -> Linked; error -> State end,
     gen_server:reply(From, ok),
-    case add_link(Id, {link, Id}, State) of
-        {ok, _Port, Linked} -> continue(Linked, 0);
-        error -> continue(State, 0)
-    end;
+    continue(Next, 0);
 handle_call(_Request, _From, StateOfOldRelease) ->
     {stop, {shutdown, upgraded}, StateOfOldRelease}.
 

@@ -104,7 +104,9 @@ fn a_revocation_covers_certificates_up_to_its_time_and_of_earlier_cas() {
         [revoked, revoked, None]
     );
     // A thief of the old CA's key can write any time, and still cannot outdo the new one.
-    store.accept(Document::revoke(&key(4), key(1).public(), NOW).unwrap().bytes(), None).unwrap();
+    store
+        .accept_from_peer(Document::revoke(&key(4), key(1).public(), NOW).unwrap().bytes(), &[])
+        .unwrap();
     assert_eq!([verdict(3, u64::MAX), verdict(4, NOW + 1)], [revoked, None]);
 }
 
@@ -170,7 +172,7 @@ fn a_revocation_of_a_fingerprint_is_one_of_its_key() {
     let mut keys = (10..).map(|seed| key(seed).public());
     let victim = keys.find(|key| PublicKey(key.digest()).is_sound()).unwrap();
     let revocation = Document::revoke(&key(3), PublicKey(victim.digest()), NOW).unwrap();
-    store.accept(revocation.bytes(), None).unwrap();
+    store.accept_from_peer(revocation.bytes(), &[]).unwrap();
     assert_eq!(store.get().unwrap().vet(&[victim], &[], NOW).unwrap_err().reason, Reason::Revoked);
 }
 

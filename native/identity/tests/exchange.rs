@@ -2,7 +2,9 @@
 //! order in which it finds faults.
 
 use barrel_quic_identity::admission::{Dialled, Method, Offer, Policy, Profile, Surroundings};
-use barrel_quic_identity::handshake::message::{Challenge, FALLBACK, Hello, Message, REASSEMBLY};
+use barrel_quic_identity::handshake::message::{
+    Challenge, FALLBACK, Hello, Message, REASSEMBLY, STATEMENTS,
+};
 use barrel_quic_identity::handshake::{GuestHandshake, Handshake, Progress, Role, Setup};
 use barrel_quic_identity::{Identity, Party, PublicKey, Reason, Refusal};
 use ed25519_dalek::{Signer, SigningKey};
