@@ -57,7 +57,7 @@ hand_over(#{id := Id, key := #{public_key := Key}} = Link) ->
 hand_over(undefined) ->
     {stop, normal, none}.
 
-%% A link's port outlives the link for a moment, and the link's row in the guest table does not.
+%% The guest table is checked, because the port's `DOWN' arrives a little after the link has ended.
 -spec handle_call(find, gen_server:from(), link()) -> {reply, {ok, link()}, link()} | {stop, normal, link()}.
 handle_call(find, _From, {_Key, Id} = Link) ->
     case barrel_quic_guest_table:get({port, Id}) of

@@ -31,11 +31,12 @@ link_up(#{direction := incoming}) -> ok.
 tell_all() ->
     gen_server:cast(?MODULE, tell_all).
 
-%% Returns the built-in handler, which every admitted peer may call. A key can have 16 links, each with an exchange.
+%% Returns the built-in handler, which every admitted peer may call. Its calls take a dirty scheduler, so a key gets few
+%% at a time. A key with many links tries again after `overloaded'.
 -spec handler() -> #exposed{}.
 handler() ->
     #exposed{name = ?STATEMENTS, handler = fun ?MODULE:answer/2, roles = any, max_size = ?MAX_SIZE,
-             max_concurrent = 16}.
+             max_concurrent = 4}.
 
 %% A request that cannot be read gets an empty answer, which ends the exchange.
 -spec answer(barrel_quic_rpc:caller(), term()) -> binary().

@@ -169,8 +169,9 @@ a_lesser_role_ends_a_guests_right(Config) ->
     reports(Device, by_role(Hub), Hub),
     ca(Ca, ["sign", node_id(Line), "--guest", "--meta", "role=viewer", "--expires", "1d"]),
     publish(Ca, File, Hub),
-    fails(no_such_name, call(Device, by_role(Hub), report, 1)),
-    fails(not_admitted, call(device(Cluster, Line), by_role(Hub), report, 1)).
+    guests:await_links(Device, 0),
+    fails(not_admitted, call(Device, by_role(Hub), report, 1)),
+    harness:contains("viewer", harness:logged(Hub, #{what => refused, reason => not_admitted})).
 
 revoke_tells_of_a_guest_link_that_stays_up(Config) ->
     {Cluster, Ca, _} = setting(Config),

@@ -1,7 +1,7 @@
 //! The trust bundle as text, and what a node learns from it.
 
 use barrel_quic_identity::admission::{Mode, Policy};
-use barrel_quic_identity::ca::{Bundle, Certificate, Document};
+use barrel_quic_identity::ca::{Bundle, Certificate, Document, Sender};
 use barrel_quic_identity::{ErrorKind, Home, Identity, KeyFolder, Pattern, Reason, Result, Trust};
 use base64ct::{Base64, Encoding};
 use sha2::{Digest, Sha256};
@@ -174,6 +174,8 @@ fn the_newest_certificate_of_the_same_kind_is_judged() {
         both("newer")
     );
     assert_eq!(node.roles(&[], NOW), [Err(Reason::NoCertificate), Err(Reason::NoCertificate)]);
+    let self_signed = certify(PEER, PEER, NOW, "admin", false);
+    assert_eq!(node.roles(self_signed.bytes(), NOW)[0], Err(Reason::BadCertificate));
     let of_another = certify(CA, STRANGER, NOW, "admin", false);
     assert_eq!(node.roles(of_another.bytes(), NOW)[0], Err(Reason::BadCertificate));
 }
@@ -234,13 +236,60 @@ fn a_bundle_is_read_while_the_key_folder_is_gone() {
 
 #[test]
 fn a_peer_can_bring_only_signed_certificates_for_the_keys_of_its_link() {
-    let node = Node::new(None);
+    let node = Node::new(Some(certify(CA, OWN, NOW - 1, "a", true)));
+    let sender = Sender { keys: vec![key(PEER).public()], ..Sender::default() };
     let [own, peers, others] =
         [OWN, PEER, STRANGER].map(|holder| certify(CA, holder, NOW, "a", true));
     let mut forged = certify(CA, PEER, NOW + 1, "admin", true).bytes().to_vec();
     *forged.last_chunk_mut::<40>().unwrap().first_mut().unwrap() ^= 1;
     let foreign = certify(STRANGER, PEER, NOW + 1, "admin", true);
     let sent = [forged, Document::encode_all([&foreign, &others, &own, &peers])].concat();
-    let accepted = node.trust.accept_from_peer(&sent, &[key(PEER).public()]).unwrap();
+    let accepted = node.trust.accept_from_peer(&sent, sender).unwrap();
     assert_eq!(accepted.certificates, [own, peers]);
+}
+
+#[test]
+fn a_renewal_that_overlooks_a_revocation_lets_nobody_back_in() {
+    let (node, revocation) = (Node::new(None), revoke(CA, PEER, NOW + 1));
+    let [shown, renewed] = [NOW, NOW + 2].map(|time| certify(CA, PEER, time, "a", false));
+    let warns = || node.trust.faulty_files().iter().any(|warning| warning.contains("stale copy"));
+    node.trust.accept_from_peer(revocation.bytes(), Sender::default()).unwrap();
+    node.give(&bundle(CA, std::slice::from_ref(&shown))).unwrap();
+    assert!(!warns());
+    node.give(&bundle(CA, std::slice::from_ref(&renewed))).unwrap();
+    assert_eq!((&node.roles(shown.bytes(), NOW)[0], warns()), (&Err(Reason::Revoked), true));
+    node.give(&bundle(CA, &[revocation, renewed])).unwrap();
+    assert_eq!((node.roles(shown.bytes(), NOW), warns()), (both("a"), false));
+}
+
+#[test]
+fn a_guest_that_dials_in_brings_nothing_from_a_ca_whose_grace_is_over() {
+    let node = Node::new(None);
+    node.give(&bundle(NEXT_CA, &[endorsement()])).unwrap();
+    let invented = Document::endorse(&key(STRANGER), &key(CA), NOW, u64::MAX).unwrap();
+    let [stolen, present] = [CA, NEXT_CA].map(|ca| revoke(ca, PEER, NOW));
+    let sent = Document::encode_all([&invented, &stolen, &present]);
+    let learnt = |has_dialled_in| {
+        node.trust
+            .accept_from_peer(&sent, Sender { keys: Vec::new(), has_dialled_in })
+            .unwrap()
+            .fresh
+    };
+    assert_eq!([learnt(true), learnt(false)], [vec![present], vec![invented, stolen]]);
+}
+
+#[test]
+fn repeats_of_a_revocation_count_once() {
+    let text = bundle(CA, &[revoke(CA, PEER, NOW), revoke(CA, OWN, NOW), revoke(CA, PEER, NOW)]);
+    assert_eq!(Bundle::parse(text.as_bytes()).unwrap().summary().revocations, 2);
+}
+
+#[test]
+fn an_inherited_revocation_is_saved_once_there_is_a_folder() {
+    let (earlier, later) = (Node::new(None), Node::new(None));
+    earlier.give(&bundle(CA, &[revoke(CA, PEER, NOW)])).unwrap();
+    later.trust.inherit(earlier.trust.authority().unwrap());
+    later.trust.reload().unwrap();
+    let restarted = Trust::new(KeyFolder::new(later.folder.path()).unwrap(), Policy::default());
+    assert_eq!(restarted.authority().unwrap().revocations().count(), 1);
 }

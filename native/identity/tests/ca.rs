@@ -97,7 +97,9 @@ fn a_revocation_covers_certificates_up_to_its_time_and_of_earlier_cas() {
         let vetting = store.get().unwrap().vet(&[key(1).public()], certificate.bytes(), NOW);
         vetting.and_then(|vetting| vetting).err().map(|refusal| refusal.reason)
     };
-    store.accept_from_peer(&Document::encode_all([&revocation, &endorsement]), &[]).unwrap();
+    store
+        .accept_from_peer(&Document::encode_all([&revocation, &endorsement]), &Default::default())
+        .unwrap();
     let revoked = Some(Reason::Revoked);
     assert_eq!(
         [verdict(3, NOW - 1), verdict(3, NOW), verdict(3, NOW + 1)],
@@ -105,7 +107,10 @@ fn a_revocation_covers_certificates_up_to_its_time_and_of_earlier_cas() {
     );
     // A thief of the old CA's key can write any time, and still cannot outdo the new one.
     store
-        .accept_from_peer(Document::revoke(&key(4), key(1).public(), NOW).unwrap().bytes(), &[])
+        .accept_from_peer(
+            Document::revoke(&key(4), key(1).public(), NOW).unwrap().bytes(),
+            &Default::default(),
+        )
         .unwrap();
     assert_eq!([verdict(3, u64::MAX), verdict(4, NOW + 1)], [revoked, None]);
 }
@@ -172,7 +177,7 @@ fn a_revocation_of_a_fingerprint_is_one_of_its_key() {
     let mut keys = (10..).map(|seed| key(seed).public());
     let victim = keys.find(|key| PublicKey(key.digest()).is_sound()).unwrap();
     let revocation = Document::revoke(&key(3), PublicKey(victim.digest()), NOW).unwrap();
-    store.accept_from_peer(revocation.bytes(), &[]).unwrap();
+    store.accept_from_peer(revocation.bytes(), &Default::default()).unwrap();
     assert_eq!(store.get().unwrap().vet(&[victim], &[], NOW).unwrap_err().reason, Reason::Revoked);
 }
 

@@ -42,7 +42,7 @@ fn key(seed: u8) -> PublicKey {
 fn hello(node: &str, seed: u8) -> Hello {
     Hello {
         versions: 1..=1,
-        capabilities: REASSEMBLY | if node == "guest@guest" { FALLBACK } else { 0 },
+        capabilities: REASSEMBLY | if node == "guest@guest" { FALLBACK | STATEMENTS } else { 0 },
         offer: Offer { key: true, cookie: false },
         profile: Profile { name: name(node), hidden: false, dial_only: false },
         keys: vec![key(seed)],

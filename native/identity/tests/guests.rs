@@ -42,7 +42,10 @@ fn a_guests_certificate_counts_and_outdoes_a_revocation_on_guest_links_alone() {
         [[Some(Reason::BadCertificate), None], [None, None]]
     );
     store
-        .accept_from_peer(Document::revoke(&key(3), keys[0], NOW - 1).unwrap().bytes(), &[])
+        .accept_from_peer(
+            Document::revoke(&key(3), keys[0], NOW - 1).unwrap().bytes(),
+            &Default::default(),
+        )
         .unwrap();
     assert_eq!([verdicts(true), verdicts(false)], [[Some(Reason::Revoked), None], [None, None]]);
 }

@@ -42,14 +42,14 @@ fn end<'a>(ca: u8, statements: impl IntoIterator<Item = &'a Document>) -> End {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("ca.pub"), key(ca).public().0).unwrap();
     let store = Store::new(folder.path());
-    store.accept_from_peer(&Document::encode_all(statements), &[]).unwrap();
+    store.accept_from_peer(&Document::encode_all(statements), &Default::default()).unwrap();
     End { store, _folder: folder }
 }
 
 impl End {
     fn read<'a>(&self, bytes: &'a [u8]) -> Message<'a> {
         let message = Message::decode(bytes).unwrap();
-        self.store.accept_from_peer(message.documents, &[]).unwrap();
+        self.store.accept_from_peer(message.documents, &Default::default()).unwrap();
         message
     }
 

@@ -1,7 +1,7 @@
 //! NIFs for certificates, for the CA's statements (revocations and endorsements), and for signing
 //! and verifying an application's payloads.
 
-use barrel_quic_identity::ca::{Document, Kind};
+use barrel_quic_identity::ca::{Document, Kind, Sender};
 use barrel_quic_identity::{Warnings, clock, envelope::signed};
 use barrel_quic_transport::{LinkId, to_forward};
 use rustler::{Binary, Env, Term};
@@ -94,7 +94,7 @@ fn accept_statements<'a>(
         let (trust, bytes) = (scope.trust()?, source.statements()?);
         let accepted = match wanted.transpose()? {
             Some(wanted) => trust.accept(&bytes, wanted)?,
-            None => carrier()?.accept_from_peer(&bytes, &[])?,
+            None => carrier()?.accept_from_peer(&bytes, Sender::default())?,
         };
         let new = to_forward(&*trust.authority()?, &accepted.fresh);
         Ok((terms::binary(env, &new), done(|| accepted.saved)))

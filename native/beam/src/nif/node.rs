@@ -104,7 +104,7 @@ fn stop_carrier(slot: &Mutex<Option<Arc<Carrier>>>) {
         drop(parts);
         carrier.close_guest_links();
         if let Some(known) =
-            carrier.trust().authority().ok().filter(|_| carrier.trust().policy().enabled)
+            carrier.trust().authority().ok().filter(|known| known.lineage().is_some())
         {
             *LAST_AUTHORITY.lock() = Some(known);
         }

@@ -24,16 +24,25 @@ impl Trust {
         });
         unread
             .chain(foreign)
-            .chain(self.outdated_bundle())
+            .chain(self.stale_bundle())
             .chain(self.faulty_grants())
             .chain(self.home().folder().into_iter().flat_map(store::misplaced::warnings))
             .collect()
     }
 
-    /// Returns a warning if the bundle has been replaced by an older one.
-    fn outdated_bundle(&self) -> Option<String> {
-        let path = self.home().bundle_file()?.display();
-        self.authority().ok()?.bundle()?.is_outdated.then(|| {
+    /// Returns a warning if the bundle lacks something that this node knows.
+    fn stale_bundle(&self) -> Option<String> {
+        let (path, authority) = (self.home().bundle_file()?.display(), self.authority().ok()?);
+        let bundle = authority.bundle()?;
+        if let Some(key) = bundle.overlooked {
+            let id = key.node_id();
+            return Some(format!(
+                "{path} renews node ID {id}, and lacks the revocation of that key, so it was made from a \
+                 stale copy of the CA's folder. This node ignores that certificate, but the key can still \
+                 get in by showing it. In the folder that makes the bundle, run: barrel-quic ca revoke {id}"
+            ));
+        }
+        bundle.is_outdated.then(|| {
             format!(
                 "{path} is older than a bundle that this node has read before. The node keeps the \
                  newer revocations and certificates, but a new VM would not have them"

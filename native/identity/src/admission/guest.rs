@@ -28,7 +28,7 @@ impl Guest {
     }
 }
 
-/// Whom this node has dialled for a guest link.
+/// The key or the role that the dialled host of a guest link must prove.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Dialled {
     /// The host must prove this key.
@@ -119,11 +119,13 @@ impl Trust {
         let dialled = dialled.map(|dialled| dialled.check(keys, &shown)).transpose()?;
         let certificate = vetted?;
         let member = keys.iter().copied().find(|key| node.is_member(key));
-        // A guest that was admitted by its role stays admitted while its certificate is valid, so
-        // that briefly withdrawing a name does not close the links of its guests.
+        // A guest that was admitted by its role stays admitted while it has a valid certificate with
+        // that role, so that briefly withdrawing a name does not close the links of its guests.
         let by_role = certificate.as_ref().ok().filter(|certified| {
             let role = certified.terms.metadata.get("role");
-            before.is_some_and(|before| before.by_role)
+            let earlier =
+                before.filter(|before| before.by_role).and_then(|it| it.certificate.as_ref());
+            earlier.is_some_and(|earlier| earlier.terms.metadata.get("role") == role)
                 || role.is_some_and(|role| node.serves_role(role))
         });
         let grants = self.grants_of(keys, before);

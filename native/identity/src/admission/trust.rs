@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use super::decide::{Decision, Facts, Records, decide};
 use super::memory::Memory;
 use crate::admission::{Evidence, Expected, Ground, Mode, Offer, Peer, Policy, Position};
-use crate::ca::{Authority, Kind};
+use crate::ca::{Authority, Document, Kind, Sender};
 use crate::store::Accepted;
 use crate::{ErrorKind, Home, Keyring, NodeName, Pins, PublicKey, Reason, Result, Rotation, clock};
 
@@ -163,10 +163,13 @@ impl Trust {
     }
 
     /// Takes what is new and valid from a peer's documents: revocations, endorsements, and certificates
-    /// for this node's keys or for any of `link_keys`.
-    pub fn accept_from_peer(&self, documents: &[u8], link_keys: &[PublicKey]) -> Result<Accepted> {
+    /// for the sender's keys or in place of this node's own.
+    pub fn accept_from_peer(&self, documents: &[u8], mut sender: Sender) -> Result<Accepted> {
         self.require_auth()?;
-        self.home.store.accept_from_peer(documents, &[link_keys, &self.own_keys()].concat())
+        sender
+            .keys
+            .extend(self.authority()?.own_certificate(&self.own_keys()).map(Document::subject));
+        self.home.store.accept_from_peer(documents, &sender)
     }
 
     /// Takes over what the VM has learnt from its CA before distribution started or stopped.

@@ -8,10 +8,6 @@ use super::{Document, Kind, Lineage};
 use crate::clock::Millis;
 use crate::{ErrorKind, PublicKey, Result};
 
-/// How many documents with a wrong signature are checked in one message from a peer, before the rest
-/// of the message is dropped. The limit keeps a peer from using up processor time with forgeries.
-const MAX_FORGERIES: usize = 8;
-
 /// The CAs that a node trusts, the revocations and certificates that it knows of, and its own
 /// certificate.
 #[derive(Clone, Debug, Default)]
@@ -46,6 +42,9 @@ pub struct BundleSummary {
     pub revocations: usize,
     /// True if the bundle lacks something that the node has from an earlier one.
     pub is_outdated: bool,
+    /// A key that is known to be revoked, and that the bundle certifies anew without that revocation.
+    /// The certificates of all such keys have been ignored.
+    pub overlooked: Option<PublicKey>,
     /// The greatest values that `newest` and `revocations` have had since the VM started.
     pub(super) high_water: (Millis, usize),
 }
@@ -108,32 +107,6 @@ impl Authority {
         Ok(Unverified::split(bytes)?.into_iter().map(verify).collect())
     }
 
-    /// Decodes the documents that a peer has sent, and returns those that are new, come from a trusted
-    /// CA and are correctly signed. Certificates are returned only if they are for one of `keys`.
-    pub(crate) fn sift(&self, bytes: &[u8], keys: &[PublicKey]) -> Result<Vec<Document>> {
-        let documents = Unverified::split(bytes)?.into_iter();
-        let (mut endorsements, rest): (Vec<_>, Vec<_>) =
-            documents.partition(|each| each.kind() == Kind::Endorsement);
-        let Some(mut lineage) = self.lineage.clone() else { return Ok(Vec::new()) };
-        let (mut news, mut forgeries) = (Vec::new(), 0);
-        let mut verify = |document: Unverified| {
-            let verdict = (forgeries < MAX_FORGERIES).then(|| document.verify())?;
-            verdict.inspect_err(|_| forgeries += 1).ok()
-        };
-        while let Some(index) =
-            endorsements.iter().position(|each| lineage.would_join(each.issuer(), each.subject()))
-        {
-            news.extend(lineage.extend(verify(endorsements.remove(index)).as_slice()));
-        }
-        let wanted = rest.into_iter().filter(|each| {
-            (each.kind() == Kind::Revocation || keys.contains(&each.subject()))
-                && lineage.generation(&each.issuer()).is_ok()
-                && self.lacks(&lineage, each)
-        });
-        news.extend(wanted.filter_map(verify));
-        Ok(news)
-    }
-
     /// True if a peer's credentials have an endorsement that would extend the lineage. Its signatures
     /// are not checked here.
     pub fn is_extended_by(&self, credentials: &[u8]) -> bool {
@@ -191,14 +164,12 @@ impl Authority {
         fresh
     }
 
-    /// Takes over what this VM knew before distribution started or stopped. Revocations are kept
-    /// whoever has signed them, as are those in the key folder.
-    pub(crate) fn inherit(&mut self, earlier: &Self) {
+    /// Takes over what this VM knew before distribution started or stopped, and returns the revocations
+    /// that were new. Revocations are kept without checking their issuer, like those read from revoked/.
+    pub(crate) fn inherit(&mut self, earlier: &Self) -> Vec<Document> {
         self.learn(earlier.endorsements());
-        for revocation in earlier.revocations() {
-            self.keep_revocation(revocation);
-        }
         self.learn_certificates(earlier.certificates.values());
+        earlier.revocations().filter(|each| self.keep_revocation(each)).cloned().collect()
     }
 
     /// Adds the endorsements and revocations in `documents` that come from trusted CAs, and returns

@@ -4,6 +4,7 @@
 //! The file as a whole is not signed. Its checksum only detects accidents, and each document in it
 //! counts by its own signature.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use base64ct::{Base64, Base64Unpadded, Encoding};
@@ -11,15 +12,17 @@ use sha2::{Digest, Sha256};
 
 use super::authority::no_ca;
 use super::document::{Unverified, bad};
-use super::{Authority, BundleSummary, Document, Kind};
+use super::{Authority, BundleSummary, Document, Kind, Lineage};
 use crate::{PublicKey, Result, disk, secret};
 
 const VERSION: u8 = 1;
+/// The most endorsements in a bundle. Joining them takes time in the square of their number.
+const MAX_ENDORSEMENTS: usize = 256;
 /// The first and last lines of a bundle, as they look once all but the base64 alphabet is removed.
 const BEGIN: &str = "BEGINBARRELQUICBUNDLE";
 const END: &str = "ENDBARRELQUICBUNDLE";
 
-/// A bundle that is whole, and whose signatures have not been checked.
+/// A bundle whose checksum is correct. Its signatures have not been verified.
 pub struct Bundle {
     ca: PublicKey,
     checksum: [u8; 32],
@@ -78,11 +81,10 @@ impl Bundle {
             .strip_prefix(&[VERSION])
             .ok_or_else(|| bad("the trust bundle is of another version, from a later release"))?;
         let (ca, documents) = rest.split_first_chunk().ok_or_else(damaged)?;
-        Ok(Self {
-            ca: PublicKey(*ca),
-            checksum: *checksum,
-            documents: Unverified::split(documents)?,
-        })
+        let mut documents = Unverified::split(documents)?;
+        documents.sort_by(|a, b| (a.issued(), a.bytes()).cmp(&(b.issued(), b.bytes())));
+        documents.dedup_by(|a, b| a.bytes() == b.bytes());
+        Ok(Self { ca: PublicKey(*ca), checksum: *checksum, documents })
     }
 
     /// The key of the CA that the bundle claims to come from.
@@ -90,7 +92,7 @@ impl Bundle {
         self.ca
     }
 
-    /// Describes the bundle, as the first that a node reads.
+    /// Summarises this bundle alone. [`Authority::apply_bundle`] adds the comparison with what a node knows.
     pub fn summary(&self) -> BundleSummary {
         let count = |kind| self.documents.iter().filter(|each| each.kind() == kind).count();
         let newest = self.documents.iter().map(Unverified::issued).max().unwrap_or(0);
@@ -101,14 +103,15 @@ impl Bundle {
             certificates: count(Kind::Certificate),
             revocations,
             is_outdated: false,
+            overlooked: None,
             high_water: (newest, revocations),
         }
     }
 
-    /// Checks each document's signature, and returns the documents. The caller must still check that
-    /// their issuers are trusted.
+    /// Checks each document's signature, and returns the documents, oldest first. The caller must still
+    /// check that their issuers are trusted.
     pub fn into_documents(self) -> Result<Vec<Document>> {
-        Unverified::verify_stored(self.documents).into_iter().collect()
+        verify_all(self.documents)
     }
 }
 
@@ -120,30 +123,74 @@ impl Authority {
             (self.lineage.clone().ok_or_else(no_ca)?, bundle.summary());
         let (endorsements, mut rest): (Vec<_>, Vec<_>) =
             bundle.documents.into_iter().partition(|each| each.kind() == Kind::Endorsement);
-        let endorsements = endorsements.into_iter().map(Unverified::verify);
-        lineage.extend(&endorsements.collect::<Result<Vec<_>>>()?);
-        lineage.generation(&bundle.ca)?;
-        rest.iter().try_for_each(|each| lineage.generation(&each.issuer()).map(drop))?;
-
-        if let Some(BundleSummary { high_water: (newest, revocations), .. }) = self.bundle {
-            // A later bundle can have an earlier `newest` too, if its newest certificate has expired and
-            // been left out. Such a bundle has no certificate that is older than the known one.
-            let is_replaced = |each: &Unverified| {
-                let known = self.newest(each.subject(), each.is_for_guest());
-                each.kind() == Kind::Certificate
-                    && known.is_some_and(|it| it.issued() > each.issued())
-            };
-            summary.is_outdated = summary.revocations < revocations
-                || (summary.newest < newest && rest.iter().any(is_replaced));
-            summary.high_water = (summary.newest.max(newest), summary.revocations.max(revocations));
+        if endorsements.len() > MAX_ENDORSEMENTS {
+            return Err(bad(format!("it has over {MAX_ENDORSEMENTS} endorsements")));
         }
+        let endorsements = verify_all(endorsements)?;
+        lineage.extend(&endorsements);
+        let issuers =
+            rest.iter().map(Unverified::issuer).chain(endorsements.iter().map(Document::issuer));
+        [bundle.ca]
+            .into_iter()
+            .chain(issuers)
+            .try_for_each(|ca| lineage.generation(&ca).map(drop))?;
 
-        rest.retain(|each| self.lacks(&lineage, each));
-        let news = Unverified::verify_stored(rest).into_iter().collect::<Result<Vec<_>>>()?;
+        self.compare_with_earlier_bundles(&mut summary, &rest);
+        let overlooked = self.overlooked_keys(&lineage, &rest);
+        summary.overlooked = overlooked.first().copied();
+        rest.retain(|each| {
+            (each.kind() == Kind::Revocation || !overlooked.contains(&each.subject()))
+                && self.lacks(&lineage, each)
+        });
+        let news = verify_all(rest)?;
         (self.lineage, self.bundle) = (Some(lineage), Some(summary));
         self.learn_certificates(&news);
         Ok(self.learn(&news))
     }
+
+    /// Sets `is_outdated` and `high_water` in the summary of a new bundle.
+    fn compare_with_earlier_bundles(&self, summary: &mut BundleSummary, documents: &[Unverified]) {
+        let Some(BundleSummary { high_water: (newest, revocations), .. }) = self.bundle else {
+            return;
+        };
+        // An earlier `newest` does not prove a rollback, because expired certificates are left out. So a
+        // certificate that is older than the known one is needed too.
+        let is_replaced = |each: &Unverified| {
+            let known = self.newest(each.subject(), each.is_for_guest());
+            each.kind() == Kind::Certificate && known.is_some_and(|it| it.issued() > each.issued())
+        };
+        summary.is_outdated = summary.revocations < revocations
+            || (summary.newest < newest && documents.iter().any(is_replaced));
+        summary.high_water = (summary.newest.max(newest), summary.revocations.max(revocations));
+    }
+
+    /// Returns the keys that a bundle certifies after a revocation which it lacks. That happens when a
+    /// renewal job runs in a copy of the CA's folder that has missed the revocation. A deliberate
+    /// readmission comes with the revocation that it overrides.
+    fn overlooked_keys(&self, lineage: &Lineage, documents: &[Unverified]) -> BTreeSet<PublicKey> {
+        let of_kind = |kind| documents.iter().filter(move |each| each.kind() == kind);
+        let included: BTreeSet<_> = of_kind(Kind::Revocation).map(Unverified::bytes).collect();
+        let overrides = |certificate: &&Unverified| {
+            self.revocations_of(&certificate.subject()).any(|known| {
+                !included.contains(known.bytes())
+                    && lineage.rank(known.issuer(), known.issued())
+                        < lineage.rank(certificate.issuer(), certificate.issued())
+            })
+        };
+        of_kind(Kind::Certificate).filter(overrides).map(Unverified::subject).collect()
+    }
+}
+
+/// Verifies documents in batches, and stops at the first forgery.
+fn verify_all(documents: Vec<Unverified>) -> Result<Vec<Document>> {
+    const BATCH: usize = 1024;
+    let (mut verified, mut rest) = (Vec::new(), documents.into_iter());
+    while rest.len() > 0 {
+        for verdict in Unverified::verify_stored(rest.by_ref().take(BATCH).collect()) {
+            verified.push(verdict?);
+        }
+    }
+    Ok(verified)
 }
 
 /// Returns the base64 characters of a text that has a bundle's BEGIN line. One more layer of base64 is

@@ -4,6 +4,10 @@
 use super::{Document, Kind, Terms};
 use crate::{ErrorKind, PublicKey, Result, clock::Millis};
 
+/// A lineage of this length takes no more earlier CAs. The thief of its oldest key could otherwise invent
+/// any number of them.
+const MAX_EARLIER_CAS: usize = 256;
+
 /// The CA from ca.pub, together with the earlier and later CAs that endorsements connect to it.
 #[derive(Clone, Debug)]
 pub struct Lineage {
@@ -70,7 +74,9 @@ impl Lineage {
     /// True if an endorsement of `new` by `old` would extend the lineage at either end with a new key.
     pub(super) fn would_join(&self, old: PublicKey, new: PublicKey) -> bool {
         (old == self.current() && !self.keys.contains(&new))
-            || (new == self.keys[0] && !self.keys.contains(&old))
+            || (new == self.keys[0]
+                && !self.keys.contains(&old)
+                && self.keys.len() < MAX_EARLIER_CAS)
     }
 
     /// Adds the document if it is an endorsement that extends the lineage, and returns true if so.

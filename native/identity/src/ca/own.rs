@@ -6,9 +6,9 @@ use crate::clock::{self, Millis};
 use crate::{NodeName, PublicKey, Reason};
 
 impl Authority {
-    /// Returns the certificate of the node that has these keys, given newest first. That is the one in
-    /// node.cert or the identity line, unless a bundle or a peer has supplied a newer one of the same
-    /// kind, or one for a newer key.
+    /// Returns the certificate that this node shows. `keys` are its keys, newest first. The first key that
+    /// has a certificate decides, and its newest certificate is used. If node.cert or the identity line
+    /// has a certificate, only those of the same kind are considered.
     pub fn own_certificate(&self, keys: &[PublicKey]) -> Option<&Document> {
         let stored = self.own.first();
         let Some(lineage) = &self.lineage else { return stored };

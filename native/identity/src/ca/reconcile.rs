@@ -56,8 +56,8 @@ impl<'a> Message<'a> {
         encode(authority, next.flatten(), renewed, page).unwrap_or_default()
     }
 
-    /// True if the sender's statements differ from ours, and it could verify ours. A peer whose CA we do
-    /// not know either has another CA altogether, or is about to tell us of a rotation.
+    /// True if the digests differ and the sender's newest CA is in our lineage. If it is not, the sender
+    /// has another CA, or knows of a rotation that it will send us.
     fn needs_statements(&self, authority: &Authority) -> bool {
         let is_related = |lineage: &Lineage| lineage.generation(&self.ca).is_ok();
         self.digest != authority.digest() && authority.lineage().is_some_and(is_related)

@@ -123,11 +123,21 @@ impl Authority {
     /// Returns the certificate that is judged in place of the one in a peer's credentials, if this node
     /// knows a newer one of the same key and kind. The caller hands it to the peer.
     pub fn successor(&self, keys: &[PublicKey], credentials: &[u8]) -> Option<&Document> {
+        self.successor_in(self.lineage.as_ref()?, keys, credentials)
+    }
+
+    fn successor_in(
+        &self,
+        lineage: &Lineage,
+        keys: &[PublicKey],
+        credentials: &[u8],
+    ) -> Option<&Document> {
         let shown = Unverified::split(credentials).ok()?.into_iter().next()?;
-        let (lineage, key) = (self.lineage.as_ref()?, shown.subject());
-        self.newest(key, shown.is_for_guest()).filter(|known| {
-            shown.kind() == Kind::Certificate
-                && keys.contains(&key)
+        let is_replaceable = shown.kind() == Kind::Certificate
+            && keys.contains(&shown.subject())
+            && lineage.generation(&shown.issuer()).is_ok();
+        self.newest(shown.subject(), shown.is_for_guest()).filter(|known| {
+            is_replaceable
                 && lineage.rank(known.issuer(), known.issued())
                     > lineage.rank(shown.issuer(), shown.issued())
         })
@@ -155,14 +165,8 @@ impl Authority {
             let documents = unverified.into_iter().map(Unverified::verify);
             let documents = documents.collect::<Result<Vec<_>>>()?;
             lineage.extend(&documents);
-            let (shown, key) = (&documents[0], documents[0].subject());
-            let rank = |each: &Document| lineage.rank(each.issuer(), each.issued());
-            let first = match self.newest(key, shown.is_for_guest()) {
-                Some(known) if shown.kind() == Kind::Certificate && rank(known) > rank(shown) => {
-                    known
-                }
-                _ => shown,
-            };
+            let first = self.successor_in(lineage, keys, credentials).unwrap_or(&documents[0]);
+            let key = first.subject();
             let Terms::Certificate(terms) = first.terms() else {
                 return Err(bad(format!("a {} is no certificate", first.kind().name())));
             };

@@ -11,7 +11,7 @@ use super::proof::Channel;
 use super::stream::AuthStream;
 use crate::admission::{Dialled, Guest, Method, Offer, Profile, Rights, Surroundings};
 use crate::ca::{Authority, Document};
-use crate::{Keyring, NodeName, PublicKey, Reason, Refusal, Trust};
+use crate::{Keyring, NodeName, Reason, Refusal, Trust};
 
 /// The placeholder that both ends of a guest link send in the name field of HELLO.
 const NO_NAME: &[u8] = b"guest@guest";
@@ -35,7 +35,7 @@ impl AdmittedGuest {
         &self.guest
     }
 
-    /// Whom this node dialled, or `None` if this node accepted the connection.
+    /// The key or the role that this node dialled, or `None` if this node accepted the connection.
     pub fn dialled(&self) -> Option<&Dialled> {
         self.dialled.as_ref()
     }
@@ -43,11 +43,6 @@ impl AdmittedGuest {
     /// True if the peer exchanges the CA's statements on this link, which release 0.2.0 does not.
     pub fn takes_statements(&self) -> bool {
         self.takes_statements
-    }
-
-    /// The keys that either end has proved on this link.
-    pub fn keys(&self) -> Vec<PublicKey> {
-        [self.guest.keys(), self.own.keys()].concat()
     }
 
     /// Returns the certificates that have replaced those which the two ends showed in the handshake.

@@ -9,8 +9,8 @@ use sha2::{Digest, Sha256};
 
 use super::IdentityLine;
 use crate::ca::document::{Unverified, bad};
-use crate::ca::{Authority, Bundle, Document, Kind, Lineage, armour};
-use crate::{ErrorKind, PublicKey, Result, disk, keyfile};
+use crate::ca::{Authority, Bundle, Document, Kind, Lineage, Sender, armour};
+use crate::{ErrorKind, Result, disk, keyfile};
 
 /// The size limit for node.cert and for endorsement files, which is enough for thousands of CA
 /// rotations.
@@ -68,13 +68,13 @@ impl Store {
 
     /// Takes over the statements and certificates of an earlier store. No file is read for this.
     pub(crate) fn inherit(&self, earlier: Arc<Authority>) {
-        let _changing = self.unsaved.lock();
+        let mut unsaved = self.unsaved.lock();
         let Some(current) = self.loaded.read().clone() else {
             *self.inherited.lock() = Some(earlier);
             return;
         };
         let mut authority = Authority::clone(&current);
-        authority.inherit(&earlier);
+        unsaved.extend(authority.inherit(&earlier));
         *self.loaded.write() = Some(authority.into());
     }
 
@@ -140,10 +140,10 @@ impl Store {
         })
     }
 
-    /// Does the same for documents from a peer, and skips those that are not valid here. Newer
-    /// certificates for any of `keys` are put into effect too, and are kept only in memory.
-    pub fn accept_from_peer(&self, bytes: &[u8], keys: &[PublicKey]) -> Result<Accepted> {
-        let news = self.get()?.sift(bytes, keys)?;
+    /// Verifies, applies and saves a peer's statements, and skips invalid ones. Newer certificates for the
+    /// sender's keys are applied too, and are kept only in memory.
+    pub fn accept_from_peer(&self, bytes: &[u8], sender: &Sender) -> Result<Accepted> {
+        let news = self.get()?.sift(bytes, sender)?;
         if news.is_empty() {
             return Ok(Accepted { fresh: Vec::new(), certificates: Vec::new(), saved: Ok(()) });
         }
@@ -200,7 +200,7 @@ impl Store {
     }
 
     /// Updates `authority` from the identity line and the files. Every readable file is applied,
-    /// and then the first error is returned. New revocations in the bundle are added to `unsaved`.
+    /// and then the first error is returned. Revocations that are not from the folder are added to `unsaved`.
     fn read(
         &self,
         authority: &mut Authority,
@@ -226,7 +226,7 @@ impl Store {
         endorsements.extend(authority.own.iter().cloned());
         authority.learn(&endorsements);
         if let Some(earlier) = &*self.inherited.lock() {
-            authority.inherit(earlier);
+            unsaved.extend(authority.inherit(earlier));
         }
         outcomes.push(self.read_bundle(authority).map(|revocations| unsaved.extend(revocations)));
         outcomes.into_iter().collect()

@@ -134,7 +134,7 @@ impl<A: Assembly> Input<A> {
             State::Paused => stream.reset_code(quic, window).map_or(NoData::Blocked, NoData::Reset),
             _ => stream.read(quic, window, |reader| self.fill(reader, quota, &mut chunks))?,
         };
-        // A whole head or body pauses the stream. If the stream has ended too, a later read finds that again.
+        // A whole head or body pauses the stream. If the stream has also ended, the read after it resumes reports that.
         if let Some(message) = self.take_message()? {
             return Ok([Some(message), None]);
         }

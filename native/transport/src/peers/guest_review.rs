@@ -72,7 +72,9 @@ impl Carrier {
             let detail = format!("node ID {} has made a newer link", entry.rights().key.node_id());
             self.refuse_guest(&oldest, Reason::TooManyGuests.because(detail));
         }
-        self.keep_endorsements(entry.admitted.guest().credentials(), || entry.describe());
+        self.keep_endorsements(entry.admitted.guest().credentials(), entry.sender(), || {
+            entry.describe()
+        });
         if entry.rights().has_expired {
             self.warn_of_expired_host(&entry);
         }
@@ -120,7 +122,7 @@ impl Carrier {
         }
     }
 
-    /// A dial by key trusts that key whatever its certificate says, so an expired one gets only a warning.
+    /// Warns that a host's certificate has expired. The link stays up, because it was dialled by key.
     fn warn_of_expired_host(&self, entry: &GuestEntry) {
         if entry.side() == Side::Dialler
             && self.guests.expiry_warnings.lock().admit(Instant::now()).is_some()

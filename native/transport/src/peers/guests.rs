@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Instant;
 
 use barrel_quic_identity::admission::Rights;
+use barrel_quic_identity::ca::Sender;
 use barrel_quic_identity::ca::reconcile::Exchange;
 use barrel_quic_identity::handshake::AdmittedGuest;
 use barrel_quic_identity::handshake::proof::Side;
@@ -24,8 +25,7 @@ use crate::quic::mailbox::Mailbox;
 /// The maximum number of incoming links from one guest key. At the limit, a new link is accepted
 /// and the oldest is closed, because a device that restarts leaves a dead link behind.
 ///
-/// Replicas that share a key each need a link, so a member's key gets one more for each further dist
-/// link under it.
+/// Replicas can share a key, so the limit rises by one for each dist link of that key after the first.
 const MAX_LINKS_PER_KEY: usize = 16;
 
 /// The settings that limit the number of guests, and that say which roles are admitted without a
@@ -99,6 +99,14 @@ impl GuestEntry {
         Record { is_guest: true, ..Record::new(self.side(), None, Some(self.address), refusal) }
     }
 
+    /// Describes the peer as the sender of a CA's documents.
+    pub(super) fn sender(&self) -> Sender {
+        Sender {
+            keys: self.admitted.guest().keys().to_vec(),
+            has_dialled_in: self.side() == Side::Acceptor,
+        }
+    }
+
     /// Describes the peer for a log message.
     pub(super) fn describe(&self) -> String {
         let kind = if self.side() == Side::Dialler { "host" } else { "guest" };
@@ -121,7 +129,7 @@ impl Drop for GuestEntry {
 /// All open guest links of one carrier.
 pub struct GuestTable {
     pub settings: GuestSettings,
-    /// Limits the warnings about hosts with an expired certificate, of which each new link gives one.
+    /// Rate-limits the warning about a host's expired certificate, which every new link would otherwise log.
     pub(super) expiry_warnings: Mutex<LogLimit>,
     /// The open guest links by ID, or `None` once the carrier has stopped.
     links: Mutex<Option<BTreeMap<LinkId, Arc<GuestEntry>>>>,

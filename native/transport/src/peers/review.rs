@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use barrel_quic_identity::admission::{Admission, Ground, Peer, Position};
+use barrel_quic_identity::ca::Sender;
 use barrel_quic_identity::clock::{self, Millis};
 use barrel_quic_identity::{Reason, Refusal, Trust};
 use tokio::task::{AbortHandle, spawn_blocking};
@@ -80,7 +81,7 @@ impl Carrier {
         self.history.lock().forget(entry.name());
         self.classify(entry);
         let (peer, _) = entry.peer();
-        self.keep_endorsements(peer.certificate(), || entry.name().to_string());
+        self.keep_endorsements(peer.certificate(), Sender::default(), || entry.name().to_string());
         let keys = peer.keys().to_vec();
         entry.member_keys.lock().clone_from(&keys);
         self.review_guests_with(&keys, false);

@@ -4,10 +4,10 @@
 
 use std::sync::Arc;
 
+use barrel_quic_identity::Result;
 use barrel_quic_identity::ca::reconcile::Message;
-use barrel_quic_identity::ca::{Authority, Document, Kind};
+use barrel_quic_identity::ca::{Authority, Document, Kind, Sender};
 use barrel_quic_identity::store::Accepted;
-use barrel_quic_identity::{PublicKey, Result};
 use tokio::task::spawn_blocking;
 
 use super::carrier::{Carrier, Notice};
@@ -31,14 +31,14 @@ pub fn to_forward(authority: &Authority, fresh: &[Document]) -> Vec<u8> {
 }
 
 impl Carrier {
-    /// Accepts the documents that a peer has sent. Certificates are taken only for this node's keys and
-    /// for `link_keys`. If a certificate is new, the guest links of its key are reviewed.
+    /// Accepts the documents that a peer has sent. If a certificate is new, the guest links of its key are
+    /// reviewed.
     pub fn accept_from_peer(
         self: &Arc<Self>,
         documents: &[u8],
-        link_keys: &[PublicKey],
+        sender: Sender,
     ) -> Result<Accepted> {
-        let accepted = self.trust.accept_from_peer(documents, link_keys)?;
+        let accepted = self.trust.accept_from_peer(documents, sender)?;
         let renewed: Vec<_> = accepted.certificates.iter().map(Document::subject).collect();
         if !renewed.is_empty() {
             self.review_guests_with(&renewed, false);
@@ -88,18 +88,19 @@ impl Carrier {
         Ok(request.answer(&authority, &entry.admitted.renewed_certificates(&authority)))
     }
 
-    /// Keeps the endorsements in an admitted peer's credentials, if any is new. A peer of an earlier
-    /// release may never send them in another way. `peer` describes the peer for the log.
+    /// Keeps the endorsements in an admitted peer's credentials, if any is new. Release 0.2.0 sends
+    /// endorsements on a guest link only in the handshake. `peer` describes the peer for the log.
     pub(super) fn keep_endorsements(
         self: &Arc<Self>,
         credentials: &[u8],
+        sender: Sender,
         peer: impl FnOnce() -> String,
     ) {
         if self.trust.authority().is_ok_and(|known| known.is_extended_by(credentials)) {
             let (carrier, credentials, peer) = (self.clone(), credentials.to_vec(), peer());
             // Saving the endorsements waits for the disk, which the endpoint's thread must not do.
             runtime::spawn(async move {
-                spawn_blocking(move || carrier.accept_and_spread(&credentials, &[], peer));
+                spawn_blocking(move || carrier.accept_and_spread(&credentials, sender, peer));
             });
         }
     }
@@ -110,7 +111,7 @@ impl Carrier {
         bytes: &'a [u8],
     ) -> Result<Message<'a>> {
         let message = Message::decode(bytes)?;
-        self.accept_and_spread(message.documents, &entry.admitted.keys(), entry.describe())?;
+        self.accept_and_spread(message.documents, entry.sender(), entry.describe())?;
         Ok(message)
     }
 
@@ -119,10 +120,10 @@ impl Carrier {
     fn accept_and_spread(
         self: &Arc<Self>,
         documents: &[u8],
-        link_keys: &[PublicKey],
+        sender: Sender,
         peer: String,
     ) -> Result<()> {
-        let Accepted { fresh, saved, .. } = self.accept_from_peer(documents, link_keys)?;
+        let Accepted { fresh, saved, .. } = self.accept_from_peer(documents, sender)?;
         if !fresh.is_empty() {
             self.notify(Notice::Statements(to_forward(&*self.trust.authority()?, &fresh), peer));
             self.review();
