@@ -392,8 +392,11 @@ set_mode(Name) ->
         end
     end,
     case barrel_quic_config_late:exclusively(fun() -> change(Set) end) of
-        ok -> after_mode_change(Name);
-        {error, _} = Error -> Error
+        ok ->
+            barrel_quic_open_hub:check(),
+            after_mode_change(Name);
+        {error, _} = Error ->
+            Error
     end.
 
 %% Switching to `ca' reads the CA's files again, so the node may have a new certificate to present to its peers.

@@ -25,12 +25,12 @@ dial(Kernel, Own, Node, Type, NameDomain, SetupTime) ->
 -spec accept(pid(), node(), barrel_quic_nif:link_info(), [node()], non_neg_integer()) -> no_return().
 accept(Kernel, Own, #{address := {Ip, _}} = Link, Allowed, SetupTime) ->
     Data = hs_data(Kernel, Own, Link, SetupTime),
-    case application:get_env(kernel, check_ip, false) =/= true orelse is_on_our_network(Ip) of
-        true ->
+    case barrel_quic_check_ip:check(Ip) of
+        ok ->
             ok = barrel_quic_rejoin:prepare(Link, SetupTime),
             dist_util:handshake_other_started(Data#hs_data{allowed = Allowed});
-        false ->
-            refuse(Link, not_allowed, <<"check_ip is set, and the peer is on another network">>)
+        {error, Detail} ->
+            refuse(Link, not_allowed, Detail)
     end.
 
 hs_data(Kernel, Own, Link, SetupTime) ->
@@ -127,16 +127,3 @@ net_address(#{address := {Ip, _} = Address}, Node) ->
     {node, _, Host} = dist_util:split_node(Node),
     [Family] = barrel_quic_resolve:families(Ip),
     #net_address{address = Address, host = Host, protocol = quic, family = Family}.
-
-%% Implements the kernel's `check_ip' option: true if the address is in the subnet of a local interface.
-is_on_our_network(Ip) ->
-    {ok, Interfaces} = inet:getifaddrs(),
-    lists:any(fun({_, Options}) -> is_in_a_subnet(Ip, Options) end, Interfaces).
-
-is_in_a_subnet(Ip, [{addr, Own}, {netmask, Mask} | Rest]) when tuple_size(Own) =:= tuple_size(Ip) ->
-    Masked = fun(Address) -> lists:zipwith(fun erlang:'band'/2, tuple_to_list(Address), tuple_to_list(Mask)) end,
-    Masked(Own) =:= Masked(Ip) orelse is_in_a_subnet(Ip, Rest);
-is_in_a_subnet(Ip, [_ | Rest]) ->
-    is_in_a_subnet(Ip, Rest);
-is_in_a_subnet(_Ip, []) ->
-    false.

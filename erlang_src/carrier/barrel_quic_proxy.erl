@@ -51,11 +51,9 @@ address_of(#{node := Node} = Peer) ->
 step({resolve, {Proxy, Family}}, _Target, _Attempt) ->
     {found, barrel_quic_resolve:lookup(Proxy, Family)};
 step({dial, Ip, Port}, Target, Attempt) ->
-    barrel_quic_error:discreetly(fun() ->
-        Request = #{target => unicode:characters_to_binary(barrel_quic_log:address(Target)),
-                    credentials => barrel_quic_config:proxy_credentials()},
-        Attempt({Ip, Port}, #{proxy => Request})
-    end).
+    Request = #{target => unicode:characters_to_binary(barrel_quic_log:address(Target)),
+                credentials => barrel_quic_config:proxy_credentials()},
+    Attempt({Ip, Port}, #{proxy => Request}).
 
 unfinished_step({resolve, _Source}) ->
     {nil, #{reason => unknown_host}};

@@ -24,6 +24,7 @@ start(_Type, []) ->
 check(true) ->
     barrel_quic_config_late:at_start();
 check(false) ->
+    barrel_quic_node:keep_options(),
     case is_alive() andalso lists:member("barrel_quic", barrel_quic_node:carriers()) of
         true -> barrel_quic_error:new(not_running, "distribution runs without barrel_quic, in cleartext; "
                                                    "give -proto_dist once, with barrel_quic last", []);

@@ -2,17 +2,18 @@
 %% each option.
 %%
 %% An option takes its value from the first of these sources that sets it: a call such as `set_trust_mode/1', an
-%% environment variable, the `barrel_quic' application's section, the `barrel_p2p' section, and the default.
+%% environment variable, the `barrel_quic' application's section, the `barrel_p2p' section, and the default. An
+%% option that decides who gets in keeps its value when it is unset; see `barrel_quic_config_kept'.
 -module(barrel_quic_config).
 
--export([keys/0, read/0, comparable/1, remember/1, running/0, running/1, current/1, check/2, override/2,
-         is_overridden/1, leave_no_key/0, proxy_credentials/0]).
+-export([keys/0, read/0, without_secrets/1, comparable/1, remember/1, running/0, running/1, current/1, check/2,
+         override/2, is_overridden/1, leave_no_key/0, proxy_credentials/0]).
 
 -export_type([options/0, source/0]).
 
 %% Maps each option to its value, in the form that the native library takes. `nil' stands for no value. The map also
-%% has the keys `sources' (where each option that is set came from), `warnings' (messages about suspicious values) and
-%% `leaves_no_key' (see `leave_no_key/0').
+%% has the keys `sources' (where each option that is set came from), `warnings' (messages about suspicious values),
+%% `leaves_no_key' (see `leave_no_key/0') and `fingerprints' (for `barrel_quic_config_kept').
 -type options() :: #{atom() => term()}.
 %% Where an option's value came from. `{late, Source}' marks a value that was set after distribution had started.
 -type source() :: call | environment | command_line | configuration | barrel_p2p | {late, source()}.
@@ -67,34 +68,63 @@ read() ->
         {error, _} = Error -> Error
     end.
 
-%% Replaces each secret in the options by its digest, so that they can be stored and compared without revealing it.
--spec comparable(options()) -> options().
-comparable(#{proxy := #{credentials := <<Credentials/binary>>} = Proxy} = Options) ->
-    comparable(Options#{proxy := Proxy#{credentials := {digest, erlang:md5(Credentials)}}});
-comparable(Options) ->
-    Secrets = [Key || {Key, {optional, _, secret}, _} <- schema(), is_binary(maps:get(Key, Options, nil))],
-    lists:foldl(fun(Key, Map) -> Map#{Key := {digest, erlang:md5(maps:get(Key, Map))}} end, Options, Secrets).
+%% Replaces each secret in the options by its sealed digest, so that they can be stored and shown without revealing it.
+-spec without_secrets(options()) -> options().
+without_secrets(Options) ->
+    map_secrets(fun({digest, Sealed}) -> {digest, Sealed};
+                   ({kept, _Name, Sealed}) -> {digest, Sealed};
+                   (Secret) -> {digest, barrel_quic_config_digest:new(Secret)}
+                end, maps:remove(fingerprints, Options)).
 
-%% Stores the given options as the ones in force, which `running/0,1' return. Secrets appear there only as digests.
-%% Each dial needs the proxy's credentials, so those are stored apart, for `proxy_credentials/0'.
+%% Replaces each secret in the options by its plain digest, so that two values can be compared. Never store the result.
+-spec comparable(options()) -> options().
+comparable(Options) ->
+    map_secrets(fun({digest, Sealed}) -> barrel_quic_config_digest:unseal(Sealed) end, without_secrets(Options)).
+
+map_secrets(Change, Options) ->
+    Secrets = [Key || {Key, {optional, _, secret}, _} <- schema()],
+    maps:map(fun(_Key, nil) -> nil;
+                (proxy, #{credentials := Credentials} = Proxy) when Credentials =/= nil ->
+                     Proxy#{credentials := Change(Credentials)};
+                (Key, Value) ->
+                     case lists:member(Key, Secrets) of
+                         true -> Change(Value);
+                         false -> Value
+                     end
+             end, Options).
+
+%% Stores the given options as the ones in force, which `running/0,1' return. Secrets appear there only as sealed
+%% digests. Each dial needs the proxy's credentials, so the native library keeps those.
 -spec remember(options()) -> ok.
 remember(Options) ->
     case Options of
-        #{proxy := #{credentials := {digest, _StoredBefore}}} -> ok;
-        #{proxy := #{credentials := Credentials}} -> persistent_term:put({?MODULE, proxy_credentials}, Credentials);
+        #{proxy := #{credentials := <<Credentials/binary>>}} -> barrel_quic_nif:keep_secret(<<"proxy">>, Credentials);
         #{} -> ok
     end,
-    persistent_term:put(?MODULE, comparable(Options)).
+    persistent_term:put(?MODULE, without_secrets(Options)).
 
-%% Returns `user:password' for the proxy that is in force, or `nil' if the proxy's URL has no credentials.
--spec proxy_credentials() -> binary() | nil.
+%% Returns the term that stands for the proxy's credentials in a dial, or `nil' if the proxy's URL has none.
+-spec proxy_credentials() -> barrel_quic_config_kept:secret() | nil.
 proxy_credentials() ->
-    persistent_term:get({?MODULE, proxy_credentials}, nil).
+    case running(proxy) of
+        #{credentials := {digest, Sealed}} -> {kept, <<"proxy">>, Sealed};
+        _ -> nil
+    end.
 
-%% Returns the options that are in force, or an empty map if no carrier has started yet.
+%% Returns the options that are in force, or an empty map if no carrier has started yet. Release 0.2.0 stored plain
+%% digests, which the first call after a hot upgrade seals.
 -spec running() -> options().
 running() ->
-    persistent_term:get(?MODULE, #{}).
+    case persistent_term:get(?MODULE, #{}) of
+        #{cluster_secret := {digest, <<_/binary>>}} = Options -> seal_digests(Options);
+        #{auth_identity := {digest, <<_/binary>>}} = Options -> seal_digests(Options);
+        Options -> Options
+    end.
+
+seal_digests(Options) ->
+    Sealed = map_secrets(fun({digest, Digest}) -> {digest, barrel_quic_config_digest:seal(Digest)} end, Options),
+    persistent_term:put(?MODULE, Sealed),
+    Sealed.
 
 %% Returns the value in force of one option. The default is returned if no carrier has started yet, or if the carrier
 %% was started by an earlier release that lacked the option.
@@ -146,14 +176,19 @@ leave_no_key() ->
 read_all() ->
     Sections = read_sections(),
     Settings = [{Key, Type, Default, settings(Key, Sections)} || {Key, Type, Default} <- schema()],
-    Values = maps:from_list([{Key, value(Key, Type, Default, Set)} || {Key, Type, Default, Set} <- Settings]),
+    Fingerprints = barrel_quic_config_kept:fingerprints([{Key, Set} || {Key, _, _, Set} <- Settings]),
+    Configured = maps:from_list([{Key, value(Key, Type, Default, Set)} || {Key, Type, Default, Set} <- Settings]),
+    Winners = maps:from_list([{Key, Source} || {Key, _, _, [{Source, _} | _]} <- Settings]),
+    Kept = barrel_quic_config_kept:restore(Fingerprints, Configured#{sources => Winners}),
+    Values = maps:merge(Configured, maps:map(fun(_Key, {_Source, Value}) -> Value end, Kept)),
     %% The defaults of an identity line beat the `barrel_p2p' section. Otherwise a forgotten `tofu' in that section
     %% would let strangers into a node that was meant to admit only certified peers.
     LineDefaults = identity_line_defaults(Values),
-    Sources = maps:from_list([{Key, Source} || {Key, _, _, [{Source, _} | _]} <- Settings,
-                                               Source =/= barrel_p2p orelse not is_map_key(Key, LineDefaults)]),
+    Sources = maps:filter(fun(Key, Source) -> Source =/= barrel_p2p orelse not is_map_key(Key, LineDefaults) end,
+                          maps:merge(Winners, maps:map(fun(_Key, {Source, _Value}) -> Source end, Kept))),
     Options = maps:merge(Values, maps:without(maps:keys(Sources), LineDefaults)),
     check_combination(Options#{sources => Sources,
+                               fingerprints => Fingerprints,
                                warnings => [Warning || {Key, _, _, Set} <- Settings, Warning <- warnings(Key, Set)],
                                leaves_no_key => persistent_term:get({?MODULE, leaves_no_key}, false)}).
 

@@ -11,8 +11,11 @@
 
 -include_lib("kernel/include/file.hrl").
 
-%% A digest of the configuration at the previous poll, and whether the VM was still booting at that poll.
--type state() :: {Digest :: binary() | unread, IsBooting :: boolean()}.
+%% A digest of the configuration at the previous poll, and whether the VM was still booting at that poll. `retry' marks
+%% a configuration that could not be applied for lack of a file, and says whether it was made while the VM booted. After
+%% a hot upgrade from 0.2.0, the digest is a binary until the first poll.
+-type state() :: {digest() | {retry, digest(), boolean()} | unread | binary(), IsBooting :: boolean()}.
+-type digest() :: barrel_quic_config_digest:sealed().
 
 %% The time between two polls of the configuration, in milliseconds.
 -define(INTERVAL, 2000).
@@ -56,32 +59,53 @@ handle_cast(_Request, State) ->
 -spec handle_info(term(), state()) -> {noreply, state()}.
 handle_info(look, {Previous, WasBooting}) ->
     _ = erlang:send_after(?INTERVAL, self(), look),
+    %% A poll has the secrets on its heap, and a crash dump leaves out the heap of a sensitive process.
+    process_flag(sensitive, true),
     IsBooting = is_booting(),
-    case configuration_digest() of
-        Previous ->
-            {noreply, {Previous, IsBooting}};
-        Digest ->
-            %% Only a change that was made while the VM booted may remove pins. After the boot, the peers that the
-            %% node has pinned are taken to be the members of its cluster.
-            report(exclusively(fun() -> apply_changes(WasBooting) end)),
-            {noreply, {Digest, IsBooting}}
-    end;
+    {noreply, {poll(configuration_digest(), Previous, WasBooting), IsBooting}};
 handle_info(_Other, State) ->
     {noreply, State}.
 
-%% Stores the outcome of a poll for `not_in_force/0', and logs it if it is an error.
-report(ok) ->
-    persistent_term:put(?MODULE, []);
-report({error, {_Kind, Why}}) ->
-    persistent_term:put(?MODULE, [Why]),
-    barrel_quic_log:warning(Why).
+%% Only a change that was made while the VM booted may remove pins. After the boot, the peers that the node has pinned
+%% are taken to be the members of its cluster.
+poll(Digest, {retry, Failed, WasMadeAtBoot}, WasBooting) ->
+    case is_same(Digest, Failed) of
+        true -> attempt(Digest, WasMadeAtBoot, not_in_force());
+        false -> attempt(Digest, WasBooting, [])
+    end;
+poll(Digest, Previous, WasBooting) ->
+    case is_same(Digest, Previous) of
+        true -> Previous;
+        false -> attempt(Digest, WasBooting, [])
+    end.
+
+is_same(_Digest, Previous) when Previous =:= unread; is_binary(Previous) -> false;
+is_same(Digest, Previous) -> barrel_quic_config_digest:unseal(Digest) =:= barrel_quic_config_digest:unseal(Previous).
+
+%% Applies the configuration, stores the outcome for `not_in_force/0', and logs an error that is not among `Logged'.
+%% Only a change of the options cures `bad_option' or `earlier_release'. Other errors are about files, such as a missing
+%% ca.pub, so each poll tries again.
+attempt(Digest, IsStarting, Logged) ->
+    case exclusively(fun() -> apply_changes(IsStarting) end) of
+        ok ->
+            persistent_term:put(?MODULE, []),
+            Digest;
+        {error, {Kind, Why}} ->
+            persistent_term:put(?MODULE, [Why]),
+            lists:foreach(fun barrel_quic_log:warning/1, [Why] -- Logged),
+            case lists:member(Kind, [bad_option, earlier_release]) of
+                true -> Digest;
+                false -> {retry, Digest, IsStarting}
+            end
+    end.
 
 %% Hashes the application environments and environment variables that hold options, so that a poll can detect a change
 %% without keeping secrets in its state.
 configuration_digest() ->
     Keys = barrel_quic_config:keys(),
-    erlang:md5(term_to_binary({[application:get_all_env(Application) || Application <- [barrel_quic, barrel_p2p]],
-                               [os:getenv(barrel_quic_config_typos:variable(Key)) || Key <- Keys]})).
+    Sections = [application:get_all_env(Application) || Application <- [barrel_quic, barrel_p2p]],
+    Variables = [os:getenv(barrel_quic_config_typos:variable(Key)) || Key <- Keys],
+    barrel_quic_config_digest:new(term_to_binary({Sections, Variables})).
 
 is_booting() ->
     element(1, init:get_status()) =:= starting.
@@ -100,13 +124,13 @@ apply_changes(IsStarting) ->
 %% Only options that are set are compared. An option that has been unset keeps its value, because its default might
 %% admit more peers.
 apply_changes(#{sources := Sources} = Configured, Running, IsStarting) ->
-    Comparable = barrel_quic_config:comparable(Configured),
-    Changed = [Key || Key <- maps:keys(Sources), is_map_key(Key, Running),
-                      maps:get(Key, Comparable) =/= maps:get(Key, Running)],
+    {New, Old} = {barrel_quic_config:comparable(Configured), barrel_quic_config:comparable(Running)},
+    Changed = [Key || Key <- maps:keys(Sources), is_map_key(Key, Old), maps:get(Key, New) =/= maps:get(Key, Old)],
+    Lost = barrel_quic_config_kept:lost(Configured),
     %% An environment variable that changes after the start is not applied: the node may have set it for a program
     %% that it is about to run.
     IsLive = fun(Key) ->
-        lists:member(Key, ?LIVE) andalso (IsStarting orelse maps:get(Key, Sources) =/= environment)
+        lists:member(Key, ?LIVE -- Lost) andalso (IsStarting orelse maps:get(Key, Sources) =/= environment)
     end,
     {Live, Fixed} = lists:partition(IsLive, Changed),
     Late = maps:map(fun(_, call) -> call; (_, Source) -> {late, Source} end, maps:with(Live, Sources)),
@@ -125,7 +149,7 @@ apply_live(Live, Configured, #{sources := Sources} = Next, IsStarting) ->
     ForLibrary = [Key || Key <- Live -- [nodes, accept_only], maps:get(Key, Sources) =/= call],
     case configure_library(ForLibrary, maps:merge(Configured, maps:with(?LIVE, Next)), RemovePins) of
         {ok, FirstContacts} ->
-            remember(Live, Next),
+            remember(Live, Configured, Next),
             lists:foreach(fun(Pin) -> barrel_quic_log:warning(first_contact(Pin, RemovePins)) end, FirstContacts);
         {error, _} = Error ->
             Error
@@ -142,8 +166,13 @@ configure_library([], _Options, false) ->
 configure_library(_ChangedKeys, Options, RemovePins) ->
     barrel_quic_nif_compat:since(2, fun() -> barrel_quic_nif:configure(Options, RemovePins) end).
 
-remember([], _Options) -> ok;
-remember(_ChangedKeys, Options) -> barrel_quic_config:remember(Options).
+%% Options that need certificates make the library read the CA's files again, so the node may have a new certificate.
+remember([], _Configured, _Next) ->
+    ok;
+remember(ChangedKeys, Configured, Next) ->
+    barrel_quic_config:remember(Next),
+    barrel_quic_config_kept:store(ChangedKeys, Configured),
+    barrel_quic_node:report(reloaded).
 
 first_contact({Name, #{text := Key}}, true) ->
     <<Name/binary, " got in as a first contact before the configuration was read, and its pin is removed. If it is "

@@ -20,6 +20,7 @@
 -export([authority/2, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          shortfalls/1, renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
 -export([metrics/0, take_ending/1, check_scope/1, next_request/2, answer_request/2]).
+-export([keep_secret/2, keep_options/1, kept_options/0, admits_guests/0]).
 -export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
          guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
          guest_advice/1, check_data/2, check_large_data/2, decode_data/3, decode_large_data/3]).
@@ -35,7 +36,8 @@
 -type link_id() :: pos_integer().
 -type own() :: #{name := binary(), hidden := boolean()}.
 -type bind_options() :: #{ip := barrel_quic_ip:ip() | nil, device := binary() | nil, ipv6_only := boolean(),
-                          proxy => #{target := binary(), credentials := binary() | nil}}.
+                          proxy => #{target := binary(), credentials := secret()}}.
+-type secret() :: binary() | barrel_quic_config_kept:secret() | nil.
 -type scope() :: running | barrel_quic_config:options().
 -type source() :: binary() | {file, binary()}.
 -type evidence() :: {Keys :: [binary()], Certificate :: binary()}.
@@ -277,6 +279,18 @@ announce(Own, Ips, Port) -> ?NIF([Own, Ips, Port]).
 
 -spec read_announcement(own(), {inet:ip4_address(), binary()}) -> announcement() | undefined.
 read_announcement(Own, Received) -> ?NIF([Own, Received]).
+
+-spec keep_secret(binary(), secret()) -> ok.
+keep_secret(Name, Secret) -> ?NIF([Name, Secret]).
+
+-spec keep_options(binary()) -> ok.
+keep_options(Encoded) -> ?NIF([Encoded]).
+
+-spec kept_options() -> binary().
+kept_options() -> ?NIF([]).
+
+-spec admits_guests() -> boolean().
+admits_guests() -> ?NIF([]).
 
 -spec start_standalone(barrel_quic_config:options(), pid()) -> value([binary()]).
 start_standalone(Options, Log) -> ?NIF([Options, Log]).

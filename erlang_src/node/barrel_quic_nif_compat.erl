@@ -35,14 +35,14 @@ since(Version, Call) ->
         false -> barrel_quic_error:new(earlier_release, "that needs this release's library; start a new VM", [])
     end.
 
-%% Returns an error for options that the library would ignore. The libraries of earlier releases link only over UDP,
-%% and read no bundle.
+%% Returns an error for options that the library would ignore, or has not kept. The libraries of earlier releases link
+%% only over UDP, and read no bundle.
 -spec check_options(barrel_quic_config:options()) -> ok | barrel_quic_nif:error().
-check_options(#{transport := Transport, proxy := Proxy, auth_bundle_file := Bundle}) ->
+check_options(#{transport := Transport, proxy := Proxy, auth_bundle_file := Bundle} = Options) ->
     case (Transport =:= <<"tcp">> orelse Proxy =/= nil orelse Bundle =/= nil) andalso interface() < 3 of
         true -> barrel_quic_error:new(earlier_release, "transport tcp, proxy and auth_bundle_file need this release's "
                                                        "library; start a new VM", []);
-        false -> ok
+        false -> barrel_quic_config_kept:check(Options)
     end.
 
 %% Binds the first free UDP port from `First' to `Last' for distribution, and returns its address. `LeaveTcp' is true
@@ -187,6 +187,7 @@ check_library() ->
     persistent_term:put(?MODULE, #{code => ?INTERFACE, library => Version}),
     case Version < ?INTERFACE of
         true ->
+            barrel_quic_config_kept:note_variables(barrel_quic_config:running()),
             barrel_quic_log:warning(
                 <<"this VM still runs the native library of an earlier release. Links work as they did with it, "
                   "and what is new in this release takes effect in a new VM; init:restart/0 is not enough">>);

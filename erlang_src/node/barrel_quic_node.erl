@@ -5,15 +5,12 @@
 -module(barrel_quic_node).
 -behaviour(gen_server).
 
--export([start_link/0, start_carrier/1, start_standalone/0, report/1, own/2, in_scope/1, change/1, call/2,
-         not_running/0, check_certificate/0, carriers/0, has_other_carrier/0, warn_of_other_carrier/0]).
+-export([start_link/0, start_carrier/1, start_standalone/0, keep_options/0, report/1, own/2, in_scope/1, change/1,
+         call/2, not_running/0, check_certificate/0, carriers/0, has_other_carrier/0, warn_of_other_carrier/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 %% The timer for the next check of the node's own certificate.
--type state() :: reference() | none.
-
-%% One day, in milliseconds.
--define(DAY, 86400000).
+-type state() :: barrel_quic_expiry:timer().
 
 -spec start_link() -> gen_server:start_ret().
 start_link() ->
@@ -55,19 +52,21 @@ start_standalone(#{warnings := OptionWarnings} = Options) ->
             %% If distribution has started in the meantime, its options are the ones in force.
             case barrel_quic_nif:is_running() of
                 true -> ok;
-                false -> barrel_quic_config:remember(Options)
+                false -> remember(Options)
             end,
-            lists:foreach(fun barrel_quic_log:warning/1, OptionWarnings ++ Warnings ++ certificate_warnings(Options));
+            lists:foreach(fun barrel_quic_log:warning/1, OptionWarnings ++ Warnings),
+            check_certificate();
         {error, _} = Error ->
             Error
     end.
 
-%% Returns the warnings about the certificate of a VM that only has guest links. A guest with a key folder may rely on
-%% a grant instead, so it is not warned about having no valid certificate.
-certificate_warnings(#{auth_key_dir := KeyDir} = Options) ->
-    case barrel_quic_nif:authority(Options, <<>>) of
-        {ok, #{certificate := Own, warning := <<Warning/binary>>}} when is_map(Own); KeyDir =:= nil -> [Warning];
-        _ -> []
+%% Keeps the options of a VM in which no carrier has started yet, because its applications may unset them before one
+%% does. A mistake in the options is left for that start to report.
+-spec keep_options() -> ok.
+keep_options() ->
+    case barrel_quic_config:running() =:= #{} andalso load_and_read_options() of
+        {ok, Options} -> barrel_quic_error:discreetly(fun() -> barrel_quic_config_kept:store(Options) end);
+        _ -> ok
     end.
 
 %% Acts on a notice from a carrier. Most notices are only logged. A refusal is also published to subscribers, and
@@ -76,6 +75,7 @@ certificate_warnings(#{auth_key_dir := KeyDir} = Options) ->
 report(reloaded) ->
     gen_server:cast(barrel_quic_gossip, greet_all),
     barrel_quic_guest_gossip:tell_all(),
+    gen_server:cast(?MODULE, check_open_hub),
     check_certificate();
 report({learnt, Statements, Origin}) ->
     barrel_quic_gossip:forward(Statements, Origin);
@@ -144,11 +144,11 @@ call(Server, Request) ->
 not_running() ->
     barrel_quic_error:new(not_running, "distribution is not running over barrel_quic", []).
 
-%% Asks the server to check the node's own certificate. The server warns at once if the certificate is invalid or due
-%% for renewal, and repeats the warning daily. Otherwise it checks again when the renewal is due, or after a day.
+%% Has the VM's own certificate checked, whether or not distribution runs. See `barrel_quic_expiry'.
 -spec check_certificate() -> ok.
 check_certificate() ->
-    gen_server:cast(?MODULE, check_certificate).
+    gen_server:cast(?MODULE, check_certificate),
+    gen_server:cast(barrel_quic_expiry, check_certificate).
 
 -spec init([]) -> {ok, state()}.
 init([]) ->
@@ -166,17 +166,11 @@ handle_cast({log, Level, Report}, State) ->
     {noreply, State};
 handle_cast(check_certificate, Timer) ->
     await_start(),
-    cancel_timer(Timer),
-    case barrel_quic_nif_compat:authority(running) of
-        {ok, #{warning := Warning}} when Warning =/= undefined ->
-            barrel_quic_log:warning(Warning),
-            {noreply, erlang:send_after(?DAY, self(), check_certificate)};
-        {ok, #{renew_at := RenewAt}} when RenewAt =/= undefined ->
-            Wait = max(1, min(?DAY, RenewAt - os:system_time(millisecond))),
-            {noreply, erlang:send_after(Wait, self(), check_certificate)};
-        _ ->
-            {noreply, none}
-    end.
+    {noreply, barrel_quic_expiry:check(barrel_quic_nif_compat:authority(running), Timer)};
+handle_cast(check_open_hub, State) ->
+    await_start(),
+    barrel_quic_open_hub:check(),
+    {noreply, State}.
 
 -spec handle_info(term(), state()) -> {noreply, state()}.
 handle_info({barrel_quic_nif, Notice}, State) ->
@@ -194,9 +188,6 @@ terminate(_Reason, _State) ->
         %% Without the native library, no carrier can have started.
         {error, _} -> ok
     end.
-
-cancel_timer(none) -> ok;
-cancel_timer(Timer) -> ok = erlang:cancel_timer(Timer, [{info, false}]).
 
 %% The native library is loaded first, because it validates some of the options.
 load_and_read_options() ->
@@ -226,7 +217,16 @@ scope() ->
     end.
 
 scope(true) -> {ok, running};
-scope(false) -> barrel_quic_config:read().
+scope(false) -> stopped_scope(barrel_quic_config:read(), barrel_quic_nif_compat:has_carrier()).
+
+%% A standalone carrier answers in place of the options, so a lost setting matters only while none runs.
+stopped_scope({ok, Options}, false) ->
+    case barrel_quic_config_kept:check(Options) of
+        ok -> {ok, Options};
+        {error, _} = Error -> Error
+    end;
+stopped_scope(Read, _HasCarrier) ->
+    Read.
 
 %% The native library of 0.1.0 would ignore an identity line, so a node that has one must not start on that library.
 start_native(#{auth_identity := nil, auth_identity_file := nil} = Options) ->
@@ -296,8 +296,15 @@ warn(Warnings, #{auth_enabled := IsEnabled}) ->
     _ = barrel_quic_nif_compat:interface(),
     check_certificate().
 
+remember(Options) ->
+    barrel_quic_error:discreetly(fun() ->
+        barrel_quic_config:remember(Options),
+        barrel_quic_config_kept:store(Options)
+    end).
+
 start_services(Options) ->
-    barrel_quic_config:remember(Options),
+    remember(Options),
+    gen_server:cast(?MODULE, check_open_hub),
     Running = barrel_quic_config:running(),
     case barrel_quic_sup:start_services(Running) of
         ok -> {ok, Running};

@@ -132,7 +132,7 @@ in_force() ->
             barrel_quic_config:running();
         false ->
             case barrel_quic_config:read() of
-                {ok, Options} -> barrel_quic_config:comparable(Options);
+                {ok, Options} -> barrel_quic_config:without_secrets(Options);
                 {error, _} -> #{}
             end
     end.

@@ -14,7 +14,7 @@ grant(Key, Names) ->
 
 store(Key, Names) ->
     case with_key(Key, fun(Scope, Source) -> barrel_quic_nif:grant(Scope, Source, Names) end) of
-        {ok, Warnings} -> barrel_quic_log:caution(Warnings ++ unexposed(Names));
+        {ok, Warnings} -> barrel_quic_open_hub:check(), barrel_quic_log:caution(Warnings ++ unexposed(Names));
         {error, _} = Error -> Error
     end.
 

@@ -67,11 +67,13 @@ process(Key) -> call({process, Key}).
 -spec accept(barrel_quic_nif:guest_info()) -> ok.
 accept(#{id := Id, key := #{public_key := Key}} = Link) ->
     try
+        ok = barrel_quic_check_ip:admit_guest(Link),
+        ok = barrel_quic_open_hub:accepted(Link),
         {ok, Pid} = process(Key),
         gen_server:call(Pid, {adopt, Id}, infinity)
     catch
         exit:{Reason, _} when Reason =:= normal; Reason =:= noproc; Reason =:= {shutdown, upgraded} -> accept(Link);
-        _:_NoKeyProcess -> barrel_quic_nif:discard(Id)
+        _:_RefusedOrNoKeyProcess -> barrel_quic_nif:discard(Id)
     end.
 
 %% Makes sure that a native library with guest links is loaded, so that calling its functions raises no exception.
@@ -162,7 +164,8 @@ init([]) ->
 
 -spec handle_call(term(), gen_server:from(), #state{}) -> {reply, term(), #state{}}.
 handle_call({expose, Type, Exposed}, _From, State) ->
-    {reply, barrel_quic_exposed:store(Type, Exposed), State};
+    ok = barrel_quic_exposed:store(Type, Exposed),
+    {reply, barrel_quic_open_hub:check(), State};
 handle_call({withdraw, Type, Name}, _From, State) ->
     {reply, barrel_quic_exposed:remove(Type, Name), State};
 handle_call(need_carrier, _From, State) ->
@@ -171,6 +174,7 @@ handle_call({listen, Wanted}, _From, #state{port = none} = State) ->
     case ensure_open(Wanted) of
         {ok, Port} ->
             persistent_term:put(?MODULE, Port),
+            barrel_quic_open_hub:check(),
             erlang:send_after(?CHECK_INTERVAL, self(), look),
             {reply, {ok, Port}, State#state{port = Port}};
         Error ->
@@ -266,7 +270,7 @@ start_services() ->
                    true -> [barrel_quic_events, barrel_quic_guest_gossip, barrel_quic_discovery];
                    false -> [barrel_quic_events, barrel_quic_guest_gossip]
                end,
-    lists:foreach(fun start_service/1, Services).
+    lists:foreach(fun start_service/1, [barrel_quic_expiry | Services]).
 
 %% The server links to a service in order to restart it, unless distribution's supervisor does that. The link is made
 %% after the start, so that a failure to start is not mistaken for a crash.

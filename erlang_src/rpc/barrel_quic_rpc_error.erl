@@ -146,7 +146,7 @@ of_lost({lost, Reason, _Detail}, More) ->
 kind_of_refusal(Reason, _Default) when Reason =:= not_admitted; Reason =:= revoked; Reason =:= expired;
                                        Reason =:= bad_certificate; Reason =:= no_certificate;
                                        Reason =:= role_not_allowed; Reason =:= no_common_method;
-                                       Reason =:= no_common_version -> not_admitted;
+                                       Reason =:= no_common_version; Reason =:= not_allowed -> not_admitted;
 kind_of_refusal(Reason, _Default) when Reason =:= overloaded; Reason =:= too_many_guests;
                                        Reason =:= system_limit -> overloaded;
 kind_of_refusal(_Reason, Default) -> Default.

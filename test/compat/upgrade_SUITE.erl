@@ -18,7 +18,8 @@ all() ->
     [this_code_works_on_the_library_of_0_1_0, a_restart_alone_may_bring_this_code_to_the_library_of_0_1_0,
      this_code_keeps_the_features_of_the_library_of_0_2_0, a_restart_alone_keeps_the_features_of_0_2_0,
      an_upgrade_that_needs_no_new_library_loses_nothing, a_hub_of_0_2_0_goes_on_serving_its_guest,
-     a_distributed_hub_of_0_2_0_goes_on_serving_its_guest, an_earlier_library_never_ignores_a_transport_or_a_proxy].
+     a_distributed_hub_of_0_2_0_goes_on_serving_its_guest, an_earlier_library_never_ignores_a_transport_or_a_proxy,
+     an_earlier_library_refuses_to_start_without_an_unset_line, the_digests_of_0_2_0_leave_the_crash_dump].
 
 this_code_works_on_the_library_of_0_1_0(Config) ->
     Output = upgrade("0.1.0", hot, Config),
@@ -80,6 +81,54 @@ an_earlier_library_never_ignores_a_transport_or_a_proxy(Config) ->
      end || {Key, Value} <- NeedTcp],
     ?assertMatch({ok, _}, With(transport, udp, net_kernel, start, [?APP, #{}])),
     peer:stop(Peer).
+
+%% Starts distribution on 0.2.0 with an identity line and a cluster secret, and upgrades the VM.
+upgraded_with_secrets(Config) ->
+    Libs = harness:scratch(Config),
+    Old = install("0.2.0", "1", Libs),
+    {[{_, Line} = Identity | _], _} = identity("0.2.0", Libs),
+    Env = [{"ERL_LIBS", Libs}, Identity, {"BARREL_QUIC_CLUSTER_SECRET", "hunter2"},
+           {"ERL_CRASH_DUMP", filename:join(Libs, "dump")}, {"BARREL_QUIC_LISTEN_ADDRESS", "127.0.0.1"}],
+    {ok, Peer, _} = peer:start(#{connection => standard_io, env => Env, wait_boot => 60000,
+                                 args => ["-pa", filename:dirname(code:which(?MODULE)), "-s", "harness",
+                                          "capture_logs" | lists:nthtail(2, ?DISTRIBUTION)]}),
+    Case = self(),
+    spawn(fun() -> monitor(process, Case), receive {'DOWN', _, _, _, _} -> exit(Peer, kill) end end),
+    Call = fun(Module, Function, Values) -> peer:call(Peer, Module, Function, Values, infinity) end,
+    ok = Call(file, set_cwd, [Libs]),
+    {ok, _} = Call(net_kernel, start, [?APP, #{}]),
+    start_application(Call, Old),
+    eventually(fun() -> {<<_:128>>, _} = Call(sys, get_state, [barrel_quic_config_late]) end),
+    hot_upgrade(Call, Old, install(new, "2", Libs)),
+    {Call, Line, Libs}.
+
+an_earlier_library_refuses_to_start_without_an_unset_line(Config) ->
+    {Call, Line, Libs} = upgraded_with_secrets(Config),
+    Identity = Call(barrel_quic, identity, []),
+    true = Call(os, unsetenv, ["BARREL_QUIC_AUTH_IDENTITY"]),
+    ok = Call(net_kernel, stop, []),
+    ?assertMatch({error, _}, Call(net_kernel, start, [?APP, #{}])),
+    ?assertMatch([_], Call(ets, match, [harness, {'_', #{what => cannot_start, reason => earlier_release}, '_'}])),
+    %% As init:restart/0 would.
+    true = Call(persistent_term, erase, [barrel_quic_config]),
+    [guests:fails(earlier_release, "BARREL_QUIC_AUTH_IDENTITY) has been unset", Outcome)
+     || Outcome <- [Call(barrel_quic_rpc, listen, [0]), Call(barrel_quic, identity, [])]],
+    ?assertEqual([], filelib:wildcard("data", Libs)),
+    true = Call(os, putenv, ["BARREL_QUIC_AUTH_IDENTITY", Line]),
+    {ok, _} = Call(net_kernel, start, [?APP, #{}]),
+    ?assertEqual(Identity, Call(barrel_quic, identity, [])).
+
+the_digests_of_0_2_0_leave_the_crash_dump(Config) ->
+    {Call, Line, Libs} = upgraded_with_secrets(Config),
+    eventually(fun() -> not is_binary(element(1, Call(sys, get_state, [barrel_quic_config_late]))) end),
+    ?assertEqual([], Call(barrel_quic_config_late, not_in_force, [])),
+    true = Call(os, putenv, ["BARREL_QUIC_CLUSTER_SECRET", "hunter3"]),
+    eventually(fun() -> [Why] = Call(barrel_quic_config_late, not_in_force, []), harness:contains("secret", Why) end),
+    ok = Call(persistent_term, put, [control, erlang:md5("control")]),
+    ?assertExit(_, Call(erlang, halt, ["on purpose"])),
+    Binaries = eventually(fun() -> crash_dump:binaries(filename:join(Libs, "dump")) end),
+    ?assertEqual(["control"], [Text || Text <- ["control", "hunter2", "hunter3", Line],
+                                       lists:member(erlang:md5(Text), Binaries)]).
 
 warnings(Output) ->
     binary:matches(Output, <<?WARNING>>).

@@ -44,7 +44,8 @@ groups() ->
             a_kill_is_found_after_a_fallback, a_revocation_is_told_over_tcp, a_revocation_is_told_after_a_fallback],
     [{dist, [], Alone ++ [{dist_dials, [parallel], [check_ip_applies_over_tcp | Dials]},
                           {dist_links, [parallel], [a_lifeline_is_as_busy_as_the_ticks | Live]}]},
-     {guest, [], Alone ++ [{guest_dials, [parallel], Dials}, {guest_links, [parallel], Live}]}].
+     {guest, [], Alone ++ [{guest_dials, [parallel], [check_ip_applies_to_guests | Dials]},
+                           {guest_links, [parallel], Live}]}].
 
 init_per_suite(Config) -> netns:or_skip(Config).
 end_per_suite(_Config) -> ok.
@@ -116,6 +117,26 @@ check_ip_applies_over_tcp(Config) ->
     netns:sh(Near, "ip route delete 10.77.0.2"),
     ?assertEqual(ok, dial(Pair)),
     ?assertEqual([tcp, tcp], transports(Pair)).
+
+check_ip_applies_to_guests(Config) ->
+    lists:foreach(fun(Transport) ->
+        #pair{dialler = Device, acceptor = Hub, near = Near, far = Far} = Pair =
+            pair(Config, #{options => #{transport => Transport}}, #{args => kernel(check_ip, true)}),
+        guests:new_log(Hub),
+        guests:expose(Hub, echo, fun(_Caller, Bytes) -> guests:note(served), Bytes end),
+        netns:sh(Far, "ip route add default dev eth0"),
+        netns:sh(Near, "ip address add 10.78.0.1/32 dev eth0; ip route add 10.77.0.2 dev eth0 src 10.78.0.1"),
+        {ok, GuestPort} = on(Hub, barrel_quic_rpc, listen, [0]),
+        [begin
+             dial_at(Pair, {{10, 77, 0, 2}, Port}),
+             guests:fails(not_admitted, "not_allowed", on(Device, fun() -> call(<<>>) end))
+         end || Port <- [harness:port(Hub), GuestPort]],
+        contains("check_ip is set", harness:logged(Hub, #{what => refused, reason => not_allowed, guest => true})),
+        ?assertEqual([], guests:notes(Hub)),
+        netns:sh(Near, "ip route delete 10.77.0.2"),
+        ?assertEqual({ok, <<>>}, on(Device, fun() -> call(<<>>) end)),
+        ?assertMatch([#{transport := Transport}], guests:await_links(Hub, 1))
+    end, [udp, tcp]).
 
 %% A forwarded port on the acceptor's own host still leads to the listener.
 a_confined_listener_is_closed_to_other_hosts(Config) ->

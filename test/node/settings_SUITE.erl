@@ -11,6 +11,7 @@ suite() -> [{timetrap, {minutes, 2}}].
 all() ->
     [the_application_applies_late_trust_and_takes_back_first_contacts, a_cluster_that_closes_its_door_keeps_its_pins,
      late_options_count_without_the_application, an_option_that_comes_too_late_stops_the_application,
+     a_late_ca_mode_takes_effect_when_ca_pub_arrives,
      mistakes_are_read_as_they_were_meant, mistakes_that_cannot_be_read_are_named,
      a_proxy_is_read_from_its_url, a_mistyped_proxy_is_refused_and_its_password_is_not_shown,
      status_says_where_each_option_is_from, a_new_identity_is_logged_once_with_its_folder,
@@ -65,6 +66,19 @@ late_options_count_without_the_application(_) ->
     warned(App, "not in force: auth_trust_mode"),
     contains("NOT IN FORCE", harness:status(App)),
     ?assertEqual({strict, pong}, {on(App, barrel_quic, trust_mode, []), ping(Peer, App)}).
+
+a_late_ca_mode_takes_effect_when_ca_pub_arrives(Config) ->
+    [App, Stranger] = nodes_in_tofu(2),
+    pong = ping(Stranger, App),
+    ok = on(App, application, set_env, [barrel_quic, auth_trust_mode, ca]),
+    Warning = warned(App, "ca.pub"),
+    %% A poll that fails in the same way logs nothing.
+    on(App, fun() -> barrel_quic_config_late ! look, sys:get_state(barrel_quic_config_late), ok end),
+    ?assertEqual([Warning], [Text || {_, Text} <- harness:logs(App), Text =:= Warning]),
+    {ok, _} = file:copy(filename:join(test_ca:new_ca(Config), "ca.pub"), test_ca:file(App, "ca.pub")),
+    refused(App, Stranger, no_certificate, local),
+    ?assertEqual(ca, on(App, barrel_quic, trust_mode, [])),
+    harness:eventually(fun() -> string:find(harness:status(App), "NOT IN FORCE") =:= nomatch end).
 
 an_option_that_comes_too_late_stops_the_application(Config) ->
     {_, Run} = harness:unnamed(Config, ["-kernel", "logger_level", "none"]),

@@ -22,6 +22,17 @@ fn set_exposed_roles(roles: Vec<String>) -> Name {
     Name("ok")
 }
 
+/// Returns true if the running carrier would admit some guest that is not a member: a key has a
+/// grant, or a name is exposed to a role and there is a CA to check certificates.
+#[rustler::nif(schedule = "DirtyIo")]
+fn admits_guests() -> bool {
+    any_carrier().is_ok_and(|carrier| {
+        let (trust, has_roles) = (carrier.trust(), !EXPOSED_ROLES.read().is_empty());
+        (has_roles && trust.has_ca())
+            || trust.grants().is_ok_and(|files| files.iter().any(|file| file.grant.is_ok()))
+    })
+}
+
 /// Returns `ok` if `name` is a valid name for a handler or stream.
 #[rustler::nif]
 fn check_handler_name(name: Binary) -> Reply<Name> {

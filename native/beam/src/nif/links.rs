@@ -11,7 +11,7 @@ use barrel_quic_identity::{Party, Reason, Refusal, Result, keyfile};
 use barrel_quic_transport::{Dial, LinkId, Record, fault};
 use rustler::{Binary, Encoder, Env, LocalPid, NifMap};
 
-use super::node::{carrier, listener};
+use super::node::{any_carrier, carrier, listener};
 use super::owner::Process;
 use super::terms::{self, DialOptions, Name, Reply, ScopedIp, done, value};
 use crate::handoff::{COOKIES, GUESTS, LINKS};
@@ -196,13 +196,15 @@ fn complete_admission(env: Env, id: LinkId) -> Reply<Name> {
     })
 }
 
-/// Ends the dist link with this ID, tells the peer the reason, and records the refusal.
+/// Ends the dist link or guest link with this ID, tells the peer the reason, and records the refusal.
 #[rustler::nif]
 fn refuse(id: LinkId, refused: Refused) -> Reply<Name> {
     done(|| {
-        let (carrier, refusal) = (carrier()?, refused.refusal()?);
+        let (carrier, refusal) = (any_carrier()?, refused.refusal()?);
         if let Some(entry) = carrier.entry(id) {
             carrier.refuse(&entry, refusal);
+        } else if let Some(entry) = carrier.guest(id) {
+            carrier.refuse_guest(&entry, refusal);
         }
         Ok(())
     })

@@ -9,6 +9,7 @@ mod data;
 mod discovery;
 mod grants;
 mod guests;
+mod kept;
 mod keys;
 mod links;
 mod metrics;

@@ -15,8 +15,8 @@ use barrel_quic_transport::{
 };
 use parking_lot::{Mutex, RwLock};
 use rustler::{Binary, NifMap};
-use zeroize::Zeroizing;
 
+use super::kept::Secret;
 use super::terms;
 
 /// The roles to which at least one handler or stream is exposed. The set is static because exposed
@@ -44,7 +44,7 @@ pub struct Options<'a> {
     auth_enabled: bool,
     auth_trust_mode: String,
     auth_key_dir: Option<Binary<'a>>,
-    auth_identity: Option<Binary<'a>>,
+    auth_identity: Option<Secret>,
     auth_identity_file: Option<Binary<'a>>,
     auth_bundle_file: Option<Binary<'a>>,
     auth_handshake_timeout: u64,
@@ -54,7 +54,7 @@ pub struct Options<'a> {
     allowed_roles: Vec<String>,
     dialled_tools: Vec<String>,
     follow_key_rotation: bool,
-    cluster_secret: Option<Binary<'a>>,
+    cluster_secret: Option<Secret>,
     congestion_control: String,
     max_window: u32,
     redundancy: String,
@@ -78,7 +78,7 @@ impl Options<'_> {
             .map(|path| LineSource::locate(terms::path(&path)))
             .transpose()?;
         let home =
-            match self.auth_identity.map(|text| LineSource::Text(text.to_vec().into())).or(file) {
+            match self.auth_identity.as_ref().map(Secret::bytes).map(LineSource::Text).or(file) {
                 Some(source) => Home::with_line(source, folder)?,
                 None => folder.ok_or_else(|| terms::unknown("auth_key_dir"))?.into(),
             };
@@ -130,7 +130,7 @@ impl Options<'_> {
         };
         Ok(Settings {
             handshake_timeout: Duration::from_millis(self.auth_handshake_timeout),
-            cluster_secret: self.cluster_secret.map(|secret| Zeroizing::new(secret.to_vec())),
+            cluster_secret: self.cluster_secret.as_ref().map(Secret::bytes),
             lifeline: self.lifeline,
             transports,
             guests: GuestSettings {

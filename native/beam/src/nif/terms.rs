@@ -19,6 +19,8 @@ use rustler::{
     Term,
 };
 
+use super::kept::Secret;
+
 /// Builds an Erlang map whose keys are atoms: `map!(env, { key: value })`.
 macro_rules! map {
     ($env:expr, { $($key:ident: $value:expr),* $(,)? }) => {{
@@ -165,13 +167,13 @@ impl BindOptions<'_> {
 }
 
 /// Where a dial starts from: the keys of [`BindOptions`], and perhaps the key `proxy`.
-pub struct DialOptions<'a>(BindOptions<'a>, Option<ProxyOptions<'a>>);
+pub struct DialOptions<'a>(BindOptions<'a>, Option<ProxyOptions>);
 
 #[derive(rustler::NifMap)]
 #[rustler(decode)]
-struct ProxyOptions<'a> {
+struct ProxyOptions {
     target: String,
-    credentials: Option<Binary<'a>>,
+    credentials: Option<Secret>,
 }
 
 impl<'a> Decoder<'a> for DialOptions<'a> {
@@ -185,7 +187,7 @@ impl DialOptions<'_> {
     pub fn origin(self) -> Result<Origin> {
         let proxy = self.1.map(|ProxyOptions { target, credentials }| Proxy {
             target,
-            credentials: credentials.map(|secret| secret.to_vec().into()),
+            credentials: credentials.as_ref().map(Secret::bytes),
         });
         Ok(Origin { interface: self.0.interface()?, proxy })
     }

@@ -2,7 +2,8 @@
 //! that the operator intended.
 
 use super::Trust;
-use crate::{Warnings, store};
+use super::guest::keeps_grant;
+use crate::{Error, Warnings, store};
 
 impl Trust {
     /// Returns a warning for each unreadable pin, unusable grant and misplaced file, and one
@@ -43,10 +44,21 @@ impl Trust {
 
     /// Returns a warning for each file in the `grants` folder that cannot be used.
     pub fn faulty_grants(&self) -> Warnings {
-        let errors = match self.grants() {
-            Ok(files) => files.into_iter().filter_map(|file| file.grant.err()).collect(),
-            Err(error) => vec![error],
+        let warning = |error: Error| match keeps_grant(&error) {
+            true => format!(
+                "{error}. It admits no new link, but a guest that is linked keeps the rights that \
+                 it had. To end those, remove the file"
+            ),
+            false => format!("{error}. It admits no guest"),
         };
-        errors.iter().map(|error| format!("{error}. It admits no guest")).collect()
+        match self.grants() {
+            Ok(files) => {
+                files.into_iter().filter_map(|file| file.grant.err()).map(warning).collect()
+            }
+            Err(error) => vec![format!(
+                "{error}. A grant that cannot be read admits no new link, but a guest that is \
+                 linked keeps the rights that it had"
+            )],
+        }
     }
 }

@@ -90,6 +90,11 @@ pub trait Surroundings {
     fn serves_role(&self, role: &str) -> bool;
 }
 
+/// True if a live link keeps its grant after this error: the file could not be read, which may pass.
+pub(super) fn keeps_grant(error: &crate::Error) -> bool {
+    matches!(error.kind, ErrorKind::File | ErrorKind::System)
+}
+
 impl Trust {
     /// Decides whether to admit a guest, and returns its rights. `dialled` is `None` unless this
     /// node is the dialler. When a live link is checked again, `before` holds
@@ -167,9 +172,7 @@ impl Trust {
                 let names = grants.into_iter().flatten().flat_map(|grant| grant.names);
                 Ok(key.map(|key| (key, names.collect())))
             }
-            (Err(error), Some(before))
-                if matches!(error.kind, ErrorKind::File | ErrorKind::System) =>
-            {
+            (Err(error), Some(before)) if keeps_grant(&error) => {
                 Ok(before.granted.clone().map(|names| (before.key, names)))
             }
             (Err(error), _) => Err(error.refuse(Reason::NotAdmitted)),

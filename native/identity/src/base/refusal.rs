@@ -82,17 +82,22 @@ reasons! {
     InternalError = 21, "internal_error",
         "barrel_quic failed on the refusing node. Report it, with that node's log.";
     NoCertificate = 22, "no_certificate",
-        "The refusing node needs a certificate, and the other showed none. Give it the cluster's \
-         line in BARREL_QUIC_AUTH_IDENTITY, or have the CA sign a node.cert for it.";
+        "The refusing node needs a certificate, and the other showed none. Give it an identity \
+         line from `barrel-quic ca issue`, or certify its key folder with `barrel-quic ca sign`.";
     BadCertificate = 23, "bad_certificate",
         "The certificate is damaged, for another key, or from a CA that the refusing node does not \
-         know. Have the CA sign a new node.cert for that key.";
+         know. If the CA was rotated, give both nodes a new `barrel-quic ca bundle`. If not, replace \
+         the identity line with `ca issue`, or certify the key folder again with `ca sign`.";
     Expired = 24, "expired",
-        "The certificate has expired, or its CA has been replaced. Have the CA sign a new node.cert.";
+        "The certificate has expired, or its CA has been replaced. Run `barrel-quic ca renew`, and \
+         give the nodes a new `ca bundle`. Without auth_bundle_file, give the node its renewed identity \
+         line, or put the renewed certificate in its key folder.";
     Revoked = 25, "revoked",
         "The CA has revoked the key. Only a later certificate, or a new identity, gets its node in.";
     RoleNotAllowed = 26, "role_not_allowed",
-        "The certificate's role is not in the refusing node's allowed_roles. Change one or the other.";
+        "The certificate's role is not in the refusing node's allowed_roles. Add the role there, or \
+         certify the key with another role. The newest certificate in that node's bundle is the one \
+         that counts.";
     NotAdmitted = 27, "not_admitted",
         "The refusing node has no grant for the guest's key, and exposes nothing to its certificate's \
          role. There, call barrel_quic:grant/2.";
@@ -142,11 +147,22 @@ impl Reason {
             }
             Self::BadCertificate => {
                 "The certificate is damaged, for another key, or from a CA that the refusing node \
-                 does not know. Have the CA sign or issue another, with --guest for a guest."
+                 does not know. If the CA was rotated, give that node a new `barrel-quic ca bundle`. If \
+                 not, make another with `ca issue` or `ca sign`, with --guest for a guest."
             }
             Self::Expired => {
-                "The certificate has expired, or its CA has been replaced. Have the CA sign or issue \
-                 another, with --guest for a guest."
+                "The certificate has expired, or its CA has been replaced. Run `barrel-quic ca renew`, \
+                 and give the host a new `ca bundle`: the host takes its own renewal from there, and \
+                 hands each guest its own. Without auth_bundle_file, deploy the renewed line or \
+                 certificate. A new one is made with --guest for a guest."
+            }
+            Self::NoCertificate => {
+                "A certificate is needed, and none was shown. A host that is dialled by role needs one \
+                 with that role. Make it with `barrel-quic ca issue` or `ca sign`, with --guest for a guest."
+            }
+            Self::RoleNotAllowed => {
+                "In a dial by role, the host's certificate does not have that role. Check the role and \
+                 the address, or certify the host with that role."
             }
             _ => self.advice(),
         }
