@@ -29,6 +29,7 @@ if [ "$1" != build ] && [ "$1" != cross ]; then
     application_from ssl erlang-ssl
     application_from mnesia erlang-mnesia
     command_from ps procps
+    command_from ssh-agent openssh-client
     if [ "$(uname -s)" = Linux ]; then command_from ip iproute2 && command_from nft nftables; fi
 fi
 if [ "$1" = lint ]; then
@@ -44,7 +45,6 @@ if [ "$1" = all ]; then
         service_from ejabberdctl ejabberd
         command_from socat socat
     fi
-    command_from ssh openssh-client
     service_from sshd openssh-server ssh
     command_from curl curl
     command_from tinyproxy tinyproxy-bin

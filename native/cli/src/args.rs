@@ -1,6 +1,7 @@
 //! The command-line arguments of `barrel-quic`. Clap turns the doc comments in this file into the
 //! text of `--help`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -52,6 +53,15 @@ pub struct Args {
         hide_env_values = true
     )]
     pub identity_file: Option<PathBuf>,
+    /// The node's trust bundle, for `show`, `inspect` and `doctor`
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "BARREL_QUIC_AUTH_BUNDLE_FILE",
+        hide_env_values = true
+    )]
+    pub bundle_file: Option<OsString>,
     /// Print results and errors as JSON
     #[arg(long, global = true)]
     pub json: bool,
@@ -119,8 +129,8 @@ pub enum Command {
     Ca(CaCommand),
     /// Identify a key, certificate or other file, and check whether it is valid
     Inspect {
-        /// A file with a key, a certificate, a revocation, an endorsement, a CA's log or an
-        /// identity line. An identity line may also be given as text, or as - for standard input
+        /// A file with a key, a certificate, a revocation, an endorsement, a trust bundle, a CA's
+        /// log or an identity line. A line or a bundle may also be given as - for standard input
         file: PathBuf,
         /// Verify against the CA in this folder, instead of the CA in the key folder
         #[arg(long)]
@@ -160,6 +170,12 @@ pub enum CaCommand {
         /// The folder in which to create the CA
         #[arg(long, default_value = "ca")]
         ca_dir: PathBuf,
+        /// Sign with this Ed25519 key in ssh-agent, so that the folder has no private key. Give the
+        /// public key: a file, the key as text, or - for standard input
+        #[arg(long, value_name = "KEY")]
+        agent: Option<String>,
+        #[command(flatten)]
+        options: AgentOptions,
     },
     /// Sign a certificate for a node's key
     #[command(after_help = "Example:\n  barrel-quic ca sign node.pub --ca-dir ca --name 'app@*' \
@@ -232,13 +248,12 @@ pub enum CaCommand {
         #[arg(long, default_value = "ca")]
         ca_dir: PathBuf,
     },
-    /// Replace the CA's key, and sign an endorsement of the new key. Pass the endorsement to
-    /// barrel_quic:rotate_ca/1 on any one node
+    /// Replace the CA's key, and sign an endorsement of the new key. Publish a new bundle
+    /// afterwards, or pass the endorsement to barrel_quic:rotate_ca/1 on any one node
     #[command(after_help = "Example:\n  barrel-quic ca rotate --ca-dir ca --grace 7d --out e.pem")]
     Rotate {
-        /// How long certificates that the old key signed stay valid
-        #[arg(long, default_value = "30d", value_parser = duration)]
-        grace: Duration,
+        #[command(flatten)]
+        rotation: Rotation,
         #[command(flatten)]
         options: SigningOptions,
     },
@@ -272,6 +287,32 @@ pub struct SigningOptions {
     /// Write the result to this file instead of standard output
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
+    #[command(flatten)]
+    pub agent: AgentOptions,
+}
+
+// The flags of every command that may ask ssh-agent.
+#[derive(Clone, clap::Args)]
+pub struct AgentOptions {
+    /// How long to wait for each answer from ssh-agent, if it holds the CA's key
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
+    pub agent_timeout: Duration,
+}
+
+// The flags that say how the CA's key is replaced.
+#[derive(Clone, clap::Args)]
+pub struct Rotation {
+    /// How long certificates that the old key signed stay valid
+    #[arg(long, default_value = "30d", value_parser = duration)]
+    pub grace: Duration,
+    /// Rotate to this Ed25519 key in ssh-agent. Give the public key: a file, the key as text, or -
+    /// for standard input
+    #[arg(long, value_name = "KEY")]
+    pub agent: Option<String>,
+    /// Rotate to a new private key in the CA's folder. This is the default, unless ssh-agent holds
+    /// the present key
+    #[arg(long, conflicts_with = "agent")]
+    pub key_file: bool,
 }
 
 fn node_name(text: &str) -> Result<NodeName> {

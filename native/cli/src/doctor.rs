@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
 use barrel_quic_identity::admission::{Ground, Policy, Position};
+use barrel_quic_identity::ca::{Authority, BundleSummary};
 use barrel_quic_identity::store::{LineSource, misplaced};
 use barrel_quic_identity::{
     ErrorKind, Home, KeyFolder, Keyring, Pin, Reason, Trust, clock, disk, shell,
@@ -167,6 +168,11 @@ impl Findings {
             Err(error) => (Level::Problem, error.message),
         };
         self.add("certificate", level, message);
+        if let Some(bundle) = trust.authority().ok().as_deref().and_then(Authority::bundle) {
+            let BundleSummary { id, certificates, revocations, .. } = bundle;
+            let text = format!("ID {id}; certificates: {certificates}, revocations: {revocations}");
+            self.add("bundle", Level::Ok, text);
+        }
     }
 
     /// Checks that the kernel allows UDP socket buffers as large as a link asks for.

@@ -6,7 +6,7 @@ use std::io::Read;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use barrel_quic_identity::ca::{Document, Kind, armour};
+use barrel_quic_identity::ca::{Bundle, Document, Kind, armour};
 use barrel_quic_identity::store::{IdentityLine, LineSource};
 use barrel_quic_identity::{Error, ErrorKind, KeyName, PublicKey, Result, disk, keyfile};
 use zeroize::Zeroizing;
@@ -46,6 +46,18 @@ impl Input {
         IdentityLine::is_meant(&self.bytes)
     }
 
+    /// Returns whether the input looks like a trust bundle, whether or not that bundle is whole.
+    pub fn is_bundle(&self) -> bool {
+        Bundle::is_meant(&self.bytes)
+    }
+
+    pub fn into_bundle(self) -> Result<Bundle> {
+        Bundle::parse(&self.bytes).map_err(|error| match &self.from {
+            Origin::File(path) => error.within(path),
+            _ => error,
+        })
+    }
+
     pub fn into_line(self) -> Result<LineSource> {
         match self.from {
             Origin::File(path) => LineSource::locate(&path),
@@ -56,6 +68,9 @@ impl Input {
     /// Reads the input as a reference to a key: the key itself, its fingerprint or its node ID. A
     /// certificate or an identity line stands for the key that it was issued for.
     pub fn key_name(self) -> Result<KeyName> {
+        if self.is_bundle() {
+            return Err(ErrorKind::BadKey.because("that is a trust bundle, and one key is needed"));
+        }
         if self.is_line() {
             return Ok(KeyName::Key(self.into_line()?.read()?.0.identity.public()));
         }

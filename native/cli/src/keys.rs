@@ -53,6 +53,7 @@ pub fn show(home: Home) -> Result<Report> {
         report.add("expires", clock::text(own.terms.expires).into());
         report.add("metadata", json!(own.terms.metadata));
     }
+    report.add("bundle", authority.bundle().map(|bundle| bundle.id.clone()).into());
     report.add("warning", authority.warning(None, &keyring.public_keys(), clock::now()).into());
     Ok(report)
 }

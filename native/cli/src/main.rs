@@ -72,7 +72,13 @@ fn home(args: &Args, folder: KeyFolder) -> Result<Home> {
 
 fn run(args: Args) -> Result<Report> {
     let folder = || KeyFolder::locate(args.dir.as_deref().unwrap_or(Path::new("data/keys")));
-    let home = || home(&args, folder()?);
+    let bundle = args.bundle_file.as_deref().filter(|file| !file.is_empty()).map(Path::new);
+    let with_bundle = |home: Home| match bundle {
+        Some(file) => home.with_bundle(file),
+        None => Ok(home),
+    };
+    let bare_home = || home(&args, folder()?);
+    let home = || with_bundle(bare_home()?);
     let has_line = args.identity.is_some() || args.identity_file.is_some();
     let unused_folder = (has_line && args.dir.is_none()).then(|| {
         "a node with an identity line reads this folder only if auth_key_dir names it".to_owned()
@@ -81,7 +87,7 @@ fn run(args: Args) -> Result<Report> {
         Command::Keygen => keys::keygen(folder()?),
         Command::Show { line: None } => keys::show(home()?),
         Command::Show { line: Some(line) } => {
-            keys::show(Home::with_line(Input::read(&line)?.into_line()?, None)?)
+            keys::show(with_bundle(Home::with_line(Input::read(&line)?.into_line()?, None)?)?)
         }
         Command::Pin { name, key } => Ok(keys::pin(folder()?, &name, &key)?.warn(unused_folder)),
         Command::Unpin { name } => keys::unpin(folder()?, &name),
@@ -93,7 +99,11 @@ fn run(args: Args) -> Result<Report> {
         Command::Grants => grants::list(folder()?),
         Command::Keyscan { address, options } => scan::keyscan(&address, &options),
         Command::Ca(command) => ca::run(command),
-        Command::Inspect { file, ca_dir } => inspect::run(&folder()?, &file, ca_dir.as_deref()),
+        Command::Inspect { file, ca_dir } => {
+            let (folder, ca_dir) = (&folder()?, ca_dir.as_deref());
+            let line_home = has_line.then_some(&bare_home as _);
+            inspect::run(&inspect::Context { folder, ca_dir, bundle, line_home }, &file)
+        }
         Command::Doctor { address, options } => {
             // Checking the network path to an address should work on any host, so a missing key
             // folder is then only a warning, unless --dir named that folder.

@@ -121,3 +121,53 @@ fn a_revocation_from_another_ca_is_left_out() {
     workdir.says("ca bundle", 0, "nodes cannot verify them: 1 in all");
     assert_eq!(bundled(&workdir), signed(&[]));
 }
+
+#[test]
+fn a_line_that_has_expired_is_healthy_if_the_bundle_renews_it() {
+    let workdir = Workdir::new();
+    let id = workdir.json("ca issue --name app@* --expires 1ms --out line")["node_id"].clone();
+    let end = workdir.json(&format!("ca renew {id} --expires 365d"))[0]["expires"].clone();
+    workdir.json("ca bundle --out bundle.pem");
+    let run = |bundle: &str, command: &str| {
+        let output = workdir.paste(&format!(
+            "BARREL_QUIC_AUTH_IDENTITY_FILE=line BARREL_QUIC_AUTH_BUNDLE_FILE={bundle} barrel-quic {command} 2>&1"
+        ));
+        (output.status.code().unwrap(), String::from_utf8(output.stdout).unwrap())
+    };
+    let commands = ["show", "show line", "doctor", "inspect line"];
+    for command in commands {
+        let (status, text) = run("bundle.pem", command);
+        let is_healthy = text.contains(end.as_str().unwrap()) && !text.contains("expired");
+        assert!(status == 0 && is_healthy, "{command}: {text}");
+        let (_, text) = run("", command);
+        assert!(text.contains("expired") && !text.contains("node.cert"), "{command}: {text}");
+        assert!(run("missing.pem", command).1.contains("missing.pem"), "{command}");
+    }
+    assert_eq!(run("", "inspect bundle.pem").0, 0);
+    workdir.json("ca revoke line");
+    workdir.json("ca bundle --out bundle.pem");
+    for command in commands {
+        assert!(run("bundle.pem", command).1.contains("revoked"), "{command}");
+    }
+}
+
+#[test]
+fn inspect_says_whether_a_node_would_take_a_bundle() {
+    let workdir = Workdir::new();
+    workdir.sign("--expires 1d");
+    let id = workdir.json("ca bundle --out bundle.pem")["id"].clone();
+    for form in ["bundle.pem", "- <bundle.pem"] {
+        let seen = &workdir.json(&format!("inspect --ca-dir ca {form}"))[0];
+        assert_eq!((&seen["id"], &seen["certificates"]), (&id, &1.into()));
+    }
+    workdir.says("inspect bundle.pem", 1, "no_ca");
+    workdir.json("ca init --ca-dir other");
+    workdir.says("inspect bundle.pem --ca-dir other", 1, "unknown_ca");
+    fs::write(workdir.path("cut.pem"), &workdir.bytes("bundle.pem")[..150]).unwrap();
+    workdir.says("inspect cut.pem --ca-dir ca", 1, "cut.pem: the trust bundle is cut short");
+    workdir.says("ca revoke bundle.pem", 1, "that is a trust bundle");
+    workdir.json("ca revoke data/keys/node.pub");
+    workdir.says("inspect bundle.pem --ca-dir ca", 0, "lacks 1 of the revocations");
+    fs::copy(workdir.path("bundle.pem"), workdir.path("data/keys/node.cert")).unwrap();
+    workdir.says("show", 1, "belongs in auth_bundle_file");
+}

@@ -32,7 +32,7 @@ pub fn sign(options: &SigningOptions, key: &str, terms: Terms) -> Result<Report>
         warnings.extend(advice::older(record, &terms));
     }
     let (certificate, lost) =
-        (Document::certify(&ca.key, key, issued, terms)?, ca.register.warning());
+        (Document::certify(&*ca.key, key, issued, terms)?, ca.register.warning());
     ca.record("sign", std::slice::from_ref(&certificate))?;
     let report = output::emit(&ca.with_endorsements(certificate), options.out.as_deref())?;
     Ok(report.warn(lost).warn(warnings))
@@ -47,7 +47,7 @@ pub fn issue(options: &SigningOptions, terms: Terms) -> Result<Report> {
     let (lifetime, issued) = (terms.expires, ca.register.log.next_time());
     let terms = certificate(terms)?;
     let (mistakes, lost) = (advice::likely_mistakes(&terms, lifetime), ca.register.warning());
-    let certificate = Document::certify(&ca.key, identity.public(), issued, terms)?;
+    let certificate = Document::certify(&*ca.key, identity.public(), issued, terms)?;
     ca.record("issue", std::slice::from_ref(&certificate))?;
     let report = output::emit_line(&ca, identity, &certificate, options.out.as_deref())?;
     Ok(report.warn(mistakes).warn(lost))

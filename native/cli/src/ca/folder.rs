@@ -1,38 +1,43 @@
-//! The folder of a CA, which holds the CA's key pair and log. After a key rotation, the folder also
-//! holds the retired keys and the endorsements of their successors.
+//! The folder of a CA, which holds the CA's key and log. After a key rotation, the folder also holds
+//! the retired keys and the endorsements of their successors.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use barrel_quic_identity::ca::{Document, armour};
-use barrel_quic_identity::clock::Millis;
-use barrel_quic_identity::keyfile::{self, create_private, read_private};
+use barrel_quic_identity::ca::{Document, Signer, armour};
 use barrel_quic_identity::store::{self, setting};
-use barrel_quic_identity::{ErrorKind, Identity, Result, disk, shell};
+use barrel_quic_identity::{ErrorKind, Result, disk, keyfile, shell};
 
-use super::{history, register::Register};
+use super::{history, key::CaKey, register::Register};
 use crate::args::SigningOptions;
 use crate::report;
 
-/// An open CA folder, with the CA's private key loaded.
+/// An open CA folder, whose key is ready to sign.
 pub struct CaFolder {
-    pub key: Identity,
+    pub key: Box<dyn Signer>,
     pub register: Register,
     pub folder: PathBuf,
     lock: Option<File>,
 }
 
 impl CaFolder {
-    /// Creates a new CA in `folder`. Fails if the folder already has a CA.
-    pub fn create(folder: &Path) -> Result<Self> {
+    /// Creates a new CA with this key in `folder`. Fails if the folder already has a CA.
+    pub fn create(folder: &Path, key: &CaKey, agent_timeout: Duration) -> Result<Self> {
         let folder = &setting::folder(folder, "ca.key")?;
-        let (private, public) = (folder.join("ca.key"), folder.join("ca.pub"));
-        let taken = [&private, &public, &folder.join("next.key")].map(|path| disk::exists(path));
-        if taken.contains(&true) || !create_private(&private, &Identity::generate())? {
-            let cause = format!("{} has a CA already, and it stays", folder.display());
-            return Err(ErrorKind::File.because(cause));
+        let taken = || {
+            ErrorKind::File.because(format!("{} has a CA already, and it stays", folder.display()))
+        };
+        let has_key = CaKey::exists(folder, "ca") || CaKey::exists(folder, "next");
+        if has_key || disk::exists(&folder.join("ca.pub")) {
+            return Err(taken());
         }
-        let mut ca = Self::open_at(folder)?;
+        // Write nothing unless the agent has the key.
+        let signer = key.signer(agent_timeout)?;
+        if !key.create(folder, "ca")? {
+            return Err(taken());
+        }
+        let mut ca = Self::open_with(folder, |_| Ok(signer))?;
         let entry = report::Report::facts(report::key(&ca.key.public())).json;
         ca.register.log.append("init", ca.register.log.next_time(), [entry])?;
         Ok(ca)
@@ -41,15 +46,18 @@ impl CaFolder {
     /// Opens the CA in `folder`, and completes any key rotation that was interrupted. The folder
     /// stays locked against other commands until the returned value is dropped.
     pub fn open(options: &SigningOptions) -> Result<Self> {
-        Self::open_at(&options.ca_dir)
+        Self::open_with(&options.ca_dir, |key| key.signer(options.agent.agent_timeout))
     }
 
-    fn open_at(folder: &Path) -> Result<Self> {
+    fn open_with(
+        folder: &Path,
+        signer: impl FnOnce(&CaKey) -> Result<Box<dyn Signer>>,
+    ) -> Result<Self> {
         let folder = &setting::folder(folder, "ca.pub")?;
         let lock = disk::lock(folder);
         let (private, public) = (folder.join("ca.key"), folder.join("ca.pub"));
         finish_rotation(folder)?;
-        let key = read_private(&private)?.ok_or_else(|| {
+        let key = CaKey::read(folder, "ca")?.ok_or_else(|| {
             let cause = format!(
                 "there is no {}. Check --ca-dir; or, for a new CA: barrel-quic ca init --ca-dir {}",
                 private.display(),
@@ -59,10 +67,22 @@ impl CaFolder {
         })?;
         disk::create(&public, &key.public().0, disk::PUBLIC)?;
         if keyfile::read_ca(&public)? != key.public() {
-            let cause = "it does not derive from ca.key; if that is the right one, delete it";
+            let cause = match key {
+                CaKey::File(_) => {
+                    "it does not derive from ca.key; if that is the right one, delete it"
+                }
+                CaKey::Agent(_) => {
+                    "it is not the key in ca.agent; if that is the right one, delete it"
+                }
+            };
             return Err(ErrorKind::KeypairMismatch.because(cause).within(&public));
         }
-        Ok(Self { key, register: Register::read(folder)?, folder: folder.into(), lock })
+        Ok(Self {
+            key: signer(&key)?,
+            register: Register::read(folder)?,
+            folder: folder.into(),
+            lock,
+        })
     }
 
     /// Returns the certificate followed by the CA's endorsements, which let a node verify the
@@ -106,26 +126,6 @@ impl CaFolder {
             format!("ca.log keeps growing, as its old lines cannot be moved to history/: {error}")
         }))
     }
-
-    /// Replaces the CA's key, keeps the old key in retired/, and returns the old key's endorsement
-    /// of the new one. Certificates that the old key signed stay valid until `deadline`.
-    ///
-    /// Writing the endorsement to endorsed/ commits the rotation: if the command is interrupted
-    /// after that point, the next command completes the rotation.
-    pub fn rotate(mut self, now: Millis, deadline: Millis) -> Result<Document> {
-        let next = self.folder.join("next.key");
-        create_private(&next, &Identity::generate())?;
-        let next = keyfile::parse_private(&disk::read_existing(&next)?)?;
-        let endorsement = Document::endorse(&self.key, &next, now, deadline)?;
-        self.record("rotate", std::slice::from_ref(&endorsement))?;
-        let path =
-            self.folder.join("endorsed").join(format!("{}.pem", self.key.public().node_id()));
-        if !disk::create(&path, armour::wrap([&endorsement]).as_bytes(), disk::PUBLIC)? {
-            return Err(ErrorKind::Superseded.because("this key has a successor").within(&path));
-        }
-        finish_rotation(&self.folder)?;
-        Ok(endorsement)
-    }
 }
 
 /// Builds the log's entry for a document.
@@ -135,11 +135,10 @@ fn entry(document: &Document) -> serde_json::Value {
     entry
 }
 
-/// Installs next.key as the CA's key, if an endorsement of next.key has been stored. Every step is
+/// Installs the next key as the CA's key, if an endorsement of it has been stored. Every step is
 /// safe to repeat, so a crash at any point loses nothing.
-fn finish_rotation(folder: &Path) -> Result<()> {
-    let (private, next_path) = (folder.join("ca.key"), folder.join("next.key"));
-    let Some(next) = read_private(&next_path)? else {
+pub fn finish_rotation(folder: &Path) -> Result<()> {
+    let Some(next) = CaKey::read(folder, "next")? else {
         return Ok(());
     };
     let mut is_endorsed = false;
@@ -150,12 +149,11 @@ fn finish_rotation(folder: &Path) -> Result<()> {
     if !is_endorsed {
         return Ok(());
     }
-    if let Some(old) = read_private(&private)?.filter(|old| old.public() != next.public()) {
-        let retired = folder.join("retired").join(format!("{}.key", old.public().node_id()));
-        create_private(&retired, &old)?;
-        disk::remove(&private)?;
+    if let Some(old) = CaKey::read(folder, "ca")?.filter(|old| old.public() != next.public()) {
+        old.create(&folder.join("retired"), &old.public().node_id())?;
+        CaKey::remove(folder, "ca")?;
     }
-    create_private(&private, &next)?;
+    next.create(folder, "ca")?;
     disk::replace(&folder.join("ca.pub"), &next.public().0, disk::PUBLIC)?;
-    disk::remove(&next_path)
+    CaKey::remove(folder, "next")
 }

@@ -1,34 +1,39 @@
 //! The `ca` commands, which run a certificate authority (CA) out of a folder.
 
 mod advice;
+mod agent;
 mod bundle;
 mod certify;
 mod folder;
 mod history;
+mod key;
 mod list;
 mod log;
 mod output;
 mod register;
 mod renew;
 mod revoke;
+mod rotate;
 mod subject;
 
 use std::path::Path;
 
 use barrel_quic_identity::Result;
-use barrel_quic_identity::ca::{Authority, Kind};
+use barrel_quic_identity::ca::Authority;
 use barrel_quic_identity::store::setting;
 
 use crate::args::CaCommand;
 use crate::report::{self, Report};
 use folder::CaFolder;
+use key::CaKey;
 pub use log::CaLog;
 use register::Register;
 
 pub fn run(command: CaCommand) -> Result<Report> {
     match command {
-        CaCommand::Init { ca_dir } => {
-            let ca = CaFolder::create(&ca_dir)?;
+        CaCommand::Init { ca_dir, agent, options } => {
+            let key = agent.as_deref().map_or_else(|| Ok(CaKey::generate()), CaKey::in_agent)?;
+            let ca = CaFolder::create(&ca_dir, &key, options.agent_timeout)?;
             let mut report = Report::facts(report::key(&ca.key.public()));
             report.add("public_file", ca.folder.join("ca.pub").to_string_lossy().into());
             Ok(report)
@@ -42,11 +47,7 @@ pub fn run(command: CaCommand) -> Result<Report> {
         CaCommand::Revoke { key, options, .. } => {
             revoke::by_key(&options, &key.unwrap_or_default())
         }
-        CaCommand::Rotate { grace, options } => {
-            let ca = output::open(&options, Kind::Endorsement)?;
-            let now = ca.register.log.next_time();
-            output::emit(&[ca.rotate(now, certify::time_after(grace))?], options.out.as_deref())
-        }
+        CaCommand::Rotate { rotation, options } => rotate::run(&options, &rotation),
         CaCommand::Bundle { ca_dir, out } => {
             bundle::run(&setting::folder(&ca_dir, "ca.pub")?, out.as_deref())
         }

@@ -119,7 +119,7 @@ fn sign_again(
         } else if lifetime.is_some() && certificates.is_empty() {
             warnings.extend(advice::short_life(&terms, life));
         }
-        certificates.push(Document::certify(&ca.key, *key, issued, terms)?);
+        certificates.push(Document::certify(&*ca.key, *key, issued, terms)?);
     }
     warnings.extend(ca.record_renewals(&certificates, is_all)?);
     Ok((certificates, warnings))

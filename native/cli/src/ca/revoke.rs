@@ -71,7 +71,7 @@ fn revoke(
     names: &[Pattern],
 ) -> Result<Report> {
     let (time, lost) = (ca.register.log.next_time(), ca.register.warning());
-    let revocations = keys.iter().map(|key| Document::revoke(&ca.key, *key, time));
+    let revocations = keys.iter().map(|key| Document::revoke(&*ca.key, *key, time));
     let revocations = revocations.collect::<Result<Vec<_>>>()?;
     ca.record("revoke", &revocations)?;
     let register = &ca.register;

@@ -36,6 +36,7 @@ impl Workdir {
             .args(["-fc", line])
             .env_clear()
             .env("PATH", path)
+            .env("SSH_AUTH_SOCK", self.path("agent.sock"))
             .current_dir(&self.0)
             .output()
             .unwrap()

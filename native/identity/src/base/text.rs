@@ -1,6 +1,8 @@
 //! Decodes text that has passed through editors, shells or chat programs, which change its
 //! encoding, line endings and spacing.
 
+use std::borrow::Cow;
+
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use zeroize::Zeroizing;
 
@@ -23,15 +25,34 @@ pub(crate) fn decode_latin1(bytes: &[u8]) -> Option<Zeroizing<String>> {
 }
 
 fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Option<Zeroizing<String>> {
-    let decoded = encoding.decode_without_bom_handling_and_without_replacement(bytes)?;
-    let decoded = Zeroizing::new(decoded.into_owned());
-    let plain: Zeroizing<String> =
-        Zeroizing::new(without_colours(&decoded).filter_map(plain).collect());
-    if plain.chars().any(|c| c.is_control() && c != '\n') {
-        return None;
+    match encoding.decode_without_bom_handling_and_without_replacement(bytes)? {
+        Cow::Borrowed(text) => normalise(text),
+        Cow::Owned(text) => normalise(&Zeroizing::new(text)),
     }
-    let lines: Vec<_> = plain.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
-    Some(Zeroizing::new(lines.join("\n")))
+}
+
+/// Normalises the text in one pass, into a buffer that never grows. The input may be large, and a
+/// buffer that grew would leave copies of a secret behind.
+fn normalise(text: &str) -> Option<Zeroizing<String>> {
+    let mut normal = Zeroizing::new(String::with_capacity(text.len()));
+    let (kept, mut spaces, mut is_new_line) = (&mut *normal, 0, false);
+    for c in without_colours(text).filter_map(plain) {
+        match c {
+            '\n' => is_new_line = true,
+            ' ' => spaces += 1,
+            _ if c.is_control() => return None,
+            _ => {
+                if is_new_line && !kept.is_empty() {
+                    kept.push('\n');
+                } else if spaces > 0 && !kept.is_empty() {
+                    kept.extend(std::iter::repeat_n(' ', spaces));
+                }
+                kept.push(c);
+                (spaces, is_new_line) = (0, false);
+            }
+        }
+    }
+    Some(normal)
 }
 
 /// Iterates over the characters of the text, skipping ANSI colour and erase-line sequences.
@@ -55,7 +76,9 @@ fn plain(c: char) -> Option<char> {
 
 /// Returns the text with all white space removed.
 pub(crate) fn without_whitespace(text: &str) -> Zeroizing<String> {
-    Zeroizing::new(text.split_whitespace().collect())
+    let mut compact = Zeroizing::new(String::with_capacity(text.len()));
+    compact.extend(text.split_whitespace());
+    compact
 }
 
 /// True if these 32 bytes look like the start of a text in UTF-8, Latin-1 or UTF-16, and so are not

@@ -34,15 +34,18 @@ pub fn unwrap(bytes: &[u8]) -> Result<Vec<u8>> {
     if let [1..=GUEST_CODE, ..] = bytes {
         return Ok(bytes.to_vec());
     }
-    let decoded = text::decode(bytes);
-    let characters = decoded.as_ref().map_or(bytes, |text| text.as_bytes()).iter();
-    let kept = characters.filter(|c| c.is_ascii_alphanumeric() || b"+/".contains(c));
-    let kept: String = kept.map(|&c| char::from(c)).collect();
-    let blocks: Vec<_> = kept.split("BEGINBARRELQUIC").skip(1).collect();
+    let kept = match text::decode(bytes) {
+        Some(text) => base64_characters(text.as_bytes()),
+        None => base64_characters(bytes),
+    };
     if kept.is_empty() {
         return Err(bad("it is empty"));
     }
-    if blocks.is_empty() {
+    if kept.contains("BEGINBARRELQUICBUNDLE") {
+        return Err(bad("it is a trust bundle, which belongs in auth_bundle_file"));
+    }
+    let mut blocks = kept.split("BEGINBARRELQUIC").skip(1).peekable();
+    if blocks.peek().is_none() {
         let is_document =
             |bytes: &Vec<u8>| matches!(bytes[..], [1..=GUEST_CODE, _, ..]) && bytes.len() > 64;
         let bare = base64::decode(&kept).map(|bytes| bytes.to_vec()).filter(is_document);
@@ -52,10 +55,23 @@ pub fn unwrap(bytes: &[u8]) -> Result<Vec<u8>> {
         let label = |name: &str| block.strip_prefix(&name.to_uppercase().replace(' ', ""));
         let mut names = Kind::ALL.into_iter().map(Kind::name).chain([GUEST_NAME]);
         let (body, _) = names.find_map(label)?.split_once("ENDBARRELQUIC")?;
-        base64::decode(body).filter(|bytes| !bytes.is_empty()).map(|bytes| bytes.to_vec())
+        base64::decode(body).filter(|bytes| !bytes.is_empty())
     };
-    let bodies: Option<Vec<_>> = blocks.into_iter().map(body).collect();
-    bodies.map(|bodies| bodies.concat()).ok_or_else(|| bad("it is cut short or damaged"))
+    let mut documents = Vec::new();
+    for block in blocks {
+        documents.extend_from_slice(&body(block).ok_or_else(|| bad("it is cut short or damaged"))?);
+    }
+    Ok(documents)
+}
+
+fn base64_characters(bytes: &[u8]) -> String {
+    let mut kept = String::with_capacity(bytes.len());
+    for &byte in bytes {
+        if matches!(byte, b'A'..=b'Z' | b'a'..=b'z' | b'0'..=b'9' | b'+' | b'/') {
+            kept.push(char::from(byte));
+        }
+    }
+    kept
 }
 
 /// Decodes and verifies the first document in each text, with `None` for a text that is damaged.

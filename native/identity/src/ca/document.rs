@@ -8,9 +8,8 @@ use bytes::BufMut;
 use ed25519_dalek::{Signature, VerifyingKey};
 use sha2::{Digest, Sha256};
 
-use crate::{
-    Error, ErrorKind, Identity, Pattern, PublicKey, Result, base::reader::Reader, clock::Millis,
-};
+use super::signer::{Message, Signer};
+use crate::{Error, ErrorKind, Pattern, PublicKey, Result, base::reader::Reader, clock::Millis};
 
 const VERSION: u8 = 1;
 /// The maximum size of a document in bytes. The limit ensures that a certificate and its
@@ -93,7 +92,12 @@ pub(crate) struct Unverified(Fields);
 
 impl Document {
     /// Creates a certificate for `key`, signed by `ca`.
-    pub fn certify(ca: &Identity, key: PublicKey, now: Millis, terms: Certificate) -> Result<Self> {
+    pub fn certify(
+        ca: &dyn Signer,
+        key: PublicKey,
+        now: Millis,
+        terms: Certificate,
+    ) -> Result<Self> {
         terms.metadata.iter().try_for_each(|(key, value)| check_metadata(key, value))?;
         if terms.metadata.len() > u8::MAX.into() {
             return Err(too_long());
@@ -102,13 +106,18 @@ impl Document {
     }
 
     /// Creates a revocation of `key`, signed by `ca`.
-    pub fn revoke(ca: &Identity, key: PublicKey, now: Millis) -> Result<Self> {
+    pub fn revoke(ca: &dyn Signer, key: PublicKey, now: Millis) -> Result<Self> {
         Self::sign(&[ca], key, now, Terms::Revocation)
     }
 
     /// Creates an endorsement that makes `new` the successor of `old`. Both CAs sign it, so that a
     /// node that trusts only the new CA can also trust the old one.
-    pub fn endorse(old: &Identity, new: &Identity, now: Millis, deadline: Millis) -> Result<Self> {
+    pub fn endorse(
+        old: &dyn Signer,
+        new: &dyn Signer,
+        now: Millis,
+        deadline: Millis,
+    ) -> Result<Self> {
         Self::sign(&[old, new], new.public(), now, Terms::Endorsement(deadline))
     }
 
@@ -168,7 +177,7 @@ impl Document {
     }
 
     fn sign(
-        signers: &[&Identity],
+        signers: &[&dyn Signer],
         subject: PublicKey,
         issued: Millis,
         terms: Terms,
@@ -178,10 +187,12 @@ impl Document {
         let mut bytes = [&[terms.code(), VERSION][..], &issuer.0, &subject.0].concat();
         bytes.put_u64(issued);
         terms.encode(&mut bytes);
-        let signed = terms.signed(&bytes);
-        signers.iter().for_each(|signer| bytes.extend(signer.sign(&signed)));
-        if bytes.len() > MAX_LENGTH {
+        if bytes.len() + 64 * signers.len() > MAX_LENGTH {
             return Err(too_long());
+        }
+        let message = Message(terms.signed(&bytes));
+        for signer in signers {
+            bytes.extend(signer.sign_document(&message)?);
         }
         Ok(Self(Arc::new(Fields { issuer, subject, issued, terms, bytes })))
     }

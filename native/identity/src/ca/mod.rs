@@ -8,10 +8,12 @@ pub(crate) mod document;
 mod lineage;
 mod own;
 pub mod reconcile;
+mod signer;
 mod vetting;
 
 pub use authority::{Authority, BundleSummary};
 pub use bundle::Bundle;
 pub use document::{Certificate, Document, Kind, Metadata, Terms};
 pub use lineage::Lineage;
+pub use signer::{Message, Signer};
 pub use vetting::{Certified, Vetting};
