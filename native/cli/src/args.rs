@@ -276,6 +276,9 @@ pub struct Terms {
     /// Metadata to put in the certificate, such as role=worker. Repeat the flag for more pairs
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
     pub meta: Vec<(String, String)>,
+    /// Let the certificate run out: `ca renew` renews this key only when the key is named
+    #[arg(long)]
+    pub no_renew: bool,
 }
 
 // The flags of every command that signs with the CA's key.

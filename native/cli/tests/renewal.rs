@@ -110,3 +110,18 @@ fn an_older_certificate_that_allows_more_is_named() {
         assert!(workdir.json("ca list")[0]["older"].is_null());
     }
 }
+
+#[test]
+fn a_certificate_that_is_to_run_out_is_renewed_only_by_name() {
+    let workdir = Workdir::new();
+    workdir.json("ca issue --name app@* --expires 1d");
+    workdir.json("ca issue --name alice@* --expires 8h --no-renew --out alice");
+    workdir.sign("--expires 1d --no-renew");
+    let renewed = || workdir.json("ca renew").as_array().unwrap().len();
+    assert_eq!(renewed(), 1);
+    workdir.json("ca renew alice --out alice");
+    assert_eq!(renewed(), 1);
+    workdir.says("ca list", 0, "alice@* (no renewal)");
+    workdir.sign("--expires 1d");
+    assert_eq!(renewed(), 2);
+}

@@ -16,7 +16,7 @@ use crate::report::Report;
 pub fn sign(options: &SigningOptions, key: &str, terms: Terms) -> Result<Report> {
     let mut ca = output::open(options, Kind::Certificate)?;
     let (key, mut warnings) = subject(&ca, key_name(key)?)?;
-    let (lifetime, issued) = (terms.expires, ca.register.log.next_time());
+    let (lifetime, no_renew, issued) = (terms.expires, terms.no_renew, ca.register.log.next_time());
     let terms = certificate(terms)?;
     warnings.extend(advice::likely_mistakes(&terms, lifetime));
     if let Some(record) = ca.register.get(&key) {
@@ -33,7 +33,7 @@ pub fn sign(options: &SigningOptions, key: &str, terms: Terms) -> Result<Report>
     }
     let (certificate, lost) =
         (Document::certify(&*ca.key, key, issued, terms)?, ca.register.warning());
-    ca.record("sign", std::slice::from_ref(&certificate))?;
+    ca.record_certificate("sign", &certificate, no_renew)?;
     let report = output::emit(&ca.with_endorsements(certificate), options.out.as_deref())?;
     Ok(report.warn(lost).warn(warnings))
 }
@@ -44,16 +44,16 @@ pub fn issue(options: &SigningOptions, terms: Terms) -> Result<Report> {
         output::check_replaceable_by_line(out, None)?;
     }
     let (mut ca, identity) = (CaFolder::open(options)?, Identity::generate());
-    let (lifetime, issued) = (terms.expires, ca.register.log.next_time());
+    let (lifetime, no_renew, issued) = (terms.expires, terms.no_renew, ca.register.log.next_time());
     let terms = certificate(terms)?;
     let (mistakes, lost) = (advice::likely_mistakes(&terms, lifetime), ca.register.warning());
     let certificate = Document::certify(&*ca.key, identity.public(), issued, terms)?;
-    ca.record("issue", std::slice::from_ref(&certificate))?;
+    ca.record_certificate("issue", &certificate, no_renew)?;
     let report = output::emit_line(&ca, identity, &certificate, options.out.as_deref())?;
     Ok(report.warn(mistakes).warn(lost))
 }
 
-fn certificate(Terms { name, guest, expires, meta }: Terms) -> Result<Certificate> {
+fn certificate(Terms { name, guest, expires, meta, .. }: Terms) -> Result<Certificate> {
     let names = name.map_or_else(|| Pattern::parse("guest@*"), Ok)?;
     Ok(Certificate { expires: time_after(expires), names, metadata: unique(meta)?, guest })
 }

@@ -9,7 +9,8 @@ use barrel_quic_identity::ca::{Document, Signer, armour};
 use barrel_quic_identity::store::{self, setting};
 use barrel_quic_identity::{ErrorKind, Result, disk, keyfile, shell};
 
-use super::{history, key::CaKey, register::Register};
+use super::register::{Record, Register};
+use super::{history, key::CaKey, log::Entry};
 use crate::args::SigningOptions;
 use crate::report;
 
@@ -97,6 +98,18 @@ impl CaFolder {
         self.register.log.append(action, documents[0].issued(), documents.iter().map(entry))
     }
 
+    /// Appends a certificate on new terms to ca.log, as [`Self::record`] does.
+    pub fn record_certificate(
+        &mut self,
+        action: &str,
+        certificate: &Document,
+        no_renew: bool,
+    ) -> Result<()> {
+        let mut entry = entry(certificate);
+        entry["no_renew"] = no_renew.into();
+        self.register.log.append(action, certificate.issued(), [entry])
+    }
+
     /// Appends renewed certificates to ca.log, and moves the ones that they replace to history/.
     /// `is_all` is true if all keys in good standing were renewed. Returns a warning if the log
     /// could not be shortened.
@@ -106,13 +119,14 @@ impl CaFolder {
         is_all: bool,
     ) -> Result<Option<String>> {
         let (register, time) = (&mut self.register, renewed[0].issued());
+        let no_renew = !is_all && register.get(&renewed[0].subject()).is_some_and(Record::no_renew);
         let entries = renewed.iter().map(entry).map(|mut entry| {
-            entry["renew_all"] = is_all.into();
+            (entry["renew_all"], entry["no_renew"]) = (is_all.into(), no_renew.into());
             entry
         });
         register.log.append("sign", time, entries)?;
         for certificate in renewed {
-            register.add_certificate(certificate.clone(), 0, false);
+            register.add_certificate(certificate.clone(), &Entry { no_renew, ..Entry::default() });
         }
         if register.replaced.len() < history::MIN_LINES {
             return Ok(None);

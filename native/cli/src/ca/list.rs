@@ -22,6 +22,7 @@ pub fn run(folder: &Path) -> Result<Report> {
         row.add("expires", expires.clone().into());
         row.add("metadata", json!(last.map(|last| &last.terms().metadata)));
         row.add("guest", record.is_guest().into());
+        row.add("no_renew", record.no_renew().into());
         row.add("standing", standing.into());
         row.add("revoked", record.revoked_at.map(clock::text).into());
         let older =
@@ -35,9 +36,10 @@ pub fn run(folder: &Path) -> Result<Report> {
             older.map(|old| format!("  (an older certificate holds {})", advice::describe(old)));
         let expires = expires.unwrap_or("-".into());
         let guest = if record.is_guest() { " (guest)" } else { "" };
+        let no_renew = if record.no_renew() { " (no renewal)" } else { "" };
         Report {
             text: format!(
-                "{}  {standing:10}  {expires:20}  {}{guest}{}",
+                "{}  {standing:10}  {expires:20}  {}{guest}{no_renew}{}",
                 key.node_id(),
                 record.names(),
                 older.unwrap_or_default()

@@ -39,11 +39,13 @@ pub struct CaLog {
 }
 
 /// One line of the log. Nothing in an entry has been verified.
+#[derive(Default)]
 pub struct Entry {
     pub line: usize,
     pub act: String,
     pub key: String,
     pub document: String,
+    pub no_renew: bool,
 }
 
 impl CaLog {
@@ -108,7 +110,13 @@ impl CaLog {
             self.last_renewal = self.last_renewal.max(time);
         }
         let text = |name: &str| json[name].as_str().unwrap_or_default().to_owned();
-        Some(Entry { line, act: text("act"), key: text("key"), document: text("document") })
+        Some(Entry {
+            line,
+            act: text("act"),
+            key: text("key"),
+            document: text("document"),
+            no_renew: json["no_renew"] == true,
+        })
     }
 
     /// Returns the timestamp for the next entry, which is later than every existing entry even if

@@ -46,6 +46,7 @@ pub struct IssuedCertificate {
     pub valid_until: Millis,
     /// True if `ca issue` generated the key together with this certificate.
     is_issue: bool,
+    no_renew: bool,
     line: usize,
 }
 
@@ -132,6 +133,11 @@ impl Record {
         self.certificates.iter().find(|each| each.is_issue).map(IssuedCertificate::issued)
     }
 
+    /// Returns whether the key's most recent certificate is to run out, as `--no-renew` asks.
+    pub fn no_renew(&self) -> bool {
+        self.certificates.last().is_some_and(|last| last.no_renew)
+    }
+
     /// Returns whether the key's most recent certificate is a guest certificate.
     pub fn is_guest(&self) -> bool {
         self.certificates.last().is_some_and(|last| last.terms().guest)
@@ -184,7 +190,7 @@ impl Register {
                 }
                 Some(document) if document.kind() == Kind::Endorsement => true,
                 Some(document) => {
-                    if self.add_certificate(document, entry.line, entry.act == "issue").is_some() {
+                    if self.add_certificate(document, entry).is_some() {
                         continue;
                     }
                     false
@@ -198,14 +204,9 @@ impl Register {
         }
     }
 
-    /// Adds a certificate from the given line of the log. Returns `None` if the document is not a
-    /// certificate of this CA.
-    pub fn add_certificate(
-        &mut self,
-        document: Document,
-        line: usize,
-        is_issue: bool,
-    ) -> Option<()> {
+    /// Adds the certificate of a log entry. Returns `None` if the document is not a certificate of
+    /// this CA.
+    pub fn add_certificate(&mut self, document: Document, entry: &Entry) -> Option<()> {
         let (Terms::Certificate(terms), Some(lineage)) =
             (document.terms(), self.authority.lineage())
         else {
@@ -213,7 +214,8 @@ impl Register {
         };
         let deadline = lineage.deadline(lineage.generation(&document.issuer()).ok()?);
         let (key, valid_until) = (document.subject(), terms.expires.min(deadline));
-        let new = IssuedCertificate { document, valid_until, is_issue, line };
+        let (is_issue, no_renew, line) = (entry.act == "issue", entry.no_renew, entry.line);
+        let new = IssuedCertificate { document, valid_until, is_issue, no_renew, line };
         let certificates = &mut self.records.entry(key).or_default().certificates;
         let replaced = certificates.extract_if(.., |old| new.replaces(old));
         self.replaced.extend(replaced.map(|old| old.line));

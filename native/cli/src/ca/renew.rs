@@ -150,11 +150,13 @@ fn last_certificate<'a>(
 /// Returns all keys that can be renewed without being named, and warnings about the keys that are
 /// skipped. A key that was already revoked or expired at the last such renewal gets no warning.
 fn in_good_standing(register: &Register) -> Result<(Vec<PublicKey>, Warnings)> {
-    let (good, rest): (Vec<_>, Vec<_>) =
-        register.all().into_iter().partition(|(_, record)| record.standing() == Standing::Good);
+    let (good, rest): (Vec<_>, Vec<_>) = register
+        .all()
+        .into_iter()
+        .filter(|(_, record)| !record.no_renew())
+        .partition(|(_, record)| record.standing() == Standing::Good);
     if good.is_empty() {
-        let cause =
-            "ca.log has no key in good standing that can be renewed. Name one that has expired";
+        let cause = "ca.log has no key in good standing that can be renewed. Name one that has expired, or that has --no-renew";
         return Err(ErrorKind::BadKey.because(cause));
     }
     let is_news = |(_, record): &(PublicKey, &Record)| {
