@@ -122,6 +122,6 @@ fn a_certificate_that_is_to_run_out_is_renewed_only_by_name() {
     workdir.json("ca renew alice --out alice");
     assert_eq!(renewed(), 1);
     workdir.says("ca list", 0, "alice@* (no renewal)");
-    workdir.sign("--expires 1d");
+    workdir.says("ca sign data/keys/node.pub --name a@* --expires 1d", 0, "had --no-renew");
     assert_eq!(renewed(), 2);
 }

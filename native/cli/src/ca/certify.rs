@@ -30,6 +30,8 @@ pub fn sign(options: &SigningOptions, key: &str, terms: Terms) -> Result<Report>
         }));
         warnings.extend(advice::kind_change(record, &terms));
         warnings.extend(advice::older(record, &terms));
+        let renewed = "the key's last certificate had --no-renew and this one does not, so `ca renew` renews it";
+        warnings.extend((record.no_renew() && !no_renew).then(|| renewed.into()));
     }
     let (certificate, lost) =
         (Document::certify(&*ca.key, key, issued, terms)?, ca.register.warning());

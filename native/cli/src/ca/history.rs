@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 use barrel_quic_identity::clock::{self, Millis};
@@ -27,9 +28,12 @@ pub fn move_lines(folder: &Path, numbers: &BTreeSet<usize>, time: Millis) -> io:
         writer.write_all(&line?)?;
         writer.write_all(b"\n")?;
     }
+    let metadata = log.metadata()?;
     for writer in writers {
         let file = writer.into_inner()?;
-        file.set_permissions(log.metadata()?.permissions())?;
+        // Keep the log's owner if root runs the renewal. Other users may not change an owner.
+        let _ = fchown(file, Some(metadata.uid()), Some(metadata.gid()));
+        file.set_permissions(metadata.permissions())?;
         file.sync_all()?;
     }
     let path = history.join(format!("{}-{time}.log", &clock::text(time)[.."YYYY-MM-DD".len()]));

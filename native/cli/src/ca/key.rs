@@ -8,7 +8,7 @@ use barrel_quic_identity::ca::Signer;
 use barrel_quic_identity::{ErrorKind, Identity, KeyName, PublicKey, Result, disk, keyfile};
 
 use super::agent::AgentKey;
-use super::subject::key_name;
+use crate::input::Input;
 
 pub enum CaKey {
     File(Box<Identity>),
@@ -22,7 +22,7 @@ impl CaKey {
 
     /// Reads the argument of `--agent`.
     pub fn in_agent(argument: &str) -> Result<Self> {
-        let key = key_name(argument).and_then(|name| match name {
+        let key = Input::read(argument).and_then(Input::key_name).and_then(|name| match name {
             KeyName::Key(key) | KeyName::Hex(key) => key.sound(),
             _ => Err(ErrorKind::BadKey.because("that is a fingerprint or a node ID")),
         });
