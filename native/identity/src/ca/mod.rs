@@ -9,6 +9,7 @@ mod lineage;
 mod own;
 pub mod reconcile;
 mod sift;
+mod signer;
 mod vetting;
 
 pub use authority::{Authority, BundleSummary};
@@ -16,4 +17,5 @@ pub use bundle::Bundle;
 pub use document::{Certificate, Document, Kind, Metadata, Terms};
 pub use lineage::Lineage;
 pub use sift::Sender;
+pub use signer::{Message, Signer};
 pub use vetting::{Certified, Vetting};
