@@ -33,7 +33,12 @@ follow(Language, Files, Answer) ->
     program:await(Hub, ["hub: the device says ", Answer]),
     project:sh(Project, "cmp firmware.bin fetched.bin", []),
 
-    project:sh(Project, [Block("path.sh"), Block("ungrant.sh")], []),
-    program:await(Device, "not_admitted"),
-    program:await(Hub, "barrel_quic:grant("),
+    %% This node has the hub's cookie, because the two share a home folder.
+    Stranger = ["BARREL_QUIC_NODES=hub@127.0.0.1=127.0.0.1:", Port, " erl -noshell -proto_dist barrel_quic "
+                "-name stranger@127.0.0.1 -eval \"pang = net_adm:ping('hub@127.0.0.1'), halt().\""],
+    project:sh(Project, [Block("path.sh"), Stranger], []),
+    program:await(Hub, "no_certificate"),
+
+    project:sh(Project, [Block("path.sh"), Block("revoke.sh")], []),
+    program:await(Device, "revoked"),
     [program:stop(Each) || Each <- [Device, Hub]].

@@ -1,5 +1,5 @@
-%% The README, and the guides for a first cluster, for nodes that do not connect and for a stolen key, in Erlang and in
-%% Elixir.
+%% The README, and the guides for a first cluster, for nodes that do not connect, for renewal, for someone who has left
+%% and for a stolen key, in Erlang and in Elixir.
 -module(guides_SUITE).
 -compile([export_all, nowarn_export_all]).
 
@@ -11,11 +11,12 @@ suite() -> [{timetrap, {minutes, 3}}].
 
 all() ->
     [the_readme_gives_three_replicas_with_metrics, {group, erl}, {group, exs}, the_advice_in_the_log_pastes_into_elixir,
-     every_link_between_pages_leads_somewhere].
+     certificates_are_renewed, a_bundle_shuts_a_stolen_line_out, every_link_between_pages_leads_somewhere].
 
 groups() ->
     [{Language, [], [a_first_cluster_forms_and_keeps_a_stranger_out, a_pang_is_explained, a_stolen_line_is_revoked,
-                     a_stolen_certificate_is_revoked, a_stolen_pin_is_shut_out]} || Language <- [erl, exs]].
+                     a_stolen_certificate_is_revoked, a_stolen_pin_is_shut_out, someone_who_left_is_shut_out]}
+     || Language <- [erl, exs]].
 
 init_per_group(Language, Config) -> [{language, Language} | Config].
 end_per_group(_, _) -> ok.
@@ -116,6 +117,75 @@ a_stolen_certificate_is_revoked(Config) ->
     project:sh(Project, block("stolen-key", "certificate-revoke.sh"), []),
     revoke(Project, A, Config),
     harness:refused(A, C, revoked, local).
+
+%% The options of a node that reads its line from a file of the project, and perhaps the project's bundle.
+with_line(#{folder := Folder}, Name, Host, Files) ->
+    Options = maps:map(fun(_Option, File) -> filename:join(Folder, File) end, Files),
+    #{name => Name, host => Host, options => Options#{auth_trust_mode => ca}}.
+
+with_bundle(Project, Name, Host, Line) ->
+    with_line(Project, Name, Host, #{auth_identity_file => Line, auth_bundle_file => "bundle.pem"}).
+
+a_bundle_shuts_a_stolen_line_out(_) ->
+    Project = project(),
+    [Issue, Revoke, Bundle] = [block("stolen-key", Name) || Name <- ["line-new.sh", "line-revoke.sh", "bundle.sh"]],
+    project:sh(Project, ["barrel-quic ca init\n", Issue, "mv new-line old-line\n", Issue, Bundle], []),
+    {_, [New, Old]} = cluster([with_bundle(Project, app, "127.0.0.1", "new-line"),
+                               with_line(Project, app, "127.0.0.2", #{auth_identity_file => "old-line"})],
+                              #{connect => true}),
+    project:sh(Project, [Revoke, Bundle], []),
+    harness:refused(New, Old, revoked, local).
+
+certificates_are_renewed(_) ->
+    Project = project(),
+    Run = fun(Name) -> project:sh(Project, block("renew-certificates", Name), []) end,
+    project:sh(Project, block("release", "sh secret"), []),
+    Run("bundle.sh"),
+    {Cluster, [A, B]} = cluster([with_bundle(Project, app, Host, "secrets/identity")
+                                 || Host <- ["127.0.0.1", "127.0.0.2"]], #{connect => true}),
+    IsRenewed = fun(At, Of, Block) ->
+        #{key := Key, expires_at := Before} = harness:peer(At, Of),
+        harness:stays_up(At, Of, fun() ->
+            Run(Block),
+            harness:eventually(fun() ->
+                ?assertMatch(#{key := Key, expires_at := After} when After > Before, harness:peer(At, Of))
+            end)
+        end)
+    end,
+    IsRenewed(A, B, "job.sh"),
+    contains("good", Run("list.sh")),
+    IsRenewed(A, B, "line.sh"),
+
+    %% The job skips a key whose certificate has run out. It is renewed for a day here, as a second would be too short.
+    project:sh(Project, "barrel-quic ca issue --name 'missed@*' --expires 1s --out missed", []),
+    harness:eventually(fun() -> contains("expired", Run("list.sh")) end),
+    Run("job.sh"),
+    Missed = harness:add(Cluster, with_line(Project, missed, "127.0.0.1", #{auth_identity_file => "missed"})),
+    harness:refused_both(Missed, A, A, expired),
+    Id = [maps:get(node_id, on(Missed, barrel_quic, identity, [])), " --expires 1d"],
+    project:sh(Project, project:replace(block("renew-certificates", "expired.sh"), [{"NODE_ID", Id}]), []),
+    harness:eventually(fun() -> timer:sleep(500), ping(Missed, A) =:= pong end).
+
+%% Alice has two lines, and a hidden link as a shell has. Bob's link is not disturbed.
+someone_who_left_is_shut_out(Config) ->
+    Project = project(),
+    Issue = fun(Name, File) -> ["barrel-quic ca issue --name '", Name, "@*' --expires 8h --out ", File, "\n"] end,
+    project:sh(Project, [block("release", "sh secret"), Issue("alice", "first"), Issue("alice", "second"),
+                         Issue("bob", "bob"), block("renew-certificates", "bundle.sh")], []),
+    Person = fun(Name, Host, File) ->
+        (with_line(Project, Name, Host, #{auth_identity_file => File}))#{args => ["-hidden"]}
+    end,
+    {_, [App, Bob | Alices]} =
+        cluster([with_bundle(Project, app, "127.0.0.1", "secrets/identity"), Person(bob, "127.0.0.1", "bob"),
+                 Person(alice, "127.0.0.1", "first"), Person(alice, "127.0.0.2", "second")], #{}),
+    [?assertEqual(pong, ping(Each, App)) || Each <- [Bob | Alices]],
+    harness:stays_up(App, Bob, fun() ->
+        project:sh(Project, block("someone-left", "revoke.sh"), []),
+        harness:eventually(fun() -> on(App, erlang, nodes, [connected]) =:= [Bob] end),
+        [harness:refused(App, Alice, revoked, local) || Alice <- Alices]
+    end),
+    ?assertEqual(lists:sort(lists:map(fun harness:key/1, Alices)),
+                 lists:sort([Key || #{public_key := Key} <- evaluate(App, "someone-left", "check", Config)])).
 
 a_stolen_pin_is_shut_out(Config) ->
     {_, [A, C]} = cluster([#{}, #{name => c}], #{trust => strict, connect => true}),

@@ -35,13 +35,14 @@ elixir_replicas_scale_roll_and_rotate(_) ->
     stay_up(Left, fun() -> program:stop(maps:get(program, B)), remove(Site, B, Left), await_cluster(Left) end),
 
     Moved = roll(Site, Left, [11, 12, 13]),
-    [Last | _] = rotate(Site, Moved, [21, 22, 23]),
-    stop(Last).
+    renew(Site, Moved),
+    rotate(Site, Moved, 21),
+    stop(hd(Moved)).
 
 only_the_secret_lets_a_replica_in(_) ->
     #{project := Project} = Site = site(elixir, kubernetes),
     [Member] = deploy(Site, [], [1]),
-    Without = [{"BARREL_QUIC_AUTH_IDENTITY", false}],
+    Without = [{"BARREL_QUIC_AUTH_IDENTITY_FILE", false}, {"BARREL_QUIC_AUTH_BUNDLE_FILE", false}],
     #{program := Bare} = start(plug(Site, 2, Without)),
     {Status, Output} = program:await_exit(Bare),
     ?assertNotEqual(0, Status),
@@ -52,14 +53,15 @@ only_the_secret_lets_a_replica_in(_) ->
                                 "barrel-quic ca issue --ca-dir other --name 'app@*' --expires 1d 2>/dev/null", []),
     Keyed = start(plug(Site#{tmp := rw}, 3, [{"BARREL_QUIC_AUTH_TRUST_MODE", "tofu"},
                                              {"BARREL_QUIC_AUTH_KEY_DIR", "/tmp/keys"} | Without])),
-    Foreign = start(plug(Site, 4, [{"BARREL_QUIC_AUTH_IDENTITY", string:trim(Other)}])),
+    Foreign = start(plug(Site, 4, [{"BARREL_QUIC_AUTH_IDENTITY", string:trim(Other)} | Without])),
     await_refusal(Member, Keyed, "no_certificate"),
     await_refusal(Member, Foreign, "bad_certificate"),
     ?assertEqual([], peers(Member)).
 
 erlang_replicas_rotate(_) ->
     Site = site(erlang, kubernetes),
-    [A, _] = rotate(Site, deploy(Site, [], [1, 2]), [11, 12]),
+    [A, _] = Two = deploy(Site, [], [1, 2]),
+    rotate(Site, Two, 11),
     ?assertEqual([<<"4433">>], listening_ports(A)),
     opens_a_shell(A),
     stop(A).
@@ -98,17 +100,35 @@ roll(Site, [Old | Others] = Running, [Number | Numbers]) ->
     end),
     roll(Site, Next, Numbers).
 
-%% One replica is left behind with the old line, and only its links end.
-rotate(#{project := Project} = Site, Running, Numbers) ->
-    project:sh(Project, guide(release, "sh issue"), []),
-    [Straggler | Healthy] = deploy(Site, roll(Site, Running, tl(Numbers)), [hd(Numbers)]),
-    project:sh(Project, guide(release, "sh revoke"), []),
-    stay_up(Healthy, fun() ->
-        ?assertEqual(in(Site, <<":ok\n">>, <<"ok\n">>), run(hd(Healthy), kubectl(Site, "revoke"))),
-        await_cluster(Healthy),
-        await_refusal(lists:last(Healthy), Straggler, "revoked")
+renew(Site, Running) ->
+    stay_up(Running, fun() -> await_change(Running, "expires_at", fun() -> operate(Site, "sh renew") end) end).
+
+%% One replica has the old line in a variable, so it is left behind, and only its links end.
+rotate(#{project := Project} = Site, Running, Number) ->
+    Variables = [{"BARREL_QUIC_AUTH_IDENTITY_FILE", false}, {"BARREL_QUIC_AUTH_IDENTITY", secret(Project, "identity")}],
+    Plugged = plug(Site, Number, Variables),
+    publish(Site, [Plugged | Running]),
+    Straggler = start(Plugged),
+    await_cluster([Straggler | Running]),
+    stay_up([Straggler | Running], fun() ->
+        project:sh(Project, guide(release, "sh issue"), []),
+        await_change(Running, "key", fun() -> operate(Site, "sh store") end)
     end),
-    Healthy.
+    stay_up(Running, fun() ->
+        operate(Site, "sh revoke"),
+        await_cluster(Running),
+        await_refusal(lists:last(Running), Straggler, "revoked")
+    end).
+
+%% Runs a block of the Kubernetes guide. In the place of kubectl, the volumes are then written from the files.
+operate(#{project := #{folder := Folder} = Project}, Block) ->
+    project:sh(Project, ["kubectl() { :; }\n", guide(kubernetes, Block)], []),
+    [[Group]] = matches(guide(kubernetes, "yaml"), "fsGroup: (\\d+)"),
+    [[Mode]] = matches(guide(kubernetes, "yaml"), "defaultMode: (\\d+)"),
+    {ok, Bundle} = file:read_file(filename:join(Folder, "bundle.pem")),
+    kubelet:project(filename:join(Folder, "volumes/secret"), [{"identity", secret(Project, "identity")}],
+                    #{mode => list_to_integer(Mode, 8), group => list_to_integer(Group)}),
+    kubelet:project(filename:join(Folder, "volumes/trust"), [{"bundle.pem", Bundle}]).
 
 stop(#{program := Program} = Replica) ->
     run(Replica, "bin/app stop"),
@@ -131,6 +151,16 @@ await_cluster(Replicas) ->
 
 peers(Replica) ->
     lists:sort(lists:append(matches(run(Replica, kubectl(Replica, "nodes")), "(app@[0-9a-f.:]+)"))).
+
+%% Runs a fun, and waits until a field of `barrel_quic:peers/0' has changed for each link between these replicas.
+await_change(Replicas, Field, Meanwhile) ->
+    Read = fun(At, Name) ->
+        ask(At, in(At, ["IO.inspect(for %{node: :\"", Name, "\"} = peer <- :barrel_quic.peers(), do: peer.", Field, ")"],
+                   ["[Value || #{node := '", Name, "', ", Field, " := Value} <- barrel_quic:peers()]."]))
+    end,
+    Before = [{At, Name, Read(At, Name)} || At <- Replicas, #{name := Name} <- Replicas -- [At]],
+    Meanwhile(),
+    [harness:eventually(fun() -> Read(At, Name) =/= Value end, ?PATIENCE) || {At, Name, Value} <- Before].
 
 await_refusal(At, #{name := Name}, Reason) ->
     Question = in(At, ["IO.inspect(:barrel_quic.last_error(:\"", Name, "\"))"],
@@ -187,6 +217,7 @@ site(Language, Platform) ->
     {Switch, []} = netns:lan(0),
     Site = #{language => Language, platform => Platform, project => Project, switch => Switch,
              tmp => case Language of elixir -> ro; erlang -> rw end},
+    [operate(Site, "sh bundle") || Platform =:= kubernetes],
     netns:sh(Switch, add_address(Site, 80, "switch")),
     Resolver = ["search default.svc.cluster.local\nnameserver ", address(Site, 80), "\n"],
     project:write(Project, [{"records", ""}, {"resolv.conf", Resolver}]),
@@ -246,10 +277,11 @@ variables(#{platform := Platform, project := Project} = Site, Address) ->
     Given = case Platform of
                 kubernetes -> matches(project:replace(guide(kubernetes, "yaml"), [{"$(POD_IP)", Address}]),
                                       "- name: (\\w+)\n +value: (.*)$");
-                fly -> [["FLY_PRIVATE_IP", Address] | matches(guide(fly, "toml"), "^([A-Z_]+) = \"(.*)\"")]
+                fly -> [["FLY_PRIVATE_IP", Address], ["BARREL_QUIC_AUTH_IDENTITY", secret(Project, "identity")]
+                        | matches(guide(fly, "toml"), "^([A-Z_]+) = \"(.*)\"")]
             end,
     [["HOME", "/nonexistent"] | matches(dockerfile(Site), "^ENV (\\w+)=(.*)$")] ++ Given
-        ++ [["BARREL_QUIC_AUTH_IDENTITY", secret(Project, "identity")], ["RELEASE_COOKIE", secret(Project, "cookie")]].
+        ++ [["RELEASE_COOKIE", secret(Project, "cookie")]].
 
 %% With its line end, as `kubectl create secret --from-file' keeps it.
 secret(#{folder := Folder}, Name) ->
@@ -274,7 +306,7 @@ plug(#{switch := Switch, project := #{folder := Folder}, tmp := Tmp} = Site, Num
     Variables = maps:from_list([{Name, Value} || [Name, Value] <- variables(Site, Address)] ++ Changes),
     Words = [[quoted([Name, "=", Value]), " "] || {Name, Value} <- maps:to_list(Variables), Value =/= false],
     Mounts = ["mount --bind ", quoted([Folder, "/resolv.conf"]), " /etc/resolv.conf\n"
-              "mount --bind -o ro ", quoted([Folder, "/release"]), " /mnt\n"
+              "mount --bind -o ro ", quoted([Folder, "/release"]), " /mnt\n", volumes(Site),
               "mount -t tmpfs -o ", atom_to_list(Tmp), " none /tmp\n"
               "mount -o remount,bind,ro /\n"
               "cd /mnt; exec \"$@\""],
@@ -283,6 +315,14 @@ plug(#{switch := Switch, project := #{folder := Folder}, tmp := Tmp} = Site, Num
                            " sh setpriv --reuid 65534 --regid 65534 --clear-groups env -i PATH=/usr/bin:/bin ",
                            Words, "\"$@\"\n"]),
     Site#{host => Host, address => Address, name => "app@" ++ Address, enter => Enter}.
+
+%% The commands that mount the manifest's Secret and ConfigMap.
+volumes(#{platform := kubernetes, project := #{folder := Folder}}) ->
+    ["mount -t tmpfs none /srv\n"
+     | [["mkdir ", Path, "; mount --bind -o ro ", quoted([Folder, "/volumes/", Name]), " ", Path, "\n"]
+        || [Name, Path] <- matches(guide(kubernetes, "yaml"), "{name: (\\w+), mountPath: (/srv/\\w+),")]];
+volumes(_Site) ->
+    [].
 
 start(#{enter := Enter} = Replica) ->
     Replica#{program => program:start("sh", [Enter, "bin/app", command(Replica)], [])}.

@@ -9,7 +9,7 @@
 -export([scratch/1, write/2, root/0, ebin/0, tool/1, free_port/0, run/3, erl/3, command/1, signal/2, says/3,
          contains/2]).
 -export([next_event/2, await_event/1, silent_port/0]).
--export([capture_logs/0, log/2]).
+-export([capture_logs/0, log/2, without_folder/4]).
 
 -include_lib("stdlib/include/assert.hrl").
 
@@ -61,6 +61,18 @@ unnamed(Config, Args) ->
     spawn(fun() -> monitor(process, Case), receive {'DOWN', _, _, _, _} -> exit(Peer, kill) end end),
     {Peer, fun(Fun) -> peer:call(Peer, erlang, apply, [Fun, []], ?PATIENCE) end}.
 
+%% Starts a VM that is given no key folder, as `barrel_quic_cluster' gives one to each of its VMs. `on/2' knows the VM
+%% by `Name' from then on, and the VM stops when the caller does. Returns the VM's peer.
+without_folder(Name, Args, Env, Cwd) ->
+    Paths = ["-pa", ebin(), filename:dirname(code:which(?MODULE))],
+    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Paths ++ Args ++ ?LOGGING, env => Env,
+                                 exec => {os:find_executable("sh"), ["-c", "cd \"$0\" && exec erl \"$@\"", Cwd]},
+                                 wait_boot => 3 * ?PATIENCE}),
+    Case = self(),
+    spawn(fun() -> monitor(process, Case), receive {'DOWN', _, _, _, _} -> exit(Peer, kill) end end),
+    persistent_term:put({?MODULE, Name}, {peer, Peer}),
+    Peer.
+
 %% Runs a test that needs mounts. It gets a fun that makes a node's `exec' from a mount command, in
 %% which $0 is the folder.
 with_mounts(Test) ->
@@ -74,7 +86,12 @@ with_mounts(Test) ->
         Why -> {skip, {no_mount_namespace, Why}}
     end.
 
-on(Node, Fun) -> barrel_quic_cluster:call(persistent_term:get({?MODULE, Node}), Node, Fun).
+on(Node, Fun) ->
+    case persistent_term:get({?MODULE, Node}) of
+        {peer, Peer} -> peer:call(Peer, erlang, apply, [Fun, []], infinity);
+        Cluster -> barrel_quic_cluster:call(Cluster, Node, Fun)
+    end.
+
 on(Node, Module, Function, Args) -> on(Node, fun() -> apply(Module, Function, Args) end).
 
 key(Node) -> maps:get(public_key, on(Node, barrel_quic, identity, [])).
