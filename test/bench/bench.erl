@@ -1,4 +1,4 @@
-%% The benchmark: `make bench BENCH="loopback lan paths lossy redundancy wan mesh links scrape revocations guests"'.
+%% The benchmark: `make bench BENCH="loopback lan paths lossy redundancy wan mesh links scrape bundle guests"'.
 %% docs/performance.md has the method.
 -module(bench).
 
@@ -43,8 +43,8 @@ scenario(paths, Folder) ->
     bench_paths:run(Folder);
 scenario(guests, Folder) ->
     bench_guests:run(Folder);
-scenario(revocations, _Folder) ->
-    bench_ca:run();
+scenario(bundle, Folder) ->
+    bench_bundle:run(Folder);
 scenario(Scale, Folder) when Scale =:= mesh; Scale =:= links; Scale =:= scrape ->
     bench_scale:run(Scale, Folder).
 
