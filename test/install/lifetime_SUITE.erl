@@ -323,7 +323,7 @@ expiries() ->
     Guest = [{{At, Id}, Expiry} || At <- ?REPLICAS ++ Devices,
                                    #{link := Id, key := Key, expires_at := Expiry} <- on(At, barrel_quic, guests, []),
                                    lists:member(At, Devices) orelse lists:member(Key, Keys)],
-    ?assertEqual({12, 12}, {length(Dist), length(Guest)}),
+    ?assertEqual({12, 12}, {length(Dist), length(Guest)}, Dist ++ Guest),
     ?assertEqual([], [Link || {Link, undefined} <- Dist ++ Guest]),
     maps:from_list(Dist ++ Guest).
 
