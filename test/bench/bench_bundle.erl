@@ -84,10 +84,7 @@ await_revocations(Vm, Size) ->
 start_node(Folder, Node, Bundle) ->
     Args = ["-name", atom_to_list(Node), "-proto_dist", "barrel_quic", "-setcookie", "bench", "-start_epmd", "false",
             "-epmd_module", "barrel_quic_epmd"],
-    Peer = harness:without_folder(Node, Args, [{"BARREL_QUIC_AUTH_BUNDLE_FILE", Bundle} | variables(Folder, "node")],
-                                  Folder),
-    ok = on(Node, logger, set_primary_config, [level, warning]),
-    Peer.
+    harness:without_folder(Node, Args, [{"BARREL_QUIC_AUTH_BUNDLE_FILE", Bundle} | variables(Folder, "node")], Folder).
 
 variables(Folder, Line) ->
     [{"BARREL_QUIC_AUTH_IDENTITY_FILE", filename:join(Folder, Line)}, {"BARREL_QUIC_LISTEN_ADDRESS", "127.0.0.1"}].

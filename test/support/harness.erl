@@ -64,8 +64,8 @@ unnamed(Config, Args) ->
 %% Starts a VM that is given no key folder, as `barrel_quic_cluster' gives one to each of its VMs. `on/2' knows the VM
 %% by `Name' from then on, and the VM stops when the caller does. Returns the VM's peer.
 without_folder(Name, Args, Env, Cwd) ->
-    Paths = ["-pa", ebin(), filename:dirname(code:which(?MODULE))],
-    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Paths ++ Args ++ ?LOGGING, env => Env,
+    Usual = ["-pa", ebin(), filename:dirname(code:which(?MODULE)), "-s", "harness", "capture_logs"],
+    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Usual ++ Args, env => Env,
                                  exec => {os:find_executable("sh"), ["-c", "cd \"$0\" && exec erl \"$@\"", Cwd]},
                                  wait_boot => 3 * ?PATIENCE}),
     Case = self(),
