@@ -169,7 +169,9 @@ certificates_are_renewed(_) ->
 %% Alice has two lines, and a hidden link as a shell has. Bob's link is not disturbed.
 someone_who_left_is_shut_out(Config) ->
     Project = project(),
-    Issue = fun(Name, File) -> ["barrel-quic ca issue --name '", Name, "@*' --expires 8h --out ", File, "\n"] end,
+    Issue = fun(Name, File) ->
+        ["barrel-quic ca issue --name '", Name, "@*' --expires 8h --no-renew --out ", File, "\n"]
+    end,
     project:sh(Project, [block("release", "sh secret"), Issue("alice", "first"), Issue("alice", "second"),
                          Issue("bob", "bob"), block("renew-certificates", "bundle.sh")], []),
     Person = fun(Name, Host, File) ->
