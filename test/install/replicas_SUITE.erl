@@ -155,7 +155,7 @@ peers(Replica) ->
 %% Runs a fun, and waits until a field of `barrel_quic:peers/0' has changed for each link between these replicas.
 await_change(Replicas, Field, Meanwhile) ->
     Read = fun(At, Name) ->
-        ask(At, in(At, ["IO.inspect(for %{node: :\"", Name, "\"} = peer <- :barrel_quic.peers(), do: peer.", Field, ")"],
+        ask(At, in(At, ["IO.inspect(for %{node: :\"", Name, "\"} = it <- :barrel_quic.peers(), do: it.", Field, ")"],
                    ["[Value || #{node := '", Name, "', ", Field, " := Value} <- barrel_quic:peers()]."]))
     end,
     Before = [{At, Name, Read(At, Name)} || At <- Replicas, #{name := Name} <- Replicas -- [At]],
