@@ -45,12 +45,13 @@
                   version := pos_integer(), rtt_us := non_neg_integer(), mtu := pos_integer(),
                   copied_packets := non_neg_integer(), copied_bytes := non_neg_integer(),
                   loss := float(), metadata := #{binary() => binary()}, expires_at := integer() | undefined,
-                  lifeline := boolean(), transport := udp | tcp, scope => binary(), atom() => term()}.
+                  lifeline := boolean(), transport := udp | tcp, rule => atom(), scope => binary(), atom() => term()}.
 -type grant() :: #{file := binary(), added_at := integer(), names => [atom()], public_key => binary(),
                    fingerprint => binary(), node_id => binary(), text => binary(), error => {atom(), binary()}}.
 -type guest() :: #{key := binary(), node_id := binary(), metadata := #{binary() => binary()}, member := boolean(),
                    link := pos_integer(), keys := [binary()], granted := [binary()],
                    expires_at := integer() | undefined, transport := udp | tcp,
+                   rule => dialled | role | member | grant, name => binary() | undefined,
                    direction := incoming | outgoing, address := address(), scope => binary(), atom() => term()}.
 %% One node's answer to `shut_out/1': whether the unpinned peer can still be admitted there, and why.
 -type outlook() :: #{can_get_in := boolean() | unknown, reason := atom(), detail := binary()}.

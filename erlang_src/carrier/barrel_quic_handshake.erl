@@ -121,7 +121,21 @@ refuse(#{id := Id}, Reason, Detail) ->
 connected(#{id := Id} = Link, Port, Node) ->
     ok = barrel_quic_port:set_node(Port, Node),
     ok = barrel_quic_stop_watch:watch(Port, Id),
+    record_admission(Id, Node),
     net_address(Link, Node).
+
+%% Puts the admission on record before the port delivers anything from the peer. The library has sent the facts when
+%% it completed the admission, unless it is the library of an earlier release.
+record_admission(Id, Node) ->
+    receive
+        {barrel_quic_nif, {admitted, Id, #{hidden := IsHidden, own_key := IsOwnKey} = Link}} ->
+            Facts = maps:merge(barrel_quic_peers:describe_trust(Link), maps:with([address, pinned_as], Link)),
+            Admission = Facts#{name => atom_to_binary(Node), hidden => IsHidden, own_key => IsOwnKey},
+            barrel_quic_access:log_at_once(Admission),
+            barrel_quic_events:admitted(Node, Admission)
+    after 0 ->
+        ok
+    end.
 
 net_address(#{address := {Ip, _} = Address}, Node) ->
     {node, _, Host} = dist_util:split_node(Node),

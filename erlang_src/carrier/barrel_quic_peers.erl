@@ -1,7 +1,7 @@
 %% Describes the live dist links: each peer's identity, and the statistics of its path.
 -module(barrel_quic_peers).
 
--export([list/0, find/1, link_info/1, with/1, shared_secret/2]).
+-export([list/0, find/1, link_info/1, describe_trust/1, with/1, shared_secret/2]).
 
 %% Returns the linked peers, sorted by name. A link that closes during the call is left out.
 -spec list() -> [barrel_quic:peer()].
@@ -29,13 +29,15 @@ link_info(Node) ->
             undefined
     end.
 
-%% Returns the linked nodes whose certificates contain every key and value in `Metadata'.
+%% Returns the linked nodes whose certificates contain every key and value in `Metadata'. A certificate counts only if
+%% it is for the node's name, so a tool's certificate for other names does not.
 -spec with(term()) -> [node()] | barrel_quic:error().
 with(Metadata) ->
     try maps:from_list([{text(Key), text(Value)} || {Key, Value} <- maps:to_list(Metadata)]) of
         Wanted ->
-            [Node || #{node := Node, metadata := Has, expires_at := Expiry} <- list(),
-                     Expiry =/= undefined, maps:with(maps:keys(Wanted), Has) =:= Wanted]
+            [Node || {Node, _} <- lists:sort(barrel_quic_port:all()),
+                     #{certificate := #{metadata := Has}} <- [link_info(Node)],
+                     maps:with(maps:keys(Wanted), Has) =:= Wanted]
     catch
         error:_ -> barrel_quic_error:new(bad_metadata, "~tP is not a map of text to text", [Metadata, 10])
     end.
@@ -74,10 +76,18 @@ describe(Node, Port) ->
             {error, closed}
     end.
 
-peer(Node, #{key := Key, certificate := Certificate} = Link, Path) ->
-    Peer = maps:merge(maps:with([method, version, direction, keys, scope], Link), Path),
-    Peer#{node => Node,
-          key => field(public_key, Key, undefined),
+peer(Node, Link, Path) ->
+    maps:merge(describe_trust(Link), Path#{node => Node}).
+
+%% Returns who the peer of a link is, and the rule that admits it.
+-spec describe_trust(barrel_quic_nif:link_info()) -> map().
+describe_trust(#{key := Key} = Link) ->
+    Certificate = case Link of
+                      #{tool_certificate := #{} = OfTool} -> OfTool;
+                      #{certificate := OfNode} -> OfNode
+                  end,
+    Peer = maps:with([method, version, direction, keys, scope, rule], Link),
+    Peer#{key => field(public_key, Key, undefined),
           fingerprint => field(fingerprint, Key, undefined),
           node_id => field(node_id, Key, undefined),
           metadata => field(metadata, Certificate, #{}),

@@ -12,7 +12,13 @@
                      refusals := #{Reason :: atom() => #{local := count(), peer := count()}},
                      guests := #{links := count(), links_over_tcp := count(), handshakes := count(),
                                  buffered_bytes := count(), requests := #{Outcome :: atom() => count()}},
-                     pins := count(), revocations := count(), certificate_expires_in_s := count() | undefined}.
+                     pins := count(), revocations := count(), certificate_expires_in_s := count() | undefined,
+                     trust => trust()}.
+%% What the node goes by now. Times are in milliseconds since 1970. The library of 0.2.0 does not give this.
+-type trust() :: #{mode := barrel_quic:mode(), node_id := binary() | undefined, ca := binary() | undefined,
+                   certificate := #{ca := binary(), issued_at := count(), expires_at := count()} | undefined,
+                   bundle := #{id := binary(), newest_at := count(), certificates := count(), revocations := count()}
+                           | undefined}.
 -type link() :: #{kind := node | tool, bytes_sent := count(), bytes_received := count(), sent_packets := count(),
                   received_packets := count(), lost_packets := count(), rtt_us := count(), window := count(),
                   copied_packets := count(), copied_bytes := count(), mtu := count(), queued_bytes := count(),

@@ -1,8 +1,8 @@
 %% Gives the node's metrics their Prometheus names, and writes them in Prometheus's text exposition format.
 %% docs/guides/monitoring.md lists the names.
 %%
-%% Label values are not escaped, and need not be: each is either one of our own atoms, or the name of an admitted node,
-%% which the native library has validated.
+%% Label values are not escaped, and need not be: each is one of our own atoms, an ID in hex, or the name of an admitted
+%% node, which the native library has validated.
 -module(barrel_quic_prometheus).
 
 -export([families/1, text/1]).
@@ -17,7 +17,8 @@
 -spec families(barrel_quic_metrics:metrics()) -> [family()].
 families(Metrics) ->
     [{<<"barrel_quic_", (list_to_binary(Name))/binary>>, Type, list_to_binary(Help), Samples}
-     || {Name, Type, Help, [_ | _] = Samples} <- of_node(Metrics) ++ of_guests(Metrics) ++ of_links(Metrics)].
+     || {Name, Type, Help, [_ | _] = Samples}
+            <- of_node(Metrics) ++ of_trust(Metrics) ++ of_guests(Metrics) ++ of_links(Metrics)].
 
 %% Returns the metrics as the body of a response to a Prometheus scrape.
 -spec text(barrel_quic_metrics:metrics()) -> iodata().
@@ -47,6 +48,27 @@ of_node(#{links := Links, handshakes := Handshakes, refusals := Refusals, pins :
 
 optional_sample(undefined) -> [];
 optional_sample(Value) -> [{[], Value}].
+
+%% Returns the families that show how far a rollout has come. An empty label means that the node has no such thing.
+of_trust(#{trust := #{mode := Mode, node_id := Id, ca := Ca, certificate := Certificate, bundle := Bundle}}) ->
+    Labels = [{mode, Mode}, {node_id, label(Id)}, {ca, label(Ca)}, {certificate_ca, label(field(ca, Certificate))},
+              {bundle, label(field(id, Bundle))}],
+    [{"trust_info", gauge, "The trust mode, key, CA and bundle that the node goes by.", [{Labels, 1}]},
+     {"certificate_issued_timestamp_seconds", gauge, "When the CA signed the certificate that the node presents.",
+      timestamp(field(issued_at, Certificate))},
+     {"bundle_newest_timestamp_seconds", gauge, "When the CA signed the newest document in the node's bundle.",
+      timestamp(field(newest_at, Bundle))}];
+of_trust(_OfOldLibrary) ->
+    [].
+
+field(_Key, undefined) -> undefined;
+field(Key, Map) -> map_get(Key, Map).
+
+label(undefined) -> <<>>;
+label(Id) -> Id.
+
+timestamp(undefined) -> [];
+timestamp(Milliseconds) -> [{[], Milliseconds / 1000}].
 
 %% Guest metrics are totals, with no label for each guest's key, because a node can have thousands of guests.
 of_guests(#{guests := #{links := Links, links_over_tcp := OverTcp, handshakes := Handshakes, buffered_bytes := Bytes,
@@ -107,5 +129,6 @@ labels(Labels) -> [${, lists:join($,, [[atom_to_binary(Key), $=, $", value(Value
 
 value(Value) when is_integer(Value) -> integer_to_binary(Value);
 value(Value) when is_float(Value) -> float_to_binary(Value, [{decimals, 6}, compact]);
+value(Value) when is_binary(Value) -> Value;
 value(infinity) -> <<"+Inf">>;
 value(Value) -> atom_to_binary(Value).

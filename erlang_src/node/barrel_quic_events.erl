@@ -1,13 +1,18 @@
 %% The server that publishes events about links, guests, refusals and discovered peers. Each event goes to the processes
-%% that have called `barrel_quic:subscribe/0', and to the `telemetry' library if that is loaded.
+%% that have called `barrel_quic:subscribe/0', and to the `telemetry' library if that is loaded. The server
+%% also keeps the state of the record of access, `barrel_quic_access'.
 -module(barrel_quic_events).
 -behaviour(gen_server).
 
--export([subscribe/0, unsubscribe/0, publish/2]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+-export([subscribe/0, unsubscribe/0, publish/2, admitted/2]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 %% Maps each subscriber to the monitor that this server has on it.
 -type subscribers() :: #{pid() => reference()}.
+
+-record(state, {subscribers = #{} :: subscribers(), access = barrel_quic_access:new() :: barrel_quic_access:state()}).
+%% After a hot upgrade from 0.1.0 or 0.2.0, the state is at first the subscribers alone.
+-type state() :: #state{} | subscribers().
 
 -spec subscribe() -> ok | barrel_quic:error().
 subscribe() ->
@@ -23,42 +28,66 @@ unsubscribe() ->
 publish(Event, Info) ->
     gen_server:cast(?MODULE, {Event, Info}).
 
--spec init([]) -> {ok, subscribers()}.
+%% Tells the record of access about a dist link. The link's end passes through this server too, which keeps the end of
+%% one link ahead of the admission of the next.
+-spec admitted(node(), barrel_quic_access:facts()) -> ok.
+admitted(Node, Facts) ->
+    gen_server:cast(?MODULE, {admitted, Node, Facts}).
+
+-spec init([]) -> {ok, #state{}}.
 init([]) ->
     %% In a VM without distribution, the guest server links to this process. Subscribers must survive its crash.
     process_flag(trap_exit, true),
     ok = net_kernel:monitor_nodes(true, [{node_type, all}, nodedown_reason]),
-    {ok, #{}}.
+    {ok, #state{}}.
 
--spec handle_call({subscribe | unsubscribe, pid()}, gen_server:from(), subscribers()) -> {reply, ok, subscribers()}.
-handle_call({subscribe, Pid}, _From, Subscribers) ->
-    {reply, ok, (without(Pid, Subscribers))#{Pid => monitor(process, Pid)}};
-handle_call({unsubscribe, Pid}, _From, Subscribers) ->
-    {reply, ok, without(Pid, Subscribers)}.
+-spec handle_call({subscribe | unsubscribe, pid()}, gen_server:from(), state()) -> {reply, ok, #state{}}.
+handle_call(Request, From, #{} = Subscribers) ->
+    handle_call(Request, From, #state{subscribers = Subscribers});
+handle_call({subscribe, Pid}, _From, #state{subscribers = Subscribers} = State) ->
+    {reply, ok, State#state{subscribers = (without(Pid, Subscribers))#{Pid => monitor(process, Pid)}}};
+handle_call({unsubscribe, Pid}, _From, #state{subscribers = Subscribers} = State) ->
+    {reply, ok, State#state{subscribers = without(Pid, Subscribers)}}.
 
--spec handle_cast({barrel_quic:event(), map()}, subscribers()) -> {noreply, subscribers()}.
-handle_cast({Event, Info}, Subscribers) ->
+-spec handle_cast({barrel_quic:event(), map()} | {admitted, node(), map()}, state()) -> {noreply, #state{}}.
+handle_cast(Request, #{} = Subscribers) ->
+    handle_cast(Request, #state{subscribers = Subscribers});
+handle_cast({admitted, Node, Facts}, #state{access = Access} = State) ->
+    {noreply, State#state{access = barrel_quic_access:admitted(Node, Facts, Access)}};
+handle_cast({Event, Info}, #state{subscribers = Subscribers, access = Access} = State) ->
     maps:foreach(fun(Pid, _) -> Pid ! {barrel_quic, Event, Info} end, Subscribers),
+    Recorded = barrel_quic_access:handle_event(Event, Info, Access),
     case has_telemetry() of
         true -> execute(telemetry, Event, Info);
         false -> ok
     end,
-    {noreply, Subscribers}.
+    {noreply, State#state{access = Recorded}}.
 
--spec handle_info(term(), subscribers()) -> {noreply, subscribers()}.
-handle_info({nodeup, Node, _}, Subscribers) when Node =/= node() ->
+-spec handle_info(term(), state()) -> {noreply, #state{}}.
+handle_info(Message, #{} = Subscribers) ->
+    handle_info(Message, #state{subscribers = Subscribers});
+handle_info({nodeup, Node, _}, #state{subscribers = Subscribers} = State) when Node =/= node() ->
     case map_size(Subscribers) > 0 orelse has_telemetry() of
-        true -> handle_cast({link_up, describe_link(Node)}, Subscribers);
-        false -> {noreply, Subscribers}
+        true -> handle_cast({link_up, describe_link(Node)}, State);
+        false -> {noreply, State}
     end;
-handle_info({nodedown, Node, Info}, Subscribers) when Node =/= node() ->
+handle_info({nodedown, Node, Info}, State) when Node =/= node() ->
     Reason = proplists:get_value(nodedown_reason, Info),
     Cause = cause(Reason, barrel_quic_nif_compat:take_ending(atom_to_binary(Node))),
-    handle_cast({link_down, Cause#{node => Node, reason => Reason}}, Subscribers);
-handle_info({'DOWN', _, process, Pid, _}, Subscribers) ->
-    {noreply, maps:remove(Pid, Subscribers)};
-handle_info(_Other, Subscribers) ->
-    {noreply, Subscribers}.
+    handle_cast({link_down, Cause#{node => Node, reason => Reason}}, State);
+handle_info({'DOWN', _, process, Pid, _}, #state{subscribers = Subscribers} = State) ->
+    {noreply, State#state{subscribers = maps:remove(Pid, Subscribers)}};
+handle_info(end_of_period, #state{access = Access} = State) ->
+    {noreply, State#state{access = barrel_quic_access:end_period(Access)}};
+handle_info(_Other, State) ->
+    {noreply, State}.
+
+-spec terminate(term(), state()) -> ok.
+terminate(_Reason, #state{access = Access}) ->
+    _ = barrel_quic_access:end_period(Access),
+    ok;
+terminate(_Reason, _Subscribers) ->
+    ok.
 
 %% Returns the details for a `link_up' event. Only the node's name is known if the link has closed again already.
 describe_link(Node) ->

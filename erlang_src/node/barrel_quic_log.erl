@@ -4,7 +4,11 @@
 -module(barrel_quic_log).
 
 -export([notice/1, warning/1, caution/1, cannot_start/1, write/2, divert/2, format/1, address/1, summary/1,
-         is_booting/0]).
+         is_booting/0, record/2, is_tool/0]).
+
+%% True for the kinds of report that make up the record of access.
+-define(IS_RECORD(What), (What =:= admitted orelse What =:= link_ended orelse What =:= left_out
+                          orelse What =:= trust_changed)).
 
 %% Logs a notice, most of which come from the native library. A notice of an unknown kind is ignored, because it comes
 %% from the library of a later release.
@@ -18,13 +22,13 @@ notice({pin_moved, Name, #{fingerprint := Fingerprint}}) ->
 notice({uncertified, Name, #{reason := Reason, detail := Detail}}) ->
     log(warning, #{what => uncertified, name => Name, reason => Reason, detail => Detail});
 notice({statements, Origin}) ->
-    %% A tool without a key folder cannot store the CA's statements, and receives them again each time it runs. The
-    %% lower level keeps that out of the tool's output.
-    Level = case is_tool() of
-                true -> info;
-                false -> notice
-            end,
-    log(Level, #{what => statements, from => Origin});
+    %% The library finds which statements are new, and answers with `trust_changed'. An earlier library cannot.
+    case barrel_quic_nif_compat:interface() >= 3 of
+        true -> barrel_quic_nif:report_statements(sender(Origin));
+        false -> log_change(#{what => statements, from => Origin})
+    end;
+notice({trust_changed, Change}) ->
+    log_change(Change#{what => trust_changed});
 notice({new_identity, Folder, #{node_id := Id}}) ->
     log(notice, #{what => new_identity, folder => Folder, node_id => Id});
 notice({handler_failed, Name, Id, Text}) ->
@@ -33,6 +37,29 @@ notice({warning, Text}) ->
     warning(Text);
 notice(_FromALaterLibrary) ->
     ok.
+
+sender(Origin) when Origin =:= node() -> nil;
+sender(Origin) when is_atom(Origin) -> atom_to_binary(Origin);
+sender(Guest) -> Guest.
+
+%% A tool without a key folder learns the CA's statements again each time it runs, and its output must not show that.
+log_change(Report) ->
+    case is_tool() of
+        true -> record(tool, Report);
+        false -> record(notice, Report)
+    end.
+
+%% Logs an entry of the record of access. The level `tool' is for what a tool does itself. It means `info', except
+%% under Elixir's default level, `debug', which would print the entry in every run of the tool.
+-spec record(logger:level() | tool, logger:report()) -> ok.
+record(tool, Report) ->
+    #{level := Level} = logger:get_primary_config(),
+    case erlang:module_loaded(elixir) andalso (Level =:= debug orelse Level =:= all) of
+        true -> ok;
+        false -> log(info, Report)
+    end;
+record(Level, Report) ->
+    log(Level, Report).
 
 -spec warning(binary()) -> ok.
 warning(Text) ->
@@ -75,6 +102,8 @@ format(#{what := uncertified, name := Name, reason := Reason, detail := Detail})
               _ -> [atom_to_list(Reason), ": ", Detail]
           end,
     {"barrel_quic: ~ts is in without a certificate that counts, and ca mode would refuse it: ~ts", [Name, Why]};
+format(#{what := What} = Report) when ?IS_RECORD(What) ->
+    {"barrel_quic: ~ts", [barrel_quic_record_text:format(Report)]};
 format(#{what := statements, from := Origin}) ->
     {"barrel_quic: took a new revocation or endorsement of the CA's, from ~ts", [Origin]};
 format(#{what := new_identity, folder := Folder, node_id := Id}) ->
@@ -165,7 +194,11 @@ write(Level, Report) ->
         true -> lists:foreach(fun add_divert_filter/1, logger:get_handler_config());
         false -> ok
     end,
-    Meta = #{report_cb => fun ?MODULE:format/1, mfa => {?MODULE, log, 2}, application => barrel_quic},
+    Facts = case Report of
+                #{what := What} when ?IS_RECORD(What) -> Report;
+                _ -> #{}
+            end,
+    Meta = Facts#{report_cb => fun ?MODULE:format/1, mfa => {?MODULE, log, 2}, application => barrel_quic},
     case node(group_leader()) =:= node() of
         true -> logger:log(Level, Report, Meta);
         false -> logger:log(Level, Report, Meta#{gl => self()})
@@ -194,6 +227,7 @@ divert(_Event, _Handler) ->
 
 %% Returns true if this VM looks like a command-line tool: a hidden node, or a script that runs with `-noshell'.
 %% Releases also run without a shell, and are told apart by their `-noinput' or `-mode' flag.
+-spec is_tool() -> boolean().
 is_tool() ->
     Has = fun(Flag) -> init:get_argument(Flag) =/= error end,
     Has(hidden) orelse (Has(noshell) andalso not Has(noinput) andalso not Has(mode))

@@ -47,7 +47,8 @@
                        direction := incoming | outgoing, address := address(), atom() => term()}.
 -type guest_info() :: #{id := link_id(), digest := binary(), key := key(), keys := [binary()], granted := [binary()],
                         certificate := map() | undefined, member := boolean(), direction := incoming | outgoing,
-                        address := address(), scope => binary(), transport => udp | tcp}.
+                        address := address(), scope => binary(), transport => udp | tcp, rule => atom(),
+                        name => binary() | undefined}.
 -type verdict(Value) :: {ok, Value} | {error, {Fault :: pos_integer(), Offset :: non_neg_integer()}}.
 -type announcement() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
                           address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
@@ -259,6 +260,9 @@ revocations(Scope) -> ?NIF([Scope]).
 
 -spec accept_statements(scope(), source(), binary() | nil) -> value({binary(), done()}).
 accept_statements(Scope, Source, Wanted) -> ?NIF([Scope, Source, Wanted]).
+
+-spec report_statements(binary() | nil) -> ok.
+report_statements(Peer) -> ?NIF([Peer]).
 
 -spec review() -> done().
 review() -> ?NIF([]).

@@ -66,7 +66,7 @@ describe(#{id := Number, key := #{public_key := Key, node_id := Id}, certificate
                 end,
     %% The library of 0.2.0 links only over UDP, and does not say so.
     Transport = maps:get(transport, Link, udp),
-    maps:merge(maps:with([keys, granted, member, direction, address, scope], Link),
+    maps:merge(maps:with([keys, granted, member, rule, name, direction, address, scope], Link),
                Certified#{key => Key, node_id => Id, link => Number, transport => Transport}).
 
 -spec init(binary()) -> {ok, #st{}, timeout()}.

@@ -32,7 +32,7 @@ pub use net::udp::{WANTED_BUFFER, granted_buffer};
 // Only the fuzz targets use these.
 #[doc(hidden)]
 pub use net::{frames::FrameReader, socket::Memory};
-pub use peers::carrier::{Carrier, Notice, Settings, Transports};
+pub use peers::carrier::{Carrier, Notice, Settings, Source, Transports};
 pub use peers::endings::Ending;
 pub use peers::guest_budget::Budget;
 pub use peers::guests::{GuestEntry, GuestSettings};

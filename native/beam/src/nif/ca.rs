@@ -1,9 +1,10 @@
 //! NIFs for certificates, for the CA's statements (revocations and endorsements), and for signing
 //! and verifying an application's payloads.
 
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::ca::{Document, Kind};
 use barrel_quic_identity::{Warnings, clock, envelope::signed};
-use barrel_quic_transport::{LinkId, to_forward};
+use barrel_quic_transport::{self as transport, LinkId, to_forward};
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
@@ -133,6 +134,17 @@ fn ineffective_revocations(source: Source) -> Reply<Warnings> {
         let verdicts = carrier.trust().authority()?.verify_each(&source.statements()?)?;
         carrier.ineffective_revocations(&verdicts.into_iter().flatten().collect::<Vec<_>>())
     })
+}
+
+/// Logs the statements that have just been accepted. `peer` describes the node or guest that sent
+/// them, and is `nil` for those from an operator.
+#[rustler::nif(schedule = "DirtyIo")]
+fn report_statements(peer: Option<String>) -> Name {
+    if let Ok(carrier) = any_carrier() {
+        let source = peer.map_or(transport::Source::Call, transport::Source::Peer);
+        carrier.report_changes(Files::None, source);
+    }
+    Name("ok")
 }
 
 /// Checks every open link against the node's current trust, and ends the links that would no longer

@@ -1,8 +1,9 @@
 //! NIFs that add, remove and list grants. A grant lets a guest's key use certain handlers and
 //! streams. These NIFs work whether or not a carrier is running.
 
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::store::{GrantFile, HandlerName};
-use barrel_quic_identity::{Result, Warnings};
+use barrel_quic_identity::{Result, Trust, Warnings};
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
@@ -14,7 +15,8 @@ use super::terms::{self, Name, Reply, map, value};
 fn grant(scope: Scope, key: Source, names: Vec<Binary>) -> Reply<Warnings> {
     value(|| {
         let names = names.iter().map(|name| HandlerName::parse(name)).collect::<Result<_>>()?;
-        Ok(scope.change(|trust| trust.grant(key.key_name()?, names))?.1)
+        let grant = |trust: &Trust| trust.grant(key.key_name()?, names);
+        Ok(scope.change_file(grant, |(grant, _)| Files::Grant(grant.key))?.1)
     })
 }
 
@@ -23,7 +25,8 @@ fn grant(scope: Scope, key: Source, names: Vec<Binary>) -> Reply<Warnings> {
 #[rustler::nif(schedule = "DirtyIo")]
 fn ungrant<'a>(env: Env<'a>, scope: Scope, key: Source) -> Reply<(Term<'a>, Warnings)> {
     value(|| {
-        let (key, _, warnings) = scope.change(|trust| trust.ungrant(key.key_name()?))?;
+        let ungrant = |trust: &Trust| trust.ungrant(key.key_name()?);
+        let (key, _, warnings) = scope.change_file(ungrant, |(key, ..)| Files::Grant(*key))?;
         Ok((terms::key(env, &key), warnings))
     })
 }

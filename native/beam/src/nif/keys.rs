@@ -3,8 +3,10 @@
 
 use std::sync::Arc;
 
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::ca::armour;
 use barrel_quic_identity::{ErrorKind, KeyName, PublicKey, Result, Trust, keyfile, store};
+use barrel_quic_transport as transport;
 use rustler::{Atom, Binary, Env, NifUntaggedEnum, Term};
 
 use super::node::{any_carrier, carrier, standalone};
@@ -36,8 +38,19 @@ impl Scope<'_> {
     /// Runs `change` on the selected trust, and then ends the links that would no longer be
     /// admitted.
     pub fn change<T>(&self, change: impl FnOnce(&Trust) -> Result<T>) -> Result<T> {
+        self.change_file(change, |_| Files::None)
+    }
+
+    /// Works like [`Self::change`], for a change of a pin or a grant. `file` says which one has
+    /// changed, for the log.
+    pub fn change_file<'f, T>(
+        &self,
+        change: impl FnOnce(&Trust) -> Result<T>,
+        file: impl FnOnce(&T) -> Files<'f>,
+    ) -> Result<T> {
         let changed = change(&*self.trust()?);
         if let Ok(carrier) = any_carrier() {
+            carrier.report_changes(changed.as_ref().map_or(Files::None, file), transport::Source::Call);
             carrier.review();
         }
         changed

@@ -13,6 +13,7 @@ use rustler::{Binary, Encoder, Env, LocalPid, NifMap};
 
 use super::node::{carrier, listener};
 use super::owner::Process;
+use super::record;
 use super::terms::{self, DialOptions, Name, Reply, ScopedIp, done, value};
 use crate::handoff::{COOKIES, GUESTS, LINKS};
 
@@ -179,7 +180,7 @@ impl Drop for AdmissionReply {
 
 /// Starts the last step of a link's admission, which follows OTP's dist handshake: the peer is
 /// checked once more, and its pin is written if one is needed. The calling process later receives
-/// `{settled, Id, Outcome}`.
+/// `{settled, Id, Outcome}`. If the outcome is `ok`, `{admitted, Id, Info}` comes before it.
 ///
 /// This NIF does not use a dirty scheduler, because a link must be able to come up even while all
 /// dirty schedulers are stuck.
@@ -188,7 +189,13 @@ fn complete_admission(env: Env, id: LinkId) -> Reply<Name> {
     done(|| {
         let (carrier, caller) = (carrier()?, env.pid());
         let mut reply = AdmissionReply { caller, id, outcome: Err(Reason::InternalError) };
-        carrier.complete_admission(id, move |outcome| {
+        let entry = carrier.entry(id);
+        carrier.clone().complete_admission(id, move |outcome| {
+            if let (Ok(()), Some(entry)) = (outcome, entry) {
+                terms::send_message(&caller, |env| {
+                    (Name("admitted"), id, record::admission(env, &carrier, &entry)).encode(env)
+                });
+            }
             reply.outcome = outcome;
             drop(reply);
         });

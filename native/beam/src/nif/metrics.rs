@@ -9,6 +9,7 @@ use rustler::{Env, Term};
 
 use super::node::any_carrier;
 use super::options::GUEST_BUDGET;
+use super::record;
 use super::terms::{Maybe, Name, Reply, map, value};
 
 /// Returns the node's metrics as a map. This NIF uses a dirty CPU scheduler because it verifies the
@@ -36,6 +37,7 @@ fn metrics(env: Env) -> Reply<Term> {
                 handshakes: metrics.guest_handshakes,
                 buffered_bytes: GUEST_BUDGET.shared_bytes(),
             }),
+            trust: record::standing(env, &trust.standing()),
             pins: metrics.pins,
             revocations: trust.authority()?.revocations().count(),
             certificate_expires_in_s: Maybe(seconds_left(trust)?),

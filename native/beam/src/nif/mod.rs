@@ -17,4 +17,5 @@ mod observe;
 mod options;
 mod owner;
 mod pins;
+mod record;
 mod terms;

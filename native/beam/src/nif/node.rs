@@ -6,13 +6,15 @@
 
 use std::sync::Arc;
 
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::{Error, ErrorKind, Result};
-use barrel_quic_transport::{Carrier, Listener, Notice, Watcher};
+use barrel_quic_transport::{Carrier, Listener, Notice, Source, Watcher};
 use parking_lot::Mutex;
 use rustler::{Encoder, Env, LocalPid, Term};
 
 use super::options::{self, LAST_AUTHORITY, Options};
 use super::owner::Process;
+use super::record;
 use super::terms::{self, BindOptions, Ip, Maybe, Name, Reply, done, value};
 
 /// The carrier of distribution, while distribution runs.
@@ -85,6 +87,8 @@ fn replace_carrier(
     };
     let carrier = Carrier::new(options.trust()?.into(), options.settings()?, log)?;
     let warnings = carrier.trust().keyring().map_or(Vec::new(), |keyring| keyring.warnings.clone());
+    // The log gets only the changes that follow this first look.
+    carrier.trust().changes(Files::All);
     let has_files = carrier.trust().policy().enabled && carrier.trust().home().has_files();
     let watcher = has_files.then(|| Watcher::start(carrier.clone())).transpose()?;
     stop_carrier(&STANDALONE);
@@ -124,6 +128,7 @@ fn configure<'a>(
     value(|| {
         let carrier = carrier()?;
         let unwanted_pins = carrier.trust().configure(options.policy()?, remove_pins);
+        carrier.report_changes(Files::All, Source::Call);
         carrier.review();
         Ok(unwanted_pins?
             .iter()
@@ -215,6 +220,7 @@ fn reload() -> Reply<Name> {
     done(|| {
         let carrier = any_carrier()?;
         let reloaded = carrier.trust().reload();
+        carrier.report_changes(Files::All, Source::File);
         // Review the links even if the reload failed: a changed pin must take effect even when the
         // node's own keys cannot be read.
         carrier.review();
@@ -244,6 +250,9 @@ fn encode_notice<'a>(env: Env<'a>, notice: &Notice) -> Term<'a> {
         }
         Notice::Uncertified(name, why) => {
             (Name("uncertified"), name.as_str(), terms::refusal(env, why)).encode(env)
+        }
+        Notice::TrustChanged(change, source) => {
+            (Name("trust_changed"), record::change(env, change, source)).encode(env)
         }
         Notice::Reloaded => Name("reloaded").encode(env),
         Notice::Statements(documents, peer) => {

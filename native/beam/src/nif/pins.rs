@@ -1,8 +1,8 @@
 //! NIFs that manage pins, and that tell whether a peer could still be admitted without its pin. A
 //! pin is the public key that a node name must prove.
 
-use barrel_quic_identity::admission::Evidence;
-use barrel_quic_identity::{Pin, PublicKey, Warnings};
+use barrel_quic_identity::admission::{Evidence, Files};
+use barrel_quic_identity::{Pin, PublicKey, Trust, Warnings};
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
@@ -21,7 +21,8 @@ fn store_pin(
 ) -> Reply<Warnings> {
     value(|| {
         let (own, name, key) = (terms::own_name(own), terms::name(name)?, key.key_name()?);
-        Ok(scope.change(|trust| trust.pin(own.as_ref(), &name, key, overwrite))?.1)
+        let pin = |trust: &Trust| trust.pin(own.as_ref(), &name, key, overwrite);
+        Ok(scope.change_file(pin, |_| Files::Pin(&name))?.1)
     })
 }
 
@@ -29,7 +30,10 @@ fn store_pin(
 /// an empty list.
 #[rustler::nif(schedule = "DirtyIo")]
 fn remove_pin(scope: Scope, name: Binary) -> Reply<Warnings> {
-    value(|| Ok(scope.change(|trust| trust.unpin(&terms::name(name)?))?.into_iter().collect()))
+    value(|| {
+        let name = terms::name(name)?;
+        Ok(scope.change_file(|trust| trust.unpin(&name), |_| Files::Pin(&name))?.into_iter().collect())
+    })
 }
 
 /// Returns the raw key that is pinned for the node `name`, or `undefined`.

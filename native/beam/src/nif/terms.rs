@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use barrel_quic_identity::admission::Ground;
 use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::store::HandlerName;
@@ -260,10 +261,15 @@ pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
 }
 
 pub fn link_info<'a>(env: Env<'a>, entry: &PeerEntry) -> Term<'a> {
-    let (peer, certified) = entry.peer();
+    let ((peer, certified), ground, of_tool) = (entry.peer(), entry.ground(), entry.tool_certificate());
+    let pinned_as = match &ground {
+        Some(Ground::PinnedTool(name)) => Some(name.as_str()),
+        _ => None,
+    };
     // If the peer has a certificate, report the certified key as its main key, even if the peer
     // proves others too. The certified key is the one that an operator would have to revoke.
-    let main = certified.as_ref().map(|certified| &certified.key).or(peer.keys().first());
+    let main = certified.as_ref().or(of_tool.as_ref()).map(|certified| &certified.key);
+    let main = main.or(peer.keys().first());
     let info = map!(env, {
         id: entry.id,
         name: peer.profile().name.as_str(),
@@ -273,6 +279,9 @@ pub fn link_info<'a>(env: Env<'a>, entry: &PeerEntry) -> Term<'a> {
         key: Maybe(main.map(|main| key(env, main))),
         keys: keys(env, peer.keys()),
         certificate: Maybe(certified.as_ref().map(|certified| certificate(env, certified))),
+        tool_certificate: Maybe(of_tool.as_ref().map(|certified| certificate(env, certified))),
+        rule: Maybe(ground.as_ref().map(|ground| Name(ground.name()))),
+        pinned_as: Maybe(pinned_as),
         method: Name(peer.method().name()),
         version: entry.authenticated.version(),
         direction: direction(entry.side),
@@ -284,8 +293,16 @@ pub fn link_info<'a>(env: Env<'a>, entry: &PeerEntry) -> Term<'a> {
 pub fn guest_info<'a>(env: Env<'a>, entry: &GuestEntry) -> Term<'a> {
     let rights = entry.rights();
     let granted: Vec<_> = rights.granted.iter().flatten().map(HandlerName::as_str).collect();
+    let rule = match entry.side() {
+        Side::Dialler => "dialled",
+        _ if rights.by_role => "role",
+        _ if rights.is_member => "member",
+        _ => "grant",
+    };
     let info = map!(env, {
         id: entry.id,
+        rule: Name(rule),
+        name: Maybe(rights.certificate.as_ref().map(|certified| certified.terms.names.as_str())),
         digest: binary(env, &entry.admitted.digest()),
         key: key(env, &rights.key),
         keys: keys(env, entry.admitted.guest().keys()),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::advice;
 use crate::admission::{Method, Mode, Peer, Policy, Position};
-use crate::ca::{Authority, Document, Vetting};
+use crate::ca::{Authority, Certified, Document, Vetting};
 use crate::{NodeName, PublicKey, Reason, Refusal, Result, clock::Millis};
 
 pub(crate) type Decision = std::result::Result<Admission, Refusal>;
@@ -54,6 +54,9 @@ pub struct Admission {
     /// The expiry time of the peer's certificate, if the certificate is valid apart from its name
     /// and role.
     pub until: Option<Millis>,
+    /// A tool's certificate, if it is valid apart from its name and role. The certificate says whose
+    /// tool this is.
+    pub tool_certificate: Option<Certified>,
 }
 
 /// The ground on which a peer is admitted, which also determines whether a pin is written.
@@ -82,6 +85,21 @@ pub enum Ground {
 }
 
 impl Ground {
+    /// The name of the rule, which Erlang code sees as an atom.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Pinned => "pinned",
+            Self::Rotated(_) => "rotated",
+            Self::FirstContact(_) => "first_contact",
+            Self::Certified => "certified",
+            Self::OwnKey => "own_key",
+            Self::PinnedTool(_) => "pinned_tool",
+            Self::CertifiedTool => "certified_tool",
+            Self::NewTool => "new_tool",
+            Self::CookieOnly => "cookie_only",
+        }
+    }
+
     /// True if the peer was admitted under one of the rules for tools, such as a remote shell.
     pub fn is_tool(&self) -> bool {
         matches!(self, Self::OwnKey | Self::PinnedTool(_) | Self::CertifiedTool | Self::NewTool)
@@ -106,7 +124,8 @@ pub(crate) fn decide(facts: &Facts, peer: &Peer) -> Decision {
         Some(pin) => by_pin(facts, peer, pin, &certificate)?,
         None => without_pin(facts, peer, &shown, &certificate)?,
     };
-    Ok(Admission { ground, certificate, until })
+    let tool_certificate = shown.ok().filter(|_| ground.is_tool());
+    Ok(Admission { ground, certificate, until, tool_certificate })
 }
 
 /// Decides on a peer that uses the cookie method, and so has proved no key.
@@ -119,6 +138,7 @@ fn by_cookie(facts: &Facts, name: &NodeName) -> Decision {
         ground: Ground::CookieOnly,
         certificate: Err(Reason::NoCertificate.into()),
         until: None,
+        tool_certificate: None,
     })
 }
 

@@ -79,7 +79,7 @@ pub struct Rights {
     /// True if one of the guest's keys has a live dist link to this node.
     pub is_member: bool,
     /// True if the guest was admitted because a name is exposed to the role in its certificate.
-    by_role: bool,
+    pub by_role: bool,
 }
 
 /// The questions that guest admission asks about the running node.

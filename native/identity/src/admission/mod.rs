@@ -6,6 +6,7 @@ mod decide;
 mod faulty;
 mod grants;
 mod guest;
+mod ledger;
 mod memory;
 mod operator;
 mod outlook;
@@ -17,6 +18,7 @@ mod trust;
 
 pub use decide::{Admission, Expected, Ground};
 pub use guest::{Dialled, Guest, Rights, Surroundings};
+pub use ledger::{Change, Files, Standing};
 pub use outlook::Outlook;
 pub use peer::{Evidence, Method, Offer, Peer, Position, Profile};
 pub use policy::{Mode, Policy};

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 
 use super::decide::{Decision, Facts, Records, decide};
+use super::ledger::{Change, Files, Ledger, Standing};
 use super::memory::Memory;
 use crate::admission::{Evidence, Expected, Ground, Mode, Offer, Peer, Policy, Position};
 use crate::ca::{Authority, Kind};
@@ -24,6 +25,7 @@ pub struct Trust {
     /// number that [`Self::expect`] returned.
     expected: Mutex<BTreeMap<u64, (NodeName, Expected)>>,
     pub(super) memory: Memory,
+    ledger: Ledger,
     /// The pins that `tofu` mode has written since the node started. This lock is held while such a
     /// pin is written and while the options change, so that the two cannot race.
     pub(super) first_contacts: Mutex<Vec<(NodeName, PublicKey)>>,
@@ -66,6 +68,7 @@ impl Trust {
             policy: RwLock::new(policy.into()),
             expected: Mutex::default(),
             memory: Memory::new(),
+            ledger: Ledger::default(),
             first_contacts: Mutex::default(),
         }
     }
@@ -147,6 +150,18 @@ impl Trust {
     /// True if this node trusts a CA, from ca.pub or from its identity line.
     pub fn has_ca(&self) -> bool {
         self.authority().is_ok_and(|known| known.lineage().is_some())
+    }
+
+    /// Returns the node's mode, keys, CA, certificate and bundle as they are now.
+    pub fn standing(&self) -> Standing {
+        Standing::new(self.policy().mode, self.own_keys(), &self.authority().unwrap_or_default())
+    }
+
+    /// Returns what has changed since the previous call, in memory and in `files`. A running node
+    /// calls this method with [`Files::All`] at its start, and ignores that result.
+    pub fn changes(&self, files: Files) -> Vec<Change> {
+        let read = || (self.standing(), self.authority().unwrap_or_default());
+        [self.ledger.of_memory(read), self.ledger.of_files(&self.home, files)].concat()
     }
 
     /// Returns this node's certificate and endorsements as it shows them to a peer. The result is empty
@@ -273,7 +288,12 @@ impl Trust {
             Ok(()) => {
                 // Read the pin back, so that it is remembered in case the file becomes unreadable
                 // later.
-                let _ = self.pin_for(name);
+                let pin = self.pin_for(name);
+                if let Ground::FirstContact(key) | Ground::Rotated(key) = admission.ground
+                    && pin == Ok(Some(key))
+                {
+                    self.ledger.note_pin(name, key);
+                }
                 Ok(admission)
             }
             // The write may have failed because another key was pinned for the name in the

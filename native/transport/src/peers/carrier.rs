@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use barrel_quic_identity::admission::Evidence;
+use barrel_quic_identity::admission::{Change, Evidence};
 use barrel_quic_identity::envelope::announcement::ClusterTag;
 use barrel_quic_identity::{NodeName, PublicKey, Refusal, Result, Trust};
 use parking_lot::{Mutex, RwLock};
@@ -57,6 +57,19 @@ pub struct Settings {
     pub tuning: Tuning,
 }
 
+/// Where a change of trust has come from.
+#[derive(Clone, Debug)]
+pub enum Source {
+    /// A function that was called on this node.
+    Call,
+    /// A file that has changed.
+    File,
+    /// The node or guest that this text describes.
+    Peer(String),
+    /// A review found the change before its cause had reported it.
+    Unknown,
+}
+
 /// An event that the carrier reports to the node's log.
 pub enum Notice {
     /// A connection was refused. The number says how many refusals with the same reason were left
@@ -69,6 +82,8 @@ pub enum Notice {
     /// A peer was admitted without a valid certificate, although this node has a CA. The refusal
     /// says what is wrong with the peer's certificate.
     Uncertified(NodeName, Refusal),
+    /// The node's trust has changed, other than by the two kinds of pin above.
+    TrustChanged(Change, Source),
     /// The node has new keys, a new certificate, a new bundle, or new CA statements from its files.
     Reloaded,
     /// A peer has brought new CA statements. The bytes are to be forwarded over the dist links, and the

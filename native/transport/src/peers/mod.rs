@@ -3,6 +3,7 @@
 //! them again when keys, pins, grants or certificates change.
 
 pub mod carrier;
+mod changes;
 pub mod endings;
 pub mod fallback_notice;
 pub(crate) mod guest_budget;

@@ -5,12 +5,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use barrel_quic_identity::admission::{Admission, Ground, Peer, Position};
+use barrel_quic_identity::admission::{Admission, Files, Ground, Peer, Position};
 use barrel_quic_identity::clock::{self, Millis};
 use barrel_quic_identity::{Reason, Refusal, Trust};
 use tokio::task::{AbortHandle, spawn_blocking};
 
-use super::carrier::{Carrier, Notice};
+use super::carrier::{Carrier, Notice, Source};
 use super::table::{LinkId, PeerEntry, TrustState};
 use crate::net::runtime;
 
@@ -90,6 +90,7 @@ impl Carrier {
     /// Reviews every open link. A dist link that is no longer admitted is held, and closes shortly
     /// afterwards. A guest link that is no longer admitted closes at once.
     pub fn review(self: &Arc<Self>) {
+        self.report_changes(Files::None, Source::Unknown);
         for entry in self.peers.all() {
             self.review_link(&entry, Trust::review, OnRefusal::Hold);
         }
@@ -109,7 +110,7 @@ impl Carrier {
         let mut trust_state = entry.trust_state.lock();
         self.apply_offer(entry, &mut trust_state);
         let decision = decide(&self.trust, entry.authenticated.position(), trust_state.peer(entry));
-        let Admission { ground, certificate, until } = match decision {
+        let Admission { ground, certificate, until, tool_certificate } = match decision {
             Ok(admission) => admission,
             Err(refusal) => {
                 match on_refusal {
@@ -133,7 +134,8 @@ impl Carrier {
         }
         self.renew_membership(entry, trust_state.peer(entry).keys());
         trust_state.certified = certificate.ok();
-        trust_state.is_tool = ground.is_tool();
+        trust_state.tool_certificate = tool_certificate;
+        trust_state.ground = Some(ground.clone());
         let expiry = until.map(|until| self.review_at(entry.id, until));
         if let Some(task) = std::mem::replace(&mut trust_state.expiry, expiry) {
             task.abort();

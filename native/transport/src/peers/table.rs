@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
-use barrel_quic_identity::admission::Peer;
+use barrel_quic_identity::admission::{Ground, Peer};
 use barrel_quic_identity::ca::Certified;
 use barrel_quic_identity::clock::Millis;
 use barrel_quic_identity::handshake::Authenticated;
@@ -71,7 +71,10 @@ pub(crate) struct TrustState {
     pub expiry: Option<AbortHandle>,
     /// While the link is held, the task that will close it.
     pub close_task: Option<AbortHandle>,
-    pub is_tool: bool,
+    /// The ground on which the last successful review admitted the peer.
+    pub ground: Option<Ground>,
+    /// The certificate of a tool, which need not be for the tool's name.
+    pub tool_certificate: Option<Certified>,
     /// True once the log has been warned that this peer has no valid certificate.
     pub has_warned: bool,
 }
@@ -100,7 +103,18 @@ impl PeerEntry {
     /// Returns whether the peer is a tool: a hidden node that was admitted without a pin or a
     /// certificate for its own name.
     pub fn is_tool(&self) -> bool {
-        self.trust_state.lock().is_tool && self.authenticated.peer().profile().hidden
+        self.ground().is_some_and(|ground| ground.is_tool())
+            && self.authenticated.peer().profile().hidden
+    }
+
+    /// Returns the ground on which the peer is admitted, or `None` before the link's first review.
+    pub fn ground(&self) -> Option<Ground> {
+        self.trust_state.lock().ground.clone()
+    }
+
+    /// Returns the certificate of a tool, which need not be for the tool's name.
+    pub fn tool_certificate(&self) -> Option<Certified> {
+        self.trust_state.lock().tool_certificate.clone()
     }
 
     /// Returns whether the link is held: it is no longer admitted, so nothing from the peer is

@@ -9,9 +9,10 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::{ErrorKind, Result, Warnings};
 
-use super::carrier::{Carrier, Notice};
+use super::carrier::{Carrier, Notice, Source};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Changed files are read once they have stayed the same for this many polls, so that the program
@@ -120,6 +121,7 @@ impl Watch {
         if after != before {
             carrier.notify(Notice::Reloaded);
         }
+        carrier.report_changes(Files::All, Source::File);
         carrier.review();
         for warning in warnings.iter().filter(|warning| !self.warnings.contains(warning)) {
             carrier.notify(Notice::FaultyFile(warning.clone()));
