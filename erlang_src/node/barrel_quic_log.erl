@@ -43,11 +43,16 @@ sender(Origin) when is_atom(Origin) -> atom_to_binary(Origin);
 sender(Guest) -> Guest.
 
 %% A tool without a key folder learns the CA's statements again each time it runs, and its output must not show that.
+%% A server that was started with `-noshell' looks like a tool, and is told apart by listening.
 log_change(Report) ->
-    case is_tool() of
+    case is_tool() andalso not is_server() of
         true -> record(tool, Report);
         false -> record(notice, Report)
     end.
+
+is_server() ->
+    (barrel_quic_nif:listen_address() =/= undefined andalso net_kernel:publish_on_node(node()))
+        orelse (whereis(barrel_quic_guests) =/= undefined andalso barrel_quic_nif:guest_address() =/= undefined).
 
 %% Logs an entry of the record of access. The level `tool' is for what a tool does itself. It means `info', except
 %% under Elixir's default level, `debug', which would print the entry in every run of the tool.

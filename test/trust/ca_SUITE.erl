@@ -31,7 +31,8 @@ certified_nodes_link_and_leave_no_pins(_) ->
     #{metadata := Metadata, expires_at := Expiry} = peer(B, A),
     ?assertEqual(#{<<"zone">> => <<"zürich"/utf8>>}, Metadata),
     ?assertEqual(365, round((Expiry - os:system_time(millisecond)) / 86400000)),
-    ?assertEqual({ca, []}, {on(C, barrel_quic, trust_mode, []), harness:logs(C)}).
+    Others = [Text || {#{what := What}, Text} <- harness:logs(C), What =/= admitted],
+    ?assertEqual({ca, []}, {on(C, barrel_quic, trust_mode, []), Others}).
 
 each_failure_has_its_own_reason(Config) ->
     {_, Ca, [Judge, Node]} = cluster(2),
@@ -240,7 +241,7 @@ forged_and_repeated_revocations_change_nothing(Config) ->
     [eventually(fun() ->
          ?assertEqual([key(Victim)], revoked_keys(Node)),
          ?assertMatch([_], filelib:wildcard(file(Node, "revoked/*"))),
-         ?assertMatch([_], [Text || {#{what := statements}, Text} <- harness:logs(Node)])
+         ?assertMatch([_], [Text || {#{change := revoked}, Text} <- harness:logs(Node)])
      end) || Node <- [A, B]].
 
 raw(Text) ->
