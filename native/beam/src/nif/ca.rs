@@ -97,6 +97,10 @@ fn accept_statements<'a>(
             Some(wanted) => trust.accept(&bytes, wanted)?,
             None => carrier()?.accept_from_peer(&bytes, &[])?,
         };
+        // Erlang knows the sender, but calls `report_statements` only if there are new statements.
+        if accepted.fresh.is_empty() && !accepted.certificates.is_empty() {
+            carrier()?.report_changes(Files::None, transport::Source::Peer("a node".into()));
+        }
         let new = to_forward(&*trust.authority()?, &accepted.fresh);
         Ok((terms::binary(env, &new), done(|| accepted.saved)))
     })

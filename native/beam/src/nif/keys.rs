@@ -50,7 +50,10 @@ impl Scope<'_> {
     ) -> Result<T> {
         let changed = change(&*self.trust()?);
         if let Ok(carrier) = any_carrier() {
-            carrier.report_changes(changed.as_ref().map_or(Files::None, file), transport::Source::Call);
+            carrier.report_changes(
+                changed.as_ref().map_or(Files::None, file),
+                transport::Source::Call,
+            );
             carrier.review();
         }
         changed

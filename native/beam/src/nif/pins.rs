@@ -32,7 +32,10 @@ fn store_pin(
 fn remove_pin(scope: Scope, name: Binary) -> Reply<Warnings> {
     value(|| {
         let name = terms::name(name)?;
-        Ok(scope.change_file(|trust| trust.unpin(&name), |_| Files::Pin(&name))?.into_iter().collect())
+        Ok(scope
+            .change_file(|trust| trust.unpin(&name), |_| Files::Pin(&name))?
+            .into_iter()
+            .collect())
     })
 }
 

@@ -35,17 +35,16 @@ pub fn standing<'a>(env: Env<'a>, standing: &Standing) -> Term<'a> {
 
 /// Describes a change of trust as a map, whose key `change` says which other keys it has.
 pub fn change<'a>(env: Env<'a>, change: &Change, source: &Source) -> Term<'a> {
-    let pin = |(name, key): &(NodeName, PublicKey)| {
-        map!(env, { name: name.as_str(), node_id: key.node_id() })
-    };
+    let pin = |(name, key): &(NodeName, PublicKey)| map!(env, { name: name.as_str(), node_id: key.node_id() });
     let key = |key: &PublicKey| map!(env, { node_id: key.node_id() });
     let (kind, facts) = match change {
         Change::Mode(before, now) => {
             ("mode", map!(env, { previous: Name(before.name()), mode: Name(now.name()) }))
         }
-        Change::Keys(keys) => {
-            ("keys", map!(env, { node_ids: keys.iter().map(PublicKey::node_id).collect::<Vec<_>>() }))
-        }
+        Change::Keys(keys) => (
+            "keys",
+            map!(env, { node_ids: keys.iter().map(PublicKey::node_id).collect::<Vec<_>>() }),
+        ),
         Change::Ca(ca) => ("ca", map!(env, { ca: Maybe(ca.map(|ca| ca.node_id())) })),
         Change::Certificate(own) => {
             let own = Maybe(own.as_ref().map(|own| certificate(env, own)));

@@ -261,7 +261,8 @@ pub fn record<'a>(env: Env<'a>, record: &Record) -> Term<'a> {
 }
 
 pub fn link_info<'a>(env: Env<'a>, entry: &PeerEntry) -> Term<'a> {
-    let ((peer, certified), ground, of_tool) = (entry.peer(), entry.ground(), entry.tool_certificate());
+    let ((peer, certified), ground, of_tool) =
+        (entry.peer(), entry.ground(), entry.tool_certificate());
     let pinned_as = match &ground {
         Some(Ground::PinnedTool(name)) => Some(name.as_str()),
         _ => None,

@@ -177,7 +177,10 @@ impl Ledger {
                 Ok(None) | Err(_) => removed.extend(known.remove(&key).map(|_| key)),
             }
         }
-        [group(set, Change::Grants), group(removed, Change::Ungrants)].into_iter().flatten().collect()
+        [group(set, Change::Grants), group(removed, Change::Ungrants)]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 }
 
@@ -185,10 +188,15 @@ fn new_statements(before: &Authority, now: &Authority) -> Vec<Change> {
     if before.digest() == now.digest() {
         return Vec::new();
     }
-    let endorsements = now.endorsements().iter().filter(|each| !before.endorsements().contains(each));
+    let endorsements =
+        now.endorsements().iter().filter(|each| !before.endorsements().contains(each));
     let is_new = |new: &&Document| !before.revocations_of(&new.subject()).any(|old| old == *new);
     let revocations = now.revocations().filter(is_new).cloned().collect();
-    endorsements.cloned().map(Change::Endorsement).chain(group(revocations, Change::Revocations)).collect()
+    endorsements
+        .cloned()
+        .map(Change::Endorsement)
+        .chain(group(revocations, Change::Revocations))
+        .collect()
 }
 
 fn group<T>(items: Vec<T>, change: fn(Vec<T>) -> Change) -> Option<Change> {

@@ -4,13 +4,14 @@
 
 use std::sync::Arc;
 
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::ca::reconcile::Message;
 use barrel_quic_identity::ca::{Authority, Document, Kind};
 use barrel_quic_identity::store::Accepted;
 use barrel_quic_identity::{PublicKey, Result};
 use tokio::task::spawn_blocking;
 
-use super::carrier::{Carrier, Notice};
+use super::carrier::{Carrier, Notice, Source};
 use super::guests::GuestEntry;
 use super::table::PeerEntry;
 use crate::net::runtime;
@@ -122,7 +123,11 @@ impl Carrier {
         link_keys: &[PublicKey],
         peer: String,
     ) -> Result<()> {
-        let Accepted { fresh, saved, .. } = self.accept_from_peer(documents, link_keys)?;
+        let Accepted { fresh, certificates, saved } =
+            self.accept_from_peer(documents, link_keys)?;
+        if !fresh.is_empty() || !certificates.is_empty() {
+            self.report_changes(Files::None, Source::Peer(peer.clone()));
+        }
         if !fresh.is_empty() {
             self.notify(Notice::Statements(to_forward(&*self.trust.authority()?, &fresh), peer));
             self.review();
