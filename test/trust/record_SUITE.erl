@@ -15,7 +15,7 @@ all() ->
      a_stuck_log_handler_keeps_nobody_out, routine_links_are_limited_and_hide_no_shell, each_rule_for_a_guest_is_named,
      a_fleet_shares_one_limit, calls_are_recorded_once, changed_files_are_recorded,
      a_folder_that_cannot_be_read_changes_nothing, the_statements_of_a_ca_are_recorded_on_every_node,
-     many_revocations_make_one_record, metrics_follow_a_rollout].
+     many_revocations_make_one_record, metrics_follow_a_rollout, a_new_bundle_shows_in_the_log_and_the_metrics].
 
 id(Node) -> maps:get(node_id, on(Node, barrel_quic, identity, [])).
 key_id(Key) -> string:lowercase(binary:encode_hex(binary:part(crypto:hash(sha256, Key), 0, 16))).
@@ -269,6 +269,28 @@ metrics_follow_a_rollout(_) ->
     #{certificate := #{issued_at := Second}} = Trust(),
     ?assert(Second > First),
     ?assertEqual(Second, timestamp(Node, "certificate_issued")).
+
+%% The peer has no bundle, and gets its own renewed certificate from the node.
+a_new_bundle_shows_in_the_log_and_the_metrics(Config) ->
+    {Cluster, Ca, [Peer]} = test_ca:cluster(1),
+    Bundle = filename:join(harness:scratch(Config), "bundle.pem"),
+    ca(Ca, ["bundle", "--out", Bundle]),
+    Node = harness:add(Cluster, #{options => #{auth_bundle_file => Bundle}}),
+    pong = ping(Peer, Node),
+    #{trust := #{bundle := #{id := Old}}} = on(Node, barrel_quic, metrics, []),
+    Revoked = harness:sound_key(1),
+    ca(Ca, ["revoke", harness:write(filename:join(Ca, "other.pub"), Revoked)]),
+    ca(Ca, ["renew"]),
+    ca(Ca, ["bundle", "--out", Bundle]),
+    #{bundle := #{id := New, newest_at := Newest}} = record(Node, #{change => bundle}),
+    ?assertNotEqual(Old, New),
+    contains(["by a file: the bundle is now ", New], logged(Node, #{change => bundle})),
+    contains([",bundle=\"", New, "\"} 1\n"], text(Node)),
+    ?assertEqual(Newest, timestamp(Node, "bundle_newest")),
+    ?assertEqual([bundle, certificate, revoked], [Change || #{change := Change, source := file} <- changes(Node)]),
+    #{certificate := #{issued_at := Issued}} = record(Peer, #{change => certificate}),
+    ?assertEqual(Issued, timestamp(Peer, "certificate_issued")),
+    contains(key_id(Revoked), logged(Peer, #{change => revoked, source => name(Node)})).
 
 text(Node) -> iolist_to_binary(on(Node, barrel_quic, metrics, [prometheus])).
 
