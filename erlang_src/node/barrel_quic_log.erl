@@ -38,7 +38,6 @@ notice({warning, Text}) ->
 notice(_FromALaterLibrary) ->
     ok.
 
-sender(Origin) when Origin =:= node() -> nil;
 sender(Origin) when is_atom(Origin) -> atom_to_binary(Origin);
 sender(Guest) -> Guest.
 

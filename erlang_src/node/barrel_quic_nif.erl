@@ -10,6 +10,7 @@
 -module(barrel_quic_nif).
 
 -export([load/0, load_driver/0, priv_dir/0]).
+-export([report_statements/1]).
 -export([interface_version/0, check_pattern/1, check_name/1, start/2, stop/0, is_running/0, bind/4, rotate_cert/0,
          reload/0, plant_panic/1, accept/1, start_dial/5, give_cookie/2, discard/1, start_settle/1, refuse/2,
          dial_failed/3, link_info/1, was_lost/1, last_error/1, recent_refusals/0, listen_address/0,
@@ -261,7 +262,7 @@ revocations(Scope) -> ?NIF([Scope]).
 -spec accept_statements(scope(), source(), binary() | nil) -> value({binary(), done()}).
 accept_statements(Scope, Source, Wanted) -> ?NIF([Scope, Source, Wanted]).
 
--spec report_statements(binary() | nil) -> ok.
+-spec report_statements(binary()) -> ok.
 report_statements(Peer) -> ?NIF([Peer]).
 
 -spec review() -> done().

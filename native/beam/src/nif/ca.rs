@@ -94,13 +94,18 @@ fn accept_statements<'a>(
         let wanted = wanted.map(|name| kind(name).ok_or_else(|| terms::unknown("statement")));
         let (trust, bytes) = (scope.trust()?, source.statements()?);
         let accepted = match wanted.transpose()? {
-            Some(wanted) => trust.accept(&bytes, wanted)?,
-            None => carrier()?.accept_from_peer(&bytes, &[])?,
+            Some(wanted) => {
+                trust.accept(&bytes, wanted).inspect(|_| report(transport::Source::Call))?
+            }
+            None => {
+                let accepted = carrier()?.accept_from_peer(&bytes, &[])?;
+                // Erlang knows the sender, but calls `report_statements` only for new statements.
+                if accepted.fresh.is_empty() && !accepted.certificates.is_empty() {
+                    report(transport::Source::Peer("a node".into()));
+                }
+                accepted
+            }
         };
-        // Erlang knows the sender, but calls `report_statements` only if there are new statements.
-        if accepted.fresh.is_empty() && !accepted.certificates.is_empty() {
-            carrier()?.report_changes(Files::None, transport::Source::Peer("a node".into()));
-        }
         let new = to_forward(&*trust.authority()?, &accepted.fresh);
         Ok((terms::binary(env, &new), done(|| accepted.saved)))
     })
@@ -140,15 +145,17 @@ fn ineffective_revocations(source: Source) -> Reply<Warnings> {
     })
 }
 
-/// Logs the statements that have just been accepted. `peer` describes the node or guest that sent
-/// them, and is `nil` for those from an operator.
+/// Logs the statements that have just been accepted from `peer`, unless they are on record already.
 #[rustler::nif(schedule = "DirtyIo")]
-fn report_statements(peer: Option<String>) -> Name {
+fn report_statements(peer: String) -> Name {
+    report(transport::Source::Peer(peer));
+    Name("ok")
+}
+
+fn report(source: transport::Source) {
     if let Ok(carrier) = any_carrier() {
-        let source = peer.map_or(transport::Source::Call, transport::Source::Peer);
         carrier.report_changes(Files::None, source);
     }
-    Name("ok")
 }
 
 /// Checks every open link against the node's current trust, and ends the links that would no longer
