@@ -128,14 +128,21 @@ connected(#{id := Id} = Link, Port, Node) ->
 %% it completed the admission, unless it is the library of an earlier release.
 record_admission(Id, Node) ->
     receive
-        {barrel_quic_nif, {admitted, Id, #{hidden := IsHidden, own_key := IsOwnKey} = Link}} ->
+        {barrel_quic_nif, {admitted, Id, #{own_key := IsOwnKey} = Link}} ->
             Facts = maps:merge(barrel_quic_peers:describe_trust(Link), maps:with([address, pinned_as], Link)),
-            Admission = Facts#{name => atom_to_binary(Node), hidden => IsHidden, own_key => IsOwnKey},
+            Admission = Facts#{name => atom_to_binary(Node), hidden => is_hidden(Link, Node), own_key => IsOwnKey},
             barrel_quic_access:log_at_once(Admission),
             barrel_quic_events:admitted(Node, Admission)
     after 0 ->
         ok
     end.
+
+%% A dialler that said in its HELLO that it is visible can still ask `dist_util' for a hidden link. That is not the
+%% dialler's doing if this node hides from it.
+is_hidden(#{hidden := false, direction := incoming}, Node) ->
+    net_kernel:publish_on_node(Node) andalso not lists:member(Node, nodes());
+is_hidden(#{hidden := IsHidden}, _Node) ->
+    IsHidden.
 
 net_address(#{address := {Ip, _} = Address}, Node) ->
     {node, _, Host} = dist_util:split_node(Node),

@@ -10,7 +10,6 @@
 -module(barrel_quic_nif).
 
 -export([load/0, load_driver/0, priv_dir/0]).
--export([report_statements/1]).
 -export([interface_version/0, check_pattern/1, check_name/1, start/2, stop/0, is_running/0, bind/4, rotate_cert/0,
          reload/0, plant_panic/1, accept/1, start_dial/5, give_cookie/2, discard/1, start_settle/1, refuse/2,
          dial_failed/3, link_info/1, was_lost/1, last_error/1, recent_refusals/0, listen_address/0,
@@ -20,7 +19,7 @@
          retire_old_keys/1, delete_identity/1, find_key/2, start_scan/3, expect/3, forget/1]).
 -export([authority/2, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          shortfalls/1, renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
--export([metrics/0, take_ending/1, check_scope/1, next_request/2, answer_request/2]).
+-export([metrics/0, take_ending/1, check_scope/1, next_request/2, answer_request/2, report_statements/1]).
 -export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
          guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
          guest_advice/1, check_data/2, check_large_data/2, decode_data/3, decode_large_data/3]).

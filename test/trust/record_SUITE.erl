@@ -11,7 +11,8 @@ suite() -> [{timetrap, {minutes, 3}}].
 
 all() ->
     [a_link_is_recorded_from_admission_to_its_end, a_shell_is_recorded_under_its_dynamic_name,
-     each_rule_for_a_hidden_peer_is_named, a_tool_that_halts_the_node_shows_by_default,
+     each_rule_for_a_hidden_peer_is_named, a_peer_that_hides_after_its_hello_counts_as_hidden,
+     a_tool_that_halts_the_node_shows_by_default,
      a_stuck_log_handler_keeps_nobody_out, routine_links_are_limited_and_hide_no_shell, each_rule_for_a_guest_is_named,
      a_fleet_shares_one_limit, calls_are_recorded_once, changed_files_are_recorded,
      a_folder_that_cannot_be_read_changes_nothing, the_statements_of_a_ca_are_recorded_on_every_node,
@@ -113,6 +114,13 @@ each_rule_for_a_hidden_peer_is_named(_) ->
     contains("no key, rule cookie_only", logged(Node, #{name => name(Keyless), node_id => undefined})),
     logged(Keyless, #{what => admitted, name => name(Node), rule => cookie_only}).
 
+a_peer_that_hides_after_its_hello_counts_as_hidden(_) ->
+    {_, [Node]} = harness:cluster(1, #{args => ["-setcookie", "x"]}),
+    #{name := Name} = Peer = test_peer:connect(dialler, Node),
+    test_peer:hello(Peer, #{flags => 0}),
+    test_peer:link(Peer),
+    ?assertMatch(#{hidden := true, level := notice}, record(Node, #{what => admitted, name => Name})).
+
 a_tool_that_halts_the_node_shows_by_default(Config) ->
     OfOwnTool = default_log:check(Config, fun(Args, Function, Argument, Options) ->
         Call = lists:concat(["default_log:", Function, "(\"", Argument, "\")."]),
@@ -201,9 +209,14 @@ calls_are_recorded_once(_) ->
     ?assertMatch([_], records(Node, #{what => pinned, name => name(Peer)})),
     contains("trust changed by a call: the mode is now strict, and was tofu", logged(Node, #{change => mode})).
 
+started_with_a_pin() ->
+    {Cluster, [Node, Peer]} = harness:cluster(2, #{trust => strict}),
+    barrel_quic_cluster:restart_node(Cluster, Node),
+    {Node, Peer}.
+
 %% Nothing tells the node of these changes. A pin that was there at the start is no change.
 changed_files_are_recorded(_) ->
-    {_, [Node, Peer]} = harness:cluster(2, #{trust => strict}),
+    {Node, Peer} = started_with_a_pin(),
     [Pinned, Guest] = [harness:sound_key(N) || N <- [1, 2]],
     Run = fun(Args) -> {0, _} = harness:command(Args ++ ["--dir", harness:key_dir(Node)]) end,
     harness:write(harness:pin_file(Node, x@h), Pinned),
@@ -218,7 +231,7 @@ changed_files_are_recorded(_) ->
                  lists:sort([{Change, Source} || #{change := Change, source := Source} <- changes(Node)])).
 
 a_folder_that_cannot_be_read_changes_nothing(_) ->
-    {_, [Node, Peer]} = harness:cluster(2, #{trust => strict}),
+    {Node, Peer} = started_with_a_pin(),
     ok = on(Node, barrel_quic, grant, [harness:sound_key(1), [echo]]),
     Folder = harness:key_dir(Node),
     ok = file:rename(Folder, Folder ++ ".away"),
