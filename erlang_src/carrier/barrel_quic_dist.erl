@@ -81,11 +81,11 @@ start_carrier() ->
 %% even when no descriptor is left. A module that fails to load here is tried again at its first use.
 load_handshake_code() ->
     _ = code:ensure_modules_loaded(
-        [barrel_quic_access, barrel_quic_events, barrel_quic_peers, barrel_quic_record_text, global_group,
-         barrel_quic_addresses, barrel_quic_args, barrel_quic_cookie, barrel_quic_dial_race, barrel_quic_dialler,
-         barrel_quic_discovery, barrel_quic_handshake, barrel_quic_ip, barrel_quic_log, barrel_quic_nif_compat,
-         barrel_quic_port, barrel_quic_proxy, barrel_quic_rejoin, barrel_quic_resolve, barrel_quic_stop_watch, dist_util,
-         erpc, inet_tcp, gen_tcp, rand, sys]),
+        [barrel_quic_access, barrel_quic_addresses, barrel_quic_args, barrel_quic_cookie, barrel_quic_dial_race,
+         barrel_quic_dialler, barrel_quic_discovery, barrel_quic_events, barrel_quic_handshake, barrel_quic_ip,
+         barrel_quic_log, barrel_quic_nif_compat, barrel_quic_peers, barrel_quic_port, barrel_quic_proxy,
+         barrel_quic_record_text, barrel_quic_rejoin, barrel_quic_resolve, barrel_quic_stop_watch, dist_util, erpc,
+         gen_tcp, global_group, inet_tcp, rand, sys]),
     ok.
 
 spawn_handshake(Function, Arguments) ->

@@ -14,6 +14,7 @@ suite() -> [{timetrap, {minutes, 5}}].
 all() ->
     [the_erlang_server_gives_what_promtool_passes, the_elixir_server_and_the_plug_do_too,
      the_page_and_the_text_have_the_same_metrics, each_alert_fires_on_its_fault_alone,
+     the_queries_find_the_replica_that_lags,
      the_handlers_log_a_lost_link, rabbitmqs_dist_families_are_filled, recon_reads_the_port].
 
 init_per_suite(Config) ->
@@ -46,7 +47,7 @@ check_metrics(Config, Text) ->
     Script = ["-c", "\"$0\" check metrics <\"$1\"", proplists:get_value(promtool, Config), save(Config, "text", Text)],
     harness:run("sh", Script, []).
 
-%% They have certificates, so that every family is there.
+%% They have certificates, so that every family is there but the bundle's.
 pair(Options) ->
     {_, _, [A, B]} = test_ca:cluster([Options, #{name => b}], #{connect => true}),
     harness:lifelines(A, B, true),
@@ -106,17 +107,52 @@ the_elixir_server_and_the_plug_do_too(Config) ->
     is_as_the_page_says(Config, iolist_to_binary(Body), B),
     ?assertEqual(#{request_path => <<"/">>}, Call(<<"/">>)).
 
-the_page_and_the_text_have_the_same_metrics(_) ->
-    {A, _} = pair(#{}),
+the_page_and_the_text_have_the_same_metrics(Config) ->
+    {Cluster, Ca, [B]} = test_ca:cluster(1),
+    A = harness:add(Cluster, #{options => #{auth_bundle_file => bundle(Config, Ca)}}),
+    pong = harness:ping(A, B),
     Text = on(A, barrel_quic, metrics, [prometheus]),
     {ok, Page} = file:read_file(filename:join(harness:root(), ?PAGE)),
     [_, Tables] = string:split(Page, "## The metrics"),
+    ?assertEqual({0, <<>>}, check_metrics(Config, Text)),
     Names = find(Text, "^# TYPE barrel_quic_(\\w+)"),
     ?assertEqual(Names, find(Tables, "^\\| `(\\w+)` \\|")),
     ?assertEqual([], find(block("yaml", "alert:"), "barrel_quic_(\\w+)") -- Names),
     Reasons = [Reason || Some <- find(block("yaml", "alert:"), "reason[=!~]+\"(.*?)\""),
                          Reason <- string:lexemes(Some, "|")],
     ?assertEqual([], Reasons -- find(Text, "reason=\"(\\w+)\"")).
+
+bundle(Config, Ca) ->
+    File = filename:join(harness:scratch(Config), "bundle.pem"),
+    test_ca:ca(Ca, ["bundle", "--out", File]),
+    File.
+
+%% Prometheus gets the series of three real replicas, of which one has the older bundle.
+the_queries_find_the_replica_that_lags(Config) ->
+    {Cluster, Ca, [First]} = test_ca:cluster(1),
+    Line = string:trim(binary_to_list(test_ca:ca(Ca, ["issue", "--name", "*@127.0.0.1", "--expires", "99d"]))),
+    Old = bundle(Config, Ca),
+    test_ca:revocation(Ca, First),
+    New = bundle(Config, Ca),
+    Series = fun(Instance, Bundle) ->
+        Node = harness:add(Cluster, #{options => #{auth_identity => Line, auth_bundle_file => Bundle}}),
+        {match, Found} = re:run(on(Node, barrel_quic, metrics, [prometheus]),
+                                "^(barrel_quic_(?:trust|bundle)\\w+)(?:{(.*)})? (.*)",
+                                [global, multiline, {capture, [1, 2, 3], list}]),
+        [["  - {series: '", Name, "{job=\"j\",instance=\"", Instance, "\",", Labels, "}', values: '", Value, "'}\n"]
+         || [Name, Labels, Value] <- Found]
+    end,
+    Expect = fun(Query, Samples) ->
+        ["  - {eval_time: 0m, expr: '", string:replace(iolist_to_binary(Query), "\n", " ", all), "', exp_samples: [",
+         Samples, "]}\n"]
+    end,
+    Tests = ["tests:\n- interval: 1m\n  input_series:\n", Series("a", New), Series("b", Old), Series("c", New),
+             "  promql_expr_test:\n",
+             Expect(["count_values(\"replicas\", ", block("promql", "trust_info"), ")"],
+                    "{labels: '{replicas=\"1\"}', value: 1}, {labels: '{replicas=\"2\"}', value: 1}"),
+             Expect(["count by (instance) (", block("promql", "bundle_newest"), ")"],
+                    "{labels: '{instance=\"b\"}', value: 1}")],
+    harness:says(0, "SUCCESS", promtool(Config, ["test", "rules", save(Config, "tests.yml", Tests)])).
 
 find(Text, Pattern) ->
     {match, Found} = re:run(Text, Pattern, [global, multiline, {capture, [1], list}]),
