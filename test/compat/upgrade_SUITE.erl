@@ -38,8 +38,10 @@ a_restart_alone_keeps_the_features_of_0_2_0(Config) ->
     [?assertMatch([_], binary:matches(Output, Warning), {Warning, Output})
      || Warning <- [<<?WARNING>> | ?PIN_WARNINGS]].
 
+%% The test's peers are hidden, so their links are on record, and so are the pins that the test changes.
 an_upgrade_that_needs_no_new_library_loses_nothing(Config) ->
-    ?assertEqual(<<>>, upgrade(new, hot, Config)).
+    Record = "=NOTICE REPORT.*\\nbarrel_quic: (admitted hidden node|link ended .*: hidden node|trust changed) .*\\n",
+    ?assertEqual(<<>>, re:replace(upgrade(new, hot, Config), Record, "", [global, {return, binary}])).
 
 a_hub_of_0_2_0_goes_on_serving_its_guest(Config) ->
     upgrade_hub([], Config).
