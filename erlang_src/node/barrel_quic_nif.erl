@@ -19,7 +19,7 @@
          retire_old_keys/1, delete_identity/1, find_key/2, start_scan/3, expect/3, forget/1]).
 -export([authority/2, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          shortfalls/1, renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
--export([metrics/0, take_ending/1, check_scope/1, next_request/2, answer_request/2]).
+-export([metrics/0, take_ending/1, check_scope/1, next_request/2, answer_request/2, report_statements/1]).
 -export([keep_secret/2, keep_options/1, kept_options/0, admits_guests/0]).
 -export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
          guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
@@ -49,7 +49,8 @@
                        direction := incoming | outgoing, address := address(), atom() => term()}.
 -type guest_info() :: #{id := link_id(), digest := binary(), key := key(), keys := [binary()], granted := [binary()],
                         certificate := map() | undefined, member := boolean(), direction := incoming | outgoing,
-                        address := address(), scope => binary(), transport => udp | tcp}.
+                        address := address(), scope => binary(), transport => udp | tcp, rule => atom(),
+                        name => binary() | undefined}.
 -type verdict(Value) :: {ok, Value} | {error, {Fault :: pos_integer(), Offset :: non_neg_integer()}}.
 -type announcement() :: #{name := binary(), hidden := boolean(), key := key(), keys := [binary()],
                           address := address(), time := integer(), trust := pinned | certified | unknown | refused}.
@@ -261,6 +262,9 @@ revocations(Scope) -> ?NIF([Scope]).
 
 -spec accept_statements(scope(), source(), binary() | nil) -> value({binary(), done()}).
 accept_statements(Scope, Source, Wanted) -> ?NIF([Scope, Source, Wanted]).
+
+-spec report_statements(binary()) -> ok.
+report_statements(Peer) -> ?NIF([Peer]).
 
 -spec review() -> done().
 review() -> ?NIF([]).

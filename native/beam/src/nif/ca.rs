@@ -1,9 +1,10 @@
 //! NIFs for certificates, for the CA's statements (revocations and endorsements), and for signing
 //! and verifying an application's payloads.
 
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::ca::{Document, Kind, Sender};
 use barrel_quic_identity::{Warnings, clock, envelope::signed};
-use barrel_quic_transport::{LinkId, to_forward};
+use barrel_quic_transport::{self as transport, LinkId, to_forward};
 use rustler::{Binary, Env, Term};
 
 use super::keys::{Scope, Source};
@@ -93,8 +94,17 @@ fn accept_statements<'a>(
         let wanted = wanted.map(|name| kind(name).ok_or_else(|| terms::unknown("statement")));
         let (trust, bytes) = (scope.trust()?, source.statements()?);
         let accepted = match wanted.transpose()? {
-            Some(wanted) => trust.accept(&bytes, wanted)?,
-            None => carrier()?.accept_from_peer(&bytes, Sender::default())?,
+            Some(wanted) => {
+                trust.accept(&bytes, wanted).inspect(|_| report(transport::Source::Call))?
+            }
+            None => {
+                let accepted = carrier()?.accept_from_peer(&bytes, Sender::default())?;
+                // Erlang knows the sender, but calls `report_statements` only for new statements.
+                if accepted.fresh.is_empty() && !accepted.certificates.is_empty() {
+                    report(transport::Source::Peer("a node".into()));
+                }
+                accepted
+            }
         };
         let new = to_forward(&*trust.authority()?, &accepted.fresh);
         Ok((terms::binary(env, &new), done(|| accepted.saved)))
@@ -133,6 +143,19 @@ fn ineffective_revocations(source: Source) -> Reply<Warnings> {
         let verdicts = carrier.trust().authority()?.verify_each(&source.statements()?)?;
         carrier.ineffective_revocations(&verdicts.into_iter().flatten().collect::<Vec<_>>())
     })
+}
+
+/// Logs the statements that have just been accepted from `peer`, unless they are on record already.
+#[rustler::nif(schedule = "DirtyIo")]
+fn report_statements(peer: String) -> Name {
+    report(transport::Source::Peer(peer));
+    Name("ok")
+}
+
+fn report(source: transport::Source) {
+    if let Ok(carrier) = any_carrier() {
+        carrier.report_changes(Files::None, source);
+    }
 }
 
 /// Checks every open link against the node's current trust, and ends the links that would no longer

@@ -5,12 +5,13 @@
 use std::sync::Arc;
 
 use barrel_quic_identity::Result;
+use barrel_quic_identity::admission::Files;
 use barrel_quic_identity::ca::reconcile::Message;
 use barrel_quic_identity::ca::{Authority, Document, Kind, Sender};
 use barrel_quic_identity::store::Accepted;
 use tokio::task::spawn_blocking;
 
-use super::carrier::{Carrier, Notice};
+use super::carrier::{Carrier, Notice, Source};
 use super::guests::GuestEntry;
 use super::table::PeerEntry;
 use crate::net::runtime;
@@ -123,7 +124,10 @@ impl Carrier {
         sender: Sender,
         peer: String,
     ) -> Result<()> {
-        let Accepted { fresh, saved, .. } = self.accept_from_peer(documents, sender)?;
+        let Accepted { fresh, certificates, saved } = self.accept_from_peer(documents, sender)?;
+        if !fresh.is_empty() || !certificates.is_empty() {
+            self.report_changes(Files::None, Source::Peer(peer.clone()));
+        }
         if !fresh.is_empty() {
             self.notify(Notice::Statements(to_forward(&*self.trust.authority()?, &fresh), peer));
             self.review();
