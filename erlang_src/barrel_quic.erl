@@ -395,15 +395,14 @@ set_mode(Name) ->
     case barrel_quic_config_late:exclusively(fun() -> change(Set) end) of
         ok ->
             barrel_quic_open_hub:check(),
-            after_mode_change(Name);
+            after_mode_change();
         {error, _} = Error ->
             Error
     end.
 
-%% Switching to `ca' reads the CA's files again, so the node may have a new certificate to present to its peers.
-after_mode_change(<<"ca">>) ->
-    announce_keys(ok);
-after_mode_change(_Name) ->
+%% A change of mode may read the CA's files again, so the node may have news for its peers.
+after_mode_change() ->
+    announce_keys(ok),
     case in_scope(fun barrel_quic_nif:policy/1) of
         {ok, #{auth_enabled := false}} ->
             barrel_quic_log:caution([<<"auth_enabled is false, so the trust mode keeps nobody out">>]);
@@ -419,6 +418,6 @@ change_own_keys(Change) ->
 %% node's keys or the CA's files have been read again. `Result' is returned unchanged.
 announce_keys(Result) ->
     barrel_quic_node:check_certificate(),
-    barrel_quic_guest_gossip:tell_all(),
+    barrel_quic_node:tell_guests(),
     barrel_quic_gossip:greet_all(),
     Result.

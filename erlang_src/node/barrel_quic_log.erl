@@ -24,7 +24,7 @@ notice({uncertified, Name, #{reason := Reason, detail := Detail}}) ->
 notice({statements, Origin}) ->
     %% The library finds which statements are new, and answers with `trust_changed'. An earlier library cannot.
     case barrel_quic_nif_compat:interface() >= 3 of
-        true -> barrel_quic_nif:report_statements(sender(Origin));
+        true -> barrel_quic_nif:report_statements(atom_to_binary(Origin));
         false -> log_change(#{what => statements, from => Origin})
     end;
 notice({trust_changed, Change}) ->
@@ -37,9 +37,6 @@ notice({warning, Text}) ->
     warning(Text);
 notice(_FromALaterLibrary) ->
     ok.
-
-sender(Origin) when is_atom(Origin) -> atom_to_binary(Origin);
-sender(Guest) -> Guest.
 
 %% A tool without a key folder learns the CA's statements again each time it runs, and its output must not show that.
 %% A server that was started with `-noshell' looks like a tool, and is told apart by listening.

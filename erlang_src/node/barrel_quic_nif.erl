@@ -248,7 +248,8 @@ authority(Scope, Own) -> ?NIF([Scope, Own]).
 -spec shortfalls(source()) -> value([binary()]).
 shortfalls(Source) -> ?NIF([Source]).
 
--spec greeting(link_id()) -> value(#{renewal := binary(), digest := binary(), is_held := boolean()} | undefined).
+-spec greeting(link_id()) ->
+    value(#{renewal := binary(), digest := binary(), certificate => binary(), is_held := boolean()} | undefined).
 greeting(Link) -> ?NIF([Link]).
 
 -spec statements_digest() -> value(binary()).

@@ -5,8 +5,9 @@
 -module(barrel_quic_node).
 -behaviour(gen_server).
 
--export([start_link/0, start_carrier/1, start_standalone/0, keep_options/0, report/1, own/2, in_scope/1, change/1,
-         call/2, not_running/0, check_certificate/0, carriers/0, has_other_carrier/0, warn_of_other_carrier/0]).
+-export([start_link/0, start_carrier/1, start_standalone/0, keep_options/0, report/1, tell_guests/0, own/2,
+         in_scope/1, change/1, call/2, not_running/0, check_certificate/0, carriers/0, has_other_carrier/0,
+         warn_of_other_carrier/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 %% The timer for the next check of the node's own certificate.
@@ -74,16 +75,22 @@ keep_options() ->
 -spec report(term()) -> ok.
 report(reloaded) ->
     gen_server:cast(barrel_quic_gossip, greet_all),
-    barrel_quic_guest_gossip:tell_all(),
+    tell_guests(),
     gen_server:cast(?MODULE, check_open_hub),
     check_certificate();
-report({learnt, Statements, Origin}) ->
-    barrel_quic_gossip:forward(Statements, Origin);
+report({learnt, Statements}) ->
+    gen_server:cast(barrel_quic_gossip, {forward, Statements}),
+    tell_guests();
 report({refused, Record, _Suppressed} = Notice) ->
     barrel_quic_log:notice(Notice),
     barrel_quic_events:publish(refused, Record);
 report(Notice) ->
     barrel_quic_log:notice(Notice).
+
+%% Has each guest link brought up to date with this node's statements and certificates, and does not wait for that.
+-spec tell_guests() -> ok.
+tell_guests() ->
+    gen_server:cast(barrel_quic_guest_gossip, tell_all).
 
 %% Returns the name and the hidden flag that this node sends in the handshake's HELLO message. A visible node that asks
 %% for a hidden link, as relx's helper nodes do, presents itself as hidden on that link.

@@ -4,7 +4,7 @@
 -module(barrel_quic_gossip).
 -behaviour(gen_server).
 
--export([accept/2, forward/2, greet_all/0]).
+-export([accept/2, greet_all/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -type kind() :: revocation | endorsement.
@@ -39,7 +39,7 @@ accept_without_distribution(#{auth_key_dir := Folder} = Options, Source, Kind) -
         {HasCarrier, _} ->
             case store(Options, Source, Kind) of
                 {ok, {_New, Saved}} ->
-                    barrel_quic_guest_gossip:tell_all(),
+                    barrel_quic_node:tell_guests(),
                     review_links(),
                     case Saved =:= ok andalso HasCarrier of
                         true -> warn_of_limits(Source, folder_warnings(Folder));
@@ -111,6 +111,9 @@ handle_call({accept, Source, Kind}, _From, State) ->
 handle_cast(greet_all, State) ->
     _ = spawn(fun greet_all/0),
     {noreply, State};
+handle_cast({forward, Statements}, State) ->
+    send_to_all(Statements, nodes(connected)),
+    {noreply, State};
 handle_cast(_Request, State) ->
     {noreply, State}.
 
@@ -144,25 +147,18 @@ handle_info(_Other, State) ->
 store(Scope, Source, any) -> barrel_quic_nif:accept_statements(Scope, Source, nil);
 store(Scope, Source, Kind) -> barrel_quic_nif:accept_statements(Scope, Source, atom_to_binary(Kind)).
 
-%% Forwards new statements, and then applies them to the live links. Forwarding comes first, because applying a
-%% revocation may close links.
+%% Forwards new statements to every guest, and to every peer except the one that sent them. Then applies them to the
+%% live links. Forwarding comes first, because applying a revocation may close links.
 spread(<<>>, _Origin) ->
     ok;
 spread(New, Origin) ->
-    forward(New, Origin),
+    send_to_all(New, nodes(connected) -- [Origin]),
+    barrel_quic_node:tell_guests(),
+    barrel_quic_log:notice({statements, Origin}),
     review_links().
 
-%% Sends new statements to every guest, and to every peer except `Origin', which is the node that has sent them or a
-%% text that describes a guest.
--spec forward(binary(), node() | binary()) -> ok.
-forward(New, Origin) ->
-    Peers = case barrel_quic_nif:is_running() of
-                true -> nodes(connected) -- [Origin];
-                false -> []
-            end,
-    lists:foreach(fun(Node) -> send(Node, {statements, self(), New}) end, Peers),
-    barrel_quic_guest_gossip:tell_all(),
-    barrel_quic_log:notice({statements, Origin}).
+send_to_all(Statements, Nodes) ->
+    lists:foreach(fun(Node) -> send(Node, {statements, self(), Statements}) end, Nodes).
 
 %% Checks every live link against the node's current trust. If no carrier is running, there are no links to check.
 review_links() ->

@@ -255,8 +255,8 @@ fn encode_notice<'a>(env: Env<'a>, notice: &Notice) -> Term<'a> {
             (Name("trust_changed"), record::change(env, change, source)).encode(env)
         }
         Notice::Reloaded => Name("reloaded").encode(env),
-        Notice::Statements(documents, peer) => {
-            (Name("learnt"), terms::binary(env, documents), peer).encode(env)
+        Notice::Statements(documents) => {
+            (Name("learnt"), terms::binary(env, documents)).encode(env)
         }
         Notice::ExpiredHost(text)
         | Notice::FaultyFile(text)

@@ -86,9 +86,8 @@ pub enum Notice {
     TrustChanged(Change, Source),
     /// The node has new keys, a new certificate, a new bundle, or new CA statements from its files.
     Reloaded,
-    /// A peer has brought new CA statements. The bytes are to be forwarded over the dist links, and the
-    /// string describes the peer.
-    Statements(Vec<u8>, String),
+    /// A peer has brought new CA statements. The bytes are to be forwarded over the dist links.
+    Statements(Vec<u8>),
     /// A host that was dialled by its key has an expired certificate. The string is a warning for the
     /// operator.
     ExpiredHost(String),

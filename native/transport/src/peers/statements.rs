@@ -126,10 +126,10 @@ impl Carrier {
     ) -> Result<()> {
         let Accepted { fresh, certificates, saved } = self.accept_from_peer(documents, sender)?;
         if !fresh.is_empty() || !certificates.is_empty() {
-            self.report_changes(Files::None, Source::Peer(peer.clone()));
+            self.report_changes(Files::None, Source::Peer(peer));
         }
         if !fresh.is_empty() {
-            self.notify(Notice::Statements(to_forward(&*self.trust.authority()?, &fresh), peer));
+            self.notify(Notice::Statements(to_forward(&*self.trust.authority()?, &fresh)));
             self.review();
         }
         if let Err(error) = saved {

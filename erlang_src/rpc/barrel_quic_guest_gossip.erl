@@ -6,10 +6,10 @@
 -module(barrel_quic_guest_gossip).
 -behaviour(gen_server).
 
--export([link_up/1, tell_all/0, handler/0, answer/2]).
+-export([link_up/1, handler/0, answer/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
--include("../rpc/barrel_quic_guest.hrl").
+-include("barrel_quic_guest.hrl").
 
 %% Holds the links that have an exchange in progress. `again' marks one that must be followed by another, because this
 %% node has learnt something since it began.
@@ -25,11 +25,6 @@
 -spec link_up(barrel_quic:guest()) -> ok.
 link_up(#{direction := outgoing, key := Key, link := Id}) -> gen_server:cast(?MODULE, {exchange, Key, Id});
 link_up(#{direction := incoming}) -> ok.
-
-%% Starts an exchange on every guest link, and does not wait for them.
--spec tell_all() -> ok.
-tell_all() ->
-    gen_server:cast(?MODULE, tell_all).
 
 %% Returns the built-in handler, which every admitted peer may call. Its calls take a dirty scheduler, so a key gets few
 %% at a time. A key with many links tries again after `overloaded'.
@@ -49,7 +44,7 @@ answer(#{link := Id}, Request) ->
 %% After a crash of this server, links may be up already, and may have missed an exchange.
 -spec init([]) -> {ok, state()}.
 init([]) ->
-    tell_all(),
+    barrel_quic_node:tell_guests(),
     {ok, #{}}.
 
 -spec handle_call(term(), gen_server:from(), state()) -> {reply, ignored, state()}.
