@@ -55,6 +55,7 @@ fn an_expired_certificate_stays_while_an_older_one_would_count_in_its_place() {
     assert_eq!(bundled(&workdir), signed(&[&revocation]));
     let readmitted = workdir.sign("--expires 1d");
     assert_eq!(bundled(&workdir), signed(&[&revocation, &readmitted]));
+    workdir.says("ca bundle", 0, "was revoked, and this bundle lets it back in");
 }
 
 #[test]
@@ -170,4 +171,23 @@ fn inspect_says_whether_a_node_would_take_a_bundle() {
     workdir.says("inspect bundle.pem --ca-dir ca", 0, "lacks 1 of the revocations");
     fs::copy(workdir.path("bundle.pem"), workdir.path("data/keys/node.cert")).unwrap();
     workdir.says("show", 1, "belongs in auth_bundle_file");
+}
+
+#[test]
+fn a_key_that_spells_the_end_of_a_bundle_is_not_signed() {
+    // In base64, these bytes are ENDBARRELQUICBUNDLEA.
+    const MARKER: &[u8] = b"\x10\xd0\xc1\x01\x14\x44\x2d\x05\x08\x08\x15\x0d\x0c\xb1\x00";
+    let workdir = Workdir::new();
+    for offset in 1..=3 {
+        let with_first_byte = |byte| {
+            let mut key = [byte; 32];
+            key[offset..][..MARKER.len()].copy_from_slice(MARKER);
+            barrel_quic_identity::PublicKey(key)
+        };
+        let key = (0..=255).map(with_first_byte).find(|key| key.is_sound()).unwrap().to_text();
+        for command in ["ca sign --name a@* --expires 1d", "ca revoke"] {
+            workdir.says(&format!("{command} '{key}'"), 1, "spells BARRELQUIC in base64");
+        }
+    }
+    assert_eq!(bundled(&workdir), signed(&[]));
 }

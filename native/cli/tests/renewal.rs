@@ -125,3 +125,16 @@ fn a_certificate_that_is_to_run_out_is_renewed_only_by_name() {
     workdir.says("ca sign data/keys/node.pub --name a@* --expires 1d", 0, "had --no-renew");
     assert_eq!(renewed(), 2);
 }
+
+#[test]
+fn an_older_certificate_does_not_revive_a_key_whose_newest_has_expired() {
+    let workdir = Workdir::new();
+    workdir.sign("--expires 365d");
+    workdir.sign("--expires 1ms");
+    workdir.json("ca issue --name z@* --expires 1d");
+    let row = &workdir.json("ca list")[0];
+    assert_eq!((&row["standing"], &row["older"]["names"]), (&json!("expired"), &json!("a@*")));
+    workdir.says("ca renew", 0, "is not renewed: it has expired");
+    let (status, output) = workdir.run("ca renew");
+    assert!(status == 0 && !output.contains("a@*"), "{output}");
+}

@@ -7,7 +7,7 @@ use barrel_quic_identity::ca::{Bundle, Document, Kind};
 use barrel_quic_identity::{ErrorKind, Result, clock, disk};
 
 use super::output;
-use super::register::{Record, Register};
+use super::register::{Record, Register, Standing};
 use crate::report::{self, Report};
 
 /// The most that a Kubernetes ConfigMap can hold, in bytes.
@@ -42,6 +42,13 @@ pub fn run(folder: &Path, out: Option<&Path>) -> Result<Report> {
             first.subject().to_text()
         )
     }));
+    let all = register.all().into_iter();
+    for (key, record) in all.filter(|(_, record)| record.standing() == Standing::Readmitted) {
+        let (names, id) = (record.names(), key.node_id());
+        report.warnings.push(format!(
+            "{names}, node ID {id}, was revoked, and this bundle lets it back in by a later certificate"
+        ));
+    }
     report.warnings.extend((!register.log.has_init).then(|| {
         "ca.log has no entry of `ca init`. If its beginning is lost, revocations may be missing"
             .into()
@@ -61,8 +68,8 @@ pub fn run(folder: &Path, out: Option<&Path>) -> Result<Report> {
     Ok(report.warn(unchecked))
 }
 
-/// Returns a key's newest unrevoked certificate of each kind. That certificate is needed while any
-/// of its kind is valid: even after it has expired itself, it keeps an older one from counting.
+/// Returns a key's newest unrevoked certificate of each kind. An expired certificate is returned only
+/// if an older one of that kind is still valid, because nodes would otherwise accept the older one.
 fn newest(record: &Record) -> impl Iterator<Item = &Document> {
     [false, true].into_iter().filter_map(|guest| {
         let of_kind = || record.unrevoked().filter(move |each| each.terms().guest == guest);
@@ -71,8 +78,8 @@ fn newest(record: &Record) -> impl Iterator<Item = &Document> {
     })
 }
 
-/// Checks that the file `out` may be replaced: it must be empty, or be a bundle that has nothing of
-/// which this folder is unaware. Returns a warning if that bundle is too damaged to compare.
+/// Checks that the file `out` may be replaced. The file must be empty or hold a bundle, and this folder
+/// must know everything in that bundle. Returns a warning if the bundle is too damaged to compare.
 fn check_replaceable(
     out: &Path,
     register: &Register,

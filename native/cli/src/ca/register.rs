@@ -78,6 +78,7 @@ impl IssuedCertificate {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Standing {
     Good,
+    /// The newest certificate has expired, although an older one may still hold.
     Expired,
     Revoked,
     /// The key was revoked, but a certificate that was signed later admits it again.
@@ -120,12 +121,17 @@ impl Record {
     }
 
     pub fn standing(&self) -> Standing {
-        match (self.revoked_at, self.is_admitted()) {
-            (None, true) => Standing::Good,
-            (None, false) => Standing::Expired,
-            (Some(_), true) => Standing::Readmitted,
-            (Some(_), false) => Standing::Revoked,
+        match self.revoked_at {
+            None if self.newest_valid_until() > Some(clock::now()) => Standing::Good,
+            None => Standing::Expired,
+            Some(_) if self.is_admitted() => Standing::Readmitted,
+            Some(_) => Standing::Revoked,
         }
+    }
+
+    /// Returns when the key's most recent certificate stops being valid.
+    pub fn newest_valid_until(&self) -> Option<Millis> {
+        self.certificates.last().map(|last| last.valid_until)
     }
 
     /// Returns when `ca issue` generated the key, or `None` if the key is not an identity line's.

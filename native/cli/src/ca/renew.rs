@@ -160,7 +160,11 @@ fn in_good_standing(register: &Register) -> Result<(Vec<PublicKey>, Warnings)> {
         return Err(ErrorKind::BadKey.because(cause));
     }
     let is_news = |(_, record): &(PublicKey, &Record)| {
-        record.valid_until().max(record.revoked_at) > Some(register.log.last_renewal)
+        let end = match record.standing() {
+            Standing::Expired => record.newest_valid_until(),
+            _ => record.valid_until().max(record.revoked_at),
+        };
+        end > Some(register.log.last_renewal)
     };
     let skipped = |(key, record): (PublicKey, &Record)| {
         let why = match record.standing() {

@@ -190,6 +190,12 @@ impl Document {
         if bytes.len() + 64 * signers.len() > MAX_LENGTH {
             return Err(too_long());
         }
+        if super::armour::spells_marker(&bytes) {
+            return Err(ErrorKind::BadKey.because(
+                "this key, name or metadata spells BARRELQUIC in base64, which would make the CA's \
+                 files unreadable. That does not happen by chance, so do not trust its sender",
+            ));
+        }
         let message = Message(terms.signed(&bytes));
         for signer in signers {
             bytes.extend(signer.sign_document(&message)?);
