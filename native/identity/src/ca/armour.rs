@@ -64,15 +64,6 @@ pub fn unwrap(bytes: &[u8]) -> Result<Vec<u8>> {
     Ok(documents)
 }
 
-/// True if the base64 of these bytes could be mistaken for a `BEGIN` or `END` line. Bundles and identity
-/// lines put a document at any offset, so all three alignments are tried. The symbols `+` and `/` do not
-/// count, because readers drop the `-` and `_` that an identity line has in their place.
-pub(super) fn spells_marker(bytes: &[u8]) -> bool {
-    (0..3).any(|offset| {
-        Base64::encode_string(&bytes[offset..]).replace(['+', '/'], "").contains("BARRELQUIC")
-    })
-}
-
 fn base64_characters(bytes: &[u8]) -> String {
     let mut kept = String::with_capacity(bytes.len());
     for &byte in bytes {

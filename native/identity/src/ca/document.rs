@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use base64ct::{Base64, Encoding};
 use bytes::BufMut;
 use ed25519_dalek::{Signature, VerifyingKey};
 use sha2::{Digest, Sha256};
@@ -190,7 +191,7 @@ impl Document {
         if bytes.len() + 64 * signers.len() > MAX_LENGTH {
             return Err(too_long());
         }
-        if super::armour::spells_marker(&bytes) {
+        if spells_marker(&bytes) {
             return Err(ErrorKind::BadKey.because(
                 "this key, name or metadata spells BARRELQUIC in base64, which would make the CA's \
                  files unreadable. That does not happen by chance, so do not trust its sender",
@@ -387,6 +388,15 @@ fn check_metadata(key: &str, value: &str) -> Result<()> {
          value has no control characters, and each has at most 255 bytes",
         key.escape_default()
     )))
+}
+
+/// True if the base64 of these bytes could be mistaken for a `BEGIN` or `END` line. Bundles and identity
+/// lines put a document at any offset, so all three alignments are tried. The symbols `+` and `/` do not
+/// count, because readers drop the `-` and `_` that an identity line has in their place.
+fn spells_marker(bytes: &[u8]) -> bool {
+    (0..3).any(|offset| {
+        Base64::encode_string(&bytes[offset..]).replace(['+', '/'], "").contains("BARRELQUIC")
+    })
 }
 
 fn too_long() -> Error {
