@@ -190,15 +190,20 @@ log(Level, Report) ->
 %% events with an unknown `domain', so none is set. It also drops events whose group leader is on another node, so a
 %% remote group leader is replaced.
 -spec write(logger:level(), logger:report()) -> ok.
+write(Level, #{what := What} = Report) when ?IS_RECORD(What) ->
+    %% A stopping VM ends its log handlers before its links. `logger' would print an error for an entry after that.
+    case whereis(logger_sup) of
+        undefined -> ok;
+        _ -> write(Level, Report, Report)
+    end;
 write(Level, Report) ->
+    write(Level, Report, #{}).
+
+write(Level, Report, Facts) ->
     case is_tool() of
         true -> lists:foreach(fun add_divert_filter/1, logger:get_handler_config());
         false -> ok
     end,
-    Facts = case Report of
-                #{what := What} when ?IS_RECORD(What) -> Report;
-                _ -> #{}
-            end,
     Meta = Facts#{report_cb => fun ?MODULE:format/1, mfa => {?MODULE, log, 2}, application => barrel_quic},
     case node(group_leader()) =:= node() of
         true -> logger:log(Level, Report, Meta);
