@@ -131,14 +131,14 @@ record_admission(Id, Node) ->
         {barrel_quic_nif, {admitted, Id, #{own_key := IsOwnKey} = Link}} ->
             Facts = maps:merge(barrel_quic_peers:describe_trust(Link), maps:with([address, pinned_as], Link)),
             Admission = Facts#{name => atom_to_binary(Node), hidden => is_hidden(Link, Node), own_key => IsOwnKey},
-            barrel_quic_access:log_at_once(Admission),
-            barrel_quic_events:admitted(Node, Admission)
+            barrel_quic_events:admitted(Node, Admission),
+            barrel_quic_access:log_at_once(Admission)
     after 0 ->
         ok
     end.
 
-%% A dialler that said in its HELLO that it is visible can still ask `dist_util' for a hidden link. That is not the
-%% dialler's doing if this node hides from it.
+%% A dialler that said in its HELLO that it is visible can still ask `dist_util' for a hidden link. Such a link counts
+%% as hidden, unless it is this node that hides from the peer.
 is_hidden(#{hidden := false, direction := incoming}, Node) ->
     net_kernel:publish_on_node(Node) andalso not lists:member(Node, nodes());
 is_hidden(#{hidden := IsHidden}, _Node) ->

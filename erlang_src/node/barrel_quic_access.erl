@@ -121,9 +121,9 @@ record_within_limits(What, Class, Facts, #state{logged = Logged, left_out = Left
 start_period(#state{timer = none} = State) -> State#state{timer = erlang:send_after(?PERIOD, self(), end_of_period)};
 start_period(State) -> State.
 
-%% The links that a tool dials are its own doing. Those that it accepts are recorded as on any node.
+%% A tool logs the links that it dials at the level `tool', to keep them out of its output.
 log(What, Class, #{direction := Direction} = Facts) ->
-    Level = case Direction =:= outgoing andalso barrel_quic_log:is_tool() of
+    Level = case Direction =:= outgoing andalso barrel_quic_log:is_client_tool() of
                 true -> tool;
                 false -> level(Class)
             end,

@@ -8,7 +8,7 @@
 %% those `check/1' refuses options that have lost a setting.
 -module(barrel_quic_config_kept).
 
--export([fingerprints/1, restore/2, store/1, store/2, lost/1, check/1, note_variables/1]).
+-export([fingerprints/1, restore/2, store/1, store/2, note_settings/2, lost/1, check/1, note_variables/1]).
 
 -export_type([fingerprints/0, secret/0]).
 
@@ -18,13 +18,14 @@
 %% The value is in the native library's form, or is `{secret, Digest}'.
 -type entry() :: {barrel_quic_config:source(), Value :: term(), Fingerprints :: [binary()]}.
 
-%% The options that are kept, each with the value that admits the most peers, if it has one. That value is not kept.
+%% The options that are kept, each with its most permissive value, or `none' if it has no such value. An option is not
+%% kept while it has that value.
 -define(WIDEST, #{auth_enabled => false, auth_trust_mode => <<"tofu">>, auth_key_dir => none, auth_identity => nil,
                   auth_identity_file => nil, auth_bundle_file => nil, auth_timestamp_window => nil,
                   cookie_only_nodes => none, require_key_nodes => [], allowed_roles => [], dialled_tools => none,
                   follow_key_rotation => true, cluster_secret => nil, listen_address => nil, max_guests => none,
                   discovery => <<"lan">>, auto_connect => <<"any">>, transport => <<"auto">>, lifeline => true}).
-%% The values that admit the fewest peers. An option that falls back on such a value may do so.
+%% The strictest values. An option that has been unset is not restored if it now has its strictest value.
 -define(NARROWEST, #{auth_enabled => true, auth_trust_mode => <<"ca">>, cookie_only_nodes => [], dialled_tools => [],
                      follow_key_rotation => false, max_guests => 0, discovery => <<"none">>,
                      auto_connect => <<"false">>, lifeline => false}).
@@ -68,6 +69,17 @@ store(Keys, #{sources := Sources, fingerprints := Fingerprints} = Options) ->
             persistent_term:put(?MODULE, has_stored);
         false ->
             note_variables(Options)
+    end.
+
+%% Records the present settings of kept options whose values have not changed, so that `restore/2' does not take one
+%% of them for a new setting.
+-spec note_settings([atom()], barrel_quic_config:options()) -> ok.
+note_settings(Keys, #{fingerprints := Fingerprints}) ->
+    Entries = entries(),
+    Note = fun(Key, {Source, Value, Known}) -> {Source, Value, lists:usort(Known ++ maps:get(Key, Fingerprints))} end,
+    case maps:merge(Entries, maps:map(Note, maps:with(Keys, Entries))) of
+        Entries -> ok;
+        Noted -> ok = barrel_quic_nif:keep_options(term_to_binary(Noted))
     end.
 
 %% Returns the options that have lost their setting and that the library has not kept.
@@ -116,8 +128,8 @@ restrictions(Options) ->
     [{Key, Source} || {Key, Source} <- maps:to_list(maps:get(sources, Options, #{})), #{Key := Widest} <- [?WIDEST],
                       maps:get(Key, Options) =/= Widest].
 
-%% Returns false if the node needs no replacement for a lost setting: a line has given way to a file that holds one or
-%% the reverse, or the option's present value admits no more peers than any other.
+%% Returns false if the node needs no replacement for a lost setting: `auth_identity_file' has replaced `auth_identity'
+%% or the reverse, or the option now has its strictest value.
 is_missed(auth_identity, #{auth_identity_file := File}) -> File =:= nil;
 is_missed(auth_identity_file, #{auth_identity := Line}) -> Line =:= nil;
 is_missed(Key, Options) -> maps:find(Key, ?NARROWEST) =/= maps:find(Key, Options).

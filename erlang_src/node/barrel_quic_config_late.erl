@@ -21,7 +21,7 @@
 -define(INTERVAL, 2000).
 %% The options that can make a node refuse a peer which trust on first use would have pinned.
 -define(RESTRICTING, [auth_trust_mode, require_key_nodes, allowed_roles]).
-%% The options that a carrier of 0.1.0 or 0.2.0 has not stored, and that must not be ignored after a hot upgrade.
+%% The values to assume for options that 0.1.0 and 0.2.0 did not store, so that a change to one is reported.
 -define(OF_EARLIER_CARRIER, #{transport => <<"udp">>, proxy => nil, auth_bundle_file => nil}).
 %% The options that can be changed on a running node.
 -define(LIVE, [cookie_only_nodes, dialled_tools, follow_key_rotation, auth_timestamp_window, nodes, accept_only
@@ -137,8 +137,13 @@ apply_changes(#{sources := Sources} = Configured, Running, IsStarting) ->
     Applied = maps:merge(Running, maps:with(Live, Configured)),
     Next = Applied#{sources => maps:merge(maps:get(sources, Running, #{}), Late)},
     case apply_live(Live, Configured, Next, IsStarting) of
-        ok -> too_late([Key || Key <- Fixed, not is_in_force(Key, Configured)]);
-        {error, _} = Error -> Error
+        ok ->
+            %% A setting that is added beneath the one in force must not take over when that one is unset.
+            Unchanged = [Key || Key <- maps:keys(Sources) -- Changed, is_map_key(Key, Old)],
+            barrel_quic_config_kept:note_settings(Unchanged, Configured),
+            too_late([Key || Key <- Fixed, not is_in_force(Key, Configured)]);
+        {error, _} = Error ->
+            Error
     end.
 
 %% Puts the changed options named by `Live' into force. Logs a warning for each peer that was pinned at its first

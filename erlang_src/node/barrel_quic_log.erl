@@ -4,7 +4,7 @@
 -module(barrel_quic_log).
 
 -export([notice/1, warning/1, caution/1, cannot_start/1, write/2, divert/2, format/1, address/1, summary/1,
-         is_booting/0, record/2, is_tool/0]).
+         is_booting/0, record/2, is_tool/0, is_client_tool/0]).
 
 %% True for the kinds of report that make up the record of access.
 -define(IS_RECORD(What), (What =:= admitted orelse What =:= link_ended orelse What =:= left_out
@@ -41,10 +41,15 @@ notice(_FromALaterLibrary) ->
 %% A tool without a key folder learns the CA's statements again each time it runs, and its output must not show that.
 %% A server that was started with `-noshell' looks like a tool, and is told apart by listening.
 log_change(Report) ->
-    case is_tool() andalso not is_server() of
+    case is_client_tool() of
         true -> record(tool, Report);
         false -> record(notice, Report)
     end.
+
+%% Returns true for a tool that serves nobody. A server that runs with `-hidden' or `-noshell' can look like a tool.
+-spec is_client_tool() -> boolean().
+is_client_tool() ->
+    is_tool() andalso not is_server().
 
 is_server() ->
     (barrel_quic_nif:listen_address() =/= undefined andalso net_kernel:publish_on_node(node()))

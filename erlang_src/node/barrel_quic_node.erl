@@ -87,7 +87,7 @@ report({refused, Record, _Suppressed} = Notice) ->
 report(Notice) ->
     barrel_quic_log:notice(Notice).
 
-%% Has each guest link brought up to date with this node's statements and certificates, and does not wait for that.
+%% Asks the gossip server to send this node's statements and certificates to each guest. Returns at once.
 -spec tell_guests() -> ok.
 tell_guests() ->
     gen_server:cast(barrel_quic_guest_gossip, tell_all).

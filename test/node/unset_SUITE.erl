@@ -13,8 +13,8 @@ suite() -> [{timetrap, {minutes, 3}}].
 all() ->
     [an_unset_line_outlasts_every_start_and_stop, a_line_may_be_unset_once_the_application_has_started,
      an_unset_line_outlasts_a_restart_of_the_system, unset_restrictions_stay_and_unset_permissions_go,
-     a_weaker_setting_does_not_take_over_and_a_new_one_does, an_unset_cluster_secret_still_parts_clusters,
-     a_crash_dump_has_nothing_that_depends_on_a_secret].
+     a_weaker_setting_does_not_take_over_and_a_new_one_does, a_weaker_setting_that_comes_late_does_not_take_over,
+     an_unset_cluster_secret_still_parts_clusters, a_crash_dump_has_nothing_that_depends_on_a_secret].
 
 line(Config) ->
     string:trim(binary_to_list(test_ca:ca(test_ca:new_ca(Config), ["issue", "--name", "*", "--expires", "99d"]))).
@@ -111,6 +111,17 @@ a_weaker_setting_does_not_take_over_and_a_new_one_does(Config) ->
     ?assertEqual({tofu, []}, After(fun() -> os:putenv("BARREL_QUIC_AUTH_TRUST_MODE", "tofu"), restart() end)),
     ?assertEqual({tofu, [<<"b@*">>]},
                  After(fun() -> application:set_env(barrel_quic, cookie_only_nodes, ['b@*']), restart() end)).
+
+a_weaker_setting_that_comes_late_does_not_take_over(Config) ->
+    {Run, _} = vm(Config, [], [{auth_trust_mode, "strict"}]),
+    ?assertEqual(strict, Run(fun() ->
+        start(),
+        application:set_env(barrel_quic, auth_trust_mode, tofu),
+        ok = application:start(barrel_quic),
+        unset_variables(),
+        restart(),
+        barrel_quic:trust_mode()
+    end)).
 
 an_unset_cluster_secret_still_parts_clusters(Config) ->
     {_, [Same, Without]} = harness:cluster([#{options => #{cluster_secret => "blue"}}, #{}],

@@ -89,6 +89,7 @@ fn a_stale_copy_of_the_folder_does_not_replace_a_later_bundle() {
         workdir.json(act);
         workdir.json("ca bundle --out bundle.pem");
         let before = workdir.bytes("bundle.pem");
+        workdir.json("ca renew --ca-dir stale --expires 2d");
         workdir.says("ca bundle --ca-dir stale --out bundle.pem", 1, words);
         assert_eq!(workdir.bytes("bundle.pem"), before);
     }

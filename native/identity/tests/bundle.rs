@@ -263,6 +263,15 @@ fn a_renewal_that_overlooks_a_revocation_lets_nobody_back_in() {
 }
 
 #[test]
+fn revocations_by_a_stolen_earlier_key_do_not_block_renewals() {
+    let (node, shown) = (Node::new(None), certify(CA, PEER, NOW, "a", false));
+    node.trust.accept_from_peer(revoke(CA, PEER, NOW + 1).bytes(), Sender::default()).unwrap();
+    let renewed = certify(NEXT_CA, PEER, NOW + 2, "b", false);
+    node.give(&bundle(NEXT_CA, &[endorsement(), renewed])).unwrap();
+    assert_eq!(node.roles(shown.bytes(), NOW), both("b"));
+}
+
+#[test]
 fn a_guest_that_dials_in_brings_nothing_from_a_ca_whose_grace_is_over() {
     let node = Node::new(None);
     node.give(&bundle(NEXT_CA, &[endorsement()])).unwrap();

@@ -87,7 +87,7 @@ fn replace_carrier(
     };
     let carrier = Carrier::new(options.trust()?.into(), options.settings()?, log)?;
     let warnings = carrier.trust().keyring().map_or(Vec::new(), |keyring| keyring.warnings.clone());
-    // The log gets only the changes that follow this first look.
+    // Record the initial state, so that only later changes are logged.
     carrier.trust().changes(Files::All);
     let has_files = carrier.trust().policy().enabled && carrier.trust().home().has_files();
     let watcher = has_files.then(|| Watcher::start(carrier.clone())).transpose()?;

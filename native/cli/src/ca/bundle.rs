@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use barrel_quic_identity::ca::{Bundle, Document, Kind};
+use barrel_quic_identity::ca::{Bundle, Document, Terms};
 use barrel_quic_identity::{ErrorKind, Result, clock, disk};
 
 use super::output;
@@ -103,10 +103,12 @@ fn check_replaceable(
         Err(error) => return Ok(Some(format!("{}. It has been replaced", error.within(out)))),
     };
     let known: BTreeSet<_> = statements.iter().map(|each| each.bytes()).collect();
-    let is_unknown = |document: &&Document| match document.kind() {
-        Kind::Certificate => {
-            let last = register.get(&document.subject()).and_then(|it| it.certificates.last());
-            last.is_none_or(|last| last.issued() < document.issued())
+    // The terms must match too, because a stale copy gives its old terms a new time when it renews.
+    let is_unknown = |document: &&Document| match document.terms() {
+        Terms::Certificate(terms) => {
+            let mut logged =
+                register.get(&document.subject()).into_iter().flat_map(|it| &it.certificates);
+            !logged.any(|each| each.issued() >= document.issued() && each.allows_the_same(terms))
         }
         _ => !known.contains(document.bytes()),
     };

@@ -133,7 +133,7 @@ impl CaFolder {
         }
         // Without the lock, replacing the log could lose a revocation that another command appends.
         let moved = match self.lock {
-            Some(_) => history::move_lines(&self.folder, &register.replaced, time),
+            Some(_) => history::move_lines(&self.folder, register, time),
             None => Err(std::io::Error::other("the folder cannot be locked")),
         };
         Ok(moved.err().map(|error| {

@@ -36,6 +36,8 @@ pub struct CaLog {
     /// True if the file lacks a final newline, as after a crash in the middle of a write. The next
     /// entry must then start with a newline.
     ends_mid_line: bool,
+    /// The size of the file in bytes when this command last read or wrote it.
+    size: u64,
 }
 
 /// One line of the log. Nothing in an entry has been verified.
@@ -69,6 +71,7 @@ impl CaLog {
         if metadata.len() > MAX_FILE {
             return Err(io::Error::other(disk::too_large(MAX_FILE)));
         }
+        self.size = metadata.len();
         let mut file = BufReader::new(File::open(&self.path)?);
         let (mut bytes, mut batch) = (Vec::new(), Vec::new());
         for number in 1.. {
@@ -100,7 +103,7 @@ impl CaLog {
         Ok(())
     }
 
-    /// Counts one line of JSON in, or returns `None` if it is not an entry.
+    /// Updates the totals from one line, and returns its entry, or `None` if it is not an entry.
     fn note(&mut self, line: usize, json: &Value) -> Option<Entry> {
         let time = json["time_ms"].as_u64()?;
         self.count += 1;
@@ -126,6 +129,15 @@ impl CaLog {
         clock::now().max(self.last_time.saturating_add(1))
     }
 
+    /// Fails if another command has written to the log since this one read it. The folder's lock
+    /// normally prevents that, but it does not work on every file system.
+    pub fn check_unchanged(&self) -> io::Result<()> {
+        if fs::metadata(&self.path)?.len() == self.size {
+            return Ok(());
+        }
+        Err(io::Error::other("another command has changed it meanwhile; run this one again"))
+    }
+
     /// Adds `action` and `time` to each JSON object in `entries`, appends them to the log, and
     /// syncs the file to disk once. If that fails, as on a full disk, the log is left as it was.
     pub fn append(
@@ -142,14 +154,32 @@ impl CaLog {
         }
         let write = || {
             let mut file = OpenOptions::new().append(true).create(true).open(&self.path)?;
-            let length = file.metadata()?.len();
+            self.check_unchanged()?;
             file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).inspect_err(|_| {
                 // If this fails too, the next command reports the torn line.
-                let _ = file.set_len(length);
+                let _ = file.set_len(self.size);
             })
         };
         write().map_err(Error::file("write", &self.path))?;
-        self.ends_mid_line = false;
+        (self.ends_mid_line, self.size) = (false, self.size + text.len() as u64);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_command_appends_nothing_to_a_log_that_has_changed_since_it_was_read() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("ca.log");
+        let [mut first, mut second] = [(); 2].map(|()| CaLog::read(&path, |_| ()).unwrap());
+        let entry = || [serde_json::json!({})];
+        first.append("revoke", 1, entry()).unwrap();
+        let error = second.append("sign", 2, entry()).unwrap_err();
+        assert!(error.message.contains("another command has changed it"), "{error}");
+        first.append("sign", 3, entry()).unwrap();
+        assert_eq!(CaLog::read(&path, |_| ()).unwrap().count, 2);
     }
 }

@@ -65,12 +65,16 @@ impl IssuedCertificate {
     /// Returns whether this certificate makes `old` needless: it has the same terms, and ends no
     /// earlier. The certificate from `ca issue` always stays, because it marks an identity line.
     fn replaces(&self, old: &Self) -> bool {
-        let (ours, theirs) = (self.terms(), old.terms());
         !old.is_issue
             && old.issued() <= self.issued()
             && old.valid_until <= self.valid_until.max(self.issued())
-            && (&ours.names, &ours.metadata, ours.guest)
-                == (&theirs.names, &theirs.metadata, theirs.guest)
+            && self.allows_the_same(old.terms())
+    }
+
+    /// Returns whether this certificate's terms differ from `theirs` in nothing but the expiry.
+    pub fn allows_the_same(&self, theirs: &Certificate) -> bool {
+        let ours = self.terms();
+        (&ours.names, &ours.metadata, ours.guest) == (&theirs.names, &theirs.metadata, theirs.guest)
     }
 }
 
@@ -139,7 +143,7 @@ impl Record {
         self.certificates.iter().find(|each| each.is_issue).map(IssuedCertificate::issued)
     }
 
-    /// Returns whether the key's most recent certificate is to run out, as `--no-renew` asks.
+    /// Returns whether the key's most recent certificate was signed with `--no-renew`.
     pub fn no_renew(&self) -> bool {
         self.certificates.last().is_some_and(|last| last.no_renew)
     }

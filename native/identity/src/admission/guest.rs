@@ -90,7 +90,7 @@ pub trait Surroundings {
     fn serves_role(&self, role: &str) -> bool;
 }
 
-/// True if a live link keeps its grant after this error: the file could not be read, which may pass.
+/// True if a live link keeps its grant after this error, because a read error may be temporary.
 pub(super) fn keeps_grant(error: &crate::Error) -> bool {
     matches!(error.kind, ErrorKind::File | ErrorKind::System)
 }

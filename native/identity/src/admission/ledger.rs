@@ -11,7 +11,7 @@ use crate::ca::{Authority, BundleSummary, Document};
 use crate::store::HandlerName;
 use crate::{ErrorKind, Home, NodeName, PublicKey};
 
-/// The facts of a node's trust of which there is one each. They show how far a rollout has come.
+/// A node's current mode, keys, CA, certificate and bundle. They show how far a rollout has come.
 #[derive(Clone, Debug)]
 pub struct Standing {
     /// The trust mode.
@@ -127,7 +127,7 @@ impl Ledger {
         }
     }
 
-    /// A pin that cannot be read has not changed, because live links go by what it held before.
+    /// Treats an unreadable pin as unchanged, because live links keep using its last value.
     fn of_pins(&self, home: &Home, only: Option<&NodeName>) -> Vec<Change> {
         let mut known = self.pins.lock();
         known.append(&mut self.admitted.lock());
@@ -152,7 +152,7 @@ impl Ledger {
         [group(set, Change::Pins), group(removed, Change::Unpins)].into_iter().flatten().collect()
     }
 
-    /// A grant that cannot be read has not changed, and a damaged one is gone, as for a live link.
+    /// Treats an unreadable grant as unchanged, and a damaged grant as removed, as live links do.
     fn of_grants(&self, home: &Home, only: Option<PublicKey>) -> Vec<Change> {
         let mut known = self.grants.lock();
         let mut listed = BTreeMap::new();

@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 
 use super::authority::no_ca;
 use super::document::{Unverified, bad};
-use super::{Authority, BundleSummary, Document, Kind, Lineage};
+use super::{Authority, BundleSummary, Document, Kind};
 use crate::{PublicKey, Result, disk, secret};
 
 const VERSION: u8 = 1;
@@ -136,7 +136,7 @@ impl Authority {
             .try_for_each(|ca| lineage.generation(&ca).map(drop))?;
 
         self.compare_with_earlier_bundles(&mut summary, &rest);
-        let overlooked = self.overlooked_keys(&lineage, &rest);
+        let overlooked = self.overlooked_keys(&rest);
         summary.overlooked = overlooked.first().copied();
         rest.retain(|each| {
             (each.kind() == Kind::Revocation || !overlooked.contains(&each.subject()))
@@ -153,8 +153,8 @@ impl Authority {
         let Some(BundleSummary { high_water: (newest, revocations), .. }) = self.bundle else {
             return;
         };
-        // An earlier `newest` does not prove a rollback, because expired certificates are left out. So a
-        // certificate that is older than the known one is needed too.
+        // An earlier `newest` does not prove a rollback, because expired certificates are left out.
+        // Report one only if the bundle also has a certificate that is older than the one we know.
         let is_replaced = |each: &Unverified| {
             let known = self.newest(each.subject(), each.is_for_guest());
             each.kind() == Kind::Certificate && known.is_some_and(|it| it.issued() > each.issued())
@@ -167,14 +167,17 @@ impl Authority {
     /// Returns the keys that a bundle certifies after a revocation which it lacks. That happens when a
     /// renewal job runs in a copy of the CA's folder that has missed the revocation. A deliberate
     /// readmission comes with the revocation that it overrides.
-    fn overlooked_keys(&self, lineage: &Lineage, documents: &[Unverified]) -> BTreeSet<PublicKey> {
+    ///
+    /// Only a revocation by the certificate's own issuer counts. The thief of an earlier CA key could
+    /// otherwise shut every key out, with revocations that no bundle will ever include.
+    fn overlooked_keys(&self, documents: &[Unverified]) -> BTreeSet<PublicKey> {
         let of_kind = |kind| documents.iter().filter(move |each| each.kind() == kind);
         let included: BTreeSet<_> = of_kind(Kind::Revocation).map(Unverified::bytes).collect();
         let overrides = |certificate: &&Unverified| {
             self.revocations_of(&certificate.subject()).any(|known| {
                 !included.contains(known.bytes())
-                    && lineage.rank(known.issuer(), known.issued())
-                        < lineage.rank(certificate.issuer(), certificate.issued())
+                    && known.issuer() == certificate.issuer()
+                    && known.issued() < certificate.issued()
             })
         };
         of_kind(Kind::Certificate).filter(overrides).map(Unverified::subject).collect()

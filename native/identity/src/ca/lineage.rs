@@ -4,8 +4,8 @@
 use super::{Document, Kind, Terms};
 use crate::{ErrorKind, PublicKey, Result, clock::Millis};
 
-/// A lineage of this length takes no more earlier CAs. The thief of its oldest key could otherwise invent
-/// any number of them.
+/// Earlier CAs are added only while the lineage has fewer keys than this. The thief of its oldest key
+/// could otherwise invent any number of them.
 const MAX_EARLIER_CAS: usize = 256;
 
 /// The CA from ca.pub, together with the earlier and later CAs that endorsements connect to it.

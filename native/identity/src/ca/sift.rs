@@ -8,7 +8,7 @@ use crate::{PublicKey, Result, clock};
 /// of the message is dropped. The limit keeps a peer from using up processor time with forgeries.
 const MAX_FORGERIES: usize = 8;
 
-/// The peer that has sent some documents. The default is the peer of a dist link.
+/// The peer that has sent some documents. `Sender::default()` describes a dist peer.
 #[derive(Clone, Debug, Default)]
 pub struct Sender {
     /// The keys for which the peer may bring certificates.
@@ -37,7 +37,8 @@ impl Authority {
                 !sender.has_dialled_in || lineage.deadline(generation) > clock::now()
             })
         };
-        // Of an endorsement's two signers, exactly one is in the lineage already, and that one must count.
+        // An endorsement joins one CA that we trust to one that is new. Accept it only if this sender
+        // may bring documents from the one that we trust.
         while let Some(index) = endorsements.iter().position(|each| {
             lineage.would_join(each.issuer(), each.subject())
                 && (counts(&lineage, each.issuer()) || counts(&lineage, each.subject()))
