@@ -214,7 +214,7 @@ a_first_frame_that_is_not_quic_is_refused(_) ->
          Socket = begin_link(Node),
          ok = gen_tcp:send(Socket, frame(Junk)),
          dropped(Node, Socket, malformed_message)
-     end || Junk <- test_peer:junk(), Junk =/= <<>>].
+     end || Junk <- test_peer:junk() ++ [test_peer:unreadable_initial() || _ <- lists:seq(1, 20)], Junk =/= <<>>].
 
 %% The junk includes the first flight of a second connection. If that began a handshake, the node would
 %% record a timeout for it before it records one for the later, silent connection.

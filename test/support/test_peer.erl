@@ -6,7 +6,7 @@
 -export([withhold/2, say/2, recv/1, end_auth/1, data/2, hello/2, authenticate/1, dist/3, link/1, outcome/1]).
 -export([wire/2, token/2]).
 -export([refused/2, closed/2, recorded/3, code/1, type/1, frame/2]).
--export([hold/3, hold/4, knock/3, stall/2, await_ready/1, states/1, junk/0]).
+-export([hold/3, hold/4, knock/3, stall/2, await_ready/1, states/1, junk/0, unreadable_initial/0]).
 -export([open/2, ask/2, address/1, hex/1]).
 
 -compile({no_auto_import, [link/1]}).
@@ -168,11 +168,15 @@ junk() ->
     Long = fun(First, Version, Size) ->
         <<First, Version:32, 8, (rand:bytes(8))/binary, 8, (rand:bytes(8))/binary, (rand:bytes(Size))/binary>>
     end,
-    Unreadable = <<16#c0, 1:32, 8, (rand:bytes(8))/binary, 0, 0, 1:2, 1200:14, (rand:bytes(1200))/binary>>,
+    Unreadable = unreadable_initial(),
     [<<>>, <<0>>, <<"GET / HTTP/1.1\r\n\r\n">>, <<0:1200/unit:8>>, Unreadable, binary:part(Unreadable, 0, 100)]
         ++ [<<16#40, (rand:bytes(Size))/binary>> || Size <- [8, 40, 1200, 9000]]
         ++ [Long(16#c0, Version, 1200) || Version <- [0, 2, 16#6b3343cf, 16#ff00001d, 16#0a1a2a3a]]
         ++ [Long(First, 1, 1200) || First <- [16#d0, 16#e0, 16#f0]].
+
+%% An Initial packet that cannot be decrypted. One in four has valid reserved bits by chance, and is refused later.
+unreadable_initial() ->
+    <<16#c0, 1:32, 8, (rand:bytes(8))/binary, 0, 0, 1:2, 1200:14, (rand:bytes(1200))/binary>>.
 
 %%% The program
 

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use barrel_quic_identity::{Reason, Refusal};
-use quinn_proto::{DatagramEvent, ServerConfig};
+use quinn_proto::{ConnectionError, DatagramEvent, ServerConfig};
 use tokio::net::TcpStream;
 
 use super::connecting::{Connecting, Start, check_tcp_limits, system_limit};
@@ -55,15 +55,16 @@ pub fn start_quic(
     let (socket, mut buffer) = (start.socket.clone(), Vec::new());
     let (mut endpoint, _) = issuer.endpoint(Some(base.clone()));
     let event = endpoint.handle(start.now, first.remote, None, None, first.data, &mut buffer);
-    let Some(DatagramEvent::NewConnection(incoming)) = event else {
-        return Err(
-            Reason::MalformedMessage.because("its first frame does not begin a QUIC connection")
-        );
-    };
+    let not_quic =
+        || Reason::MalformedMessage.because("its first frame does not begin a QUIC connection");
+    let Some(DatagramEvent::NewConnection(incoming)) = event else { return Err(not_quic()) };
     start.accept(&base, endpoint, incoming, &mut buffer).map_err(|failure| {
-        if let Some(response) = failure.response {
+        match (failure.response, &failure.cause) {
             // The response tells the dialler the reason. The connection is closed whether or not it arrives.
-            let _ = socket.send(&response, &buffer);
+            (Some(response), _) => drop(socket.send(&response, &buffer)),
+            // quinn has no response for a packet that it cannot decrypt.
+            (None, ConnectionError::TransportError(_)) => return not_quic(),
+            (None, _) => {}
         }
         errors::explain(&failure.cause)
     })
