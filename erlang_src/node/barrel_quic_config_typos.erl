@@ -133,7 +133,7 @@ key_of(Word) ->
 in_variable(?PREFIX ++ Name = Variable, Options) ->
     [[Variable, " is not an option of barrel_quic; did you mean ", variable(Option), "?"]
      || not lists:member(Variable, lists:map(fun variable/1, Options)),
-        Option <- Options -- [auth_enabled, nodes], is_near(stem(Name), stem(atom_to_list(Option)))];
+        Option <- Options -- [auth_enabled, nodes], resembles(stem(Name), stem(atom_to_list(Option)))];
 %% The prefix itself may be misspelt, in lower case, or preceded by a space or by a file's byte order mark.
 in_variable([First | _] = Variable, Options) when First =:= $B; First =:= $b; First =:= $\s; First =:= 16#feff ->
     [[Variable, " is not read; did you mean ", variable(Option), "?"]
@@ -141,6 +141,10 @@ in_variable([First | _] = Variable, Options) when First =:= $B; First =:= $b; Fi
         is_near(letters(Variable), letters(variable(Option)))];
 in_variable(_Other, _Options) ->
     [].
+
+%% People tend to leave out the "file" at the end of an option's name.
+resembles(Stem, OptionStem) ->
+    is_near(Stem, OptionStem) orelse Stem ++ "file" =:= OptionStem.
 
 %% Returns true if two texts differ by at most two added or missing letters, whatever the order of their letters.
 is_near(A, B) ->

@@ -107,6 +107,7 @@ a_bad_line_stops_the_start_and_is_never_shown(Config) ->
                              {[{"AUTH_IDENTITY", "\"\""}], "this is not an identity line"},
                              {[{"AUTH_IDENTITY", "/run/secrets/line"}], "belongs in auth_identity_file"},
                              {[{"AUTH_IDENTITY_FILE", "nowhere"}], "nowhere: No such file"},
+                             {[{"AUTH_BUNDLE", "bundle.pem"}], "did you mean BARREL_QUIC_AUTH_BUNDLE_FILE"},
                              {[{"IDENTITY", Line}], "did you mean BARREL_QUIC_AUTH_IDENTITY"},
                              {[{"AUTH_IDENTITY", Line}, {"AUTH_IDENTITY_FILE", "line"}], "both set"},
                              {[{"AUTH_IDENTITY", Line}, {"AUTH_ENABLED", "false"}], "need auth_enabled"}

@@ -1,6 +1,7 @@
 //! Tests of `ca bundle`, and of the commands that read a bundle.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
 
 use barrel_quic_identity::ca::{Bundle, Document};
 use serde_json::Value;
@@ -113,6 +114,37 @@ fn only_a_bundle_or_an_empty_file_is_replaced() {
         assert_eq!(workdir.bytes("bundle.pem"), text.as_bytes());
     }
     workdir.says("ca revoke a.cert --out bundle.pem", 1, "replaces only a certificate");
+}
+
+#[test]
+fn a_file_is_updated_through_its_link_and_keeps_its_mode() {
+    let workdir = Workdir::new();
+    workdir.json("ca issue --name app@* --expires 1d --out line");
+    let commands =
+        ["ca renew line", "ca sign data/keys/node.pub --name a@* --expires 1d", "ca bundle"];
+    for (number, command) in commands.iter().enumerate() {
+        let (file, link) = (format!("file{number}"), format!("link{number}"));
+        workdir.json(&format!("{command} --out {file}"));
+        fs::set_permissions(workdir.path(&file), Permissions::from_mode(0o440)).unwrap();
+        symlink(&file, workdir.path(&link)).unwrap();
+        let before = workdir.bytes(&file);
+        workdir.json("ca renew");
+        workdir.json(&format!("{command} --out {link}"));
+        assert_ne!(workdir.bytes(&file), before, "{command}");
+        assert_eq!(workdir.path(&file).metadata().unwrap().permissions().mode() & 0o777, 0o440);
+    }
+    workdir.says("ca issue --name app@* --expires 1d --out link0", 0, "held the line of node ID");
+    assert_eq!(workdir.path("file0").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_revocation_that_is_appended_to_a_bundle_is_reported() {
+    let workdir = Workdir::new();
+    workdir.json("ca bundle --out bundle.pem");
+    assert!(
+        workdir.paste("barrel-quic ca revoke data/keys/node.pub >>bundle.pem").status.success()
+    );
+    workdir.says("inspect bundle.pem --ca-dir ca", 1, "a document beside the trust bundle");
 }
 
 #[test]

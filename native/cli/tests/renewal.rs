@@ -138,3 +138,21 @@ fn an_older_certificate_does_not_revive_a_key_whose_newest_has_expired() {
     let (status, output) = workdir.run("ca renew");
     assert!(status == 0 && !output.contains("a@*"), "{output}");
 }
+
+#[test]
+fn the_list_shows_the_terms_of_the_newest_certificate() {
+    let workdir = Workdir::new();
+    workdir.sign("--expires 365d --meta role=worker");
+    let renewed = workdir.json("ca renew --expires 1d");
+    assert_eq!(workdir.json("ca list")[0]["expires"], renewed[0]["expires"]);
+    workdir.says("ca list", 0, " role=worker  (an older");
+}
+
+#[test]
+fn a_rotation_names_the_keys_that_it_cuts_short() {
+    let workdir = Workdir::new();
+    workdir.json("ca issue --name app@* --expires 90d");
+    workdir.json("ca issue --name ann@* --expires 8h --no-renew");
+    workdir.json("ca issue --name bob@* --expires 90d --no-renew");
+    workdir.says("ca rotate --grace 1d", 0, "1 in all, such as bob@*");
+}

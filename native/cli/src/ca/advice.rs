@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use barrel_quic_identity::ca::Certificate;
+use barrel_quic_identity::ca::{Certificate, Metadata};
 use barrel_quic_identity::{Warnings, clock};
 
 use super::register::{IssuedCertificate, Record};
@@ -14,7 +14,7 @@ pub fn older(record: &Record, terms: &Certificate) -> Option<String> {
     let old = same_kind.max_by_key(|each| each.valid_until)?;
     Some(format!(
         "an older certificate of this key still holds {}. It ends on the nodes that get a new \
-         bundle from `ca bundle`. To end it without a bundle, revoke the key and then sign again",
+         bundle from `ca bundle`. To end it without a bundle, revoke the key and use a new one",
         describe(old)
     ))
 }
@@ -22,9 +22,13 @@ pub fn older(record: &Record, terms: &Certificate) -> Option<String> {
 /// Says until when a certificate holds, and on what terms.
 pub fn describe(certificate: &IssuedCertificate) -> String {
     let Certificate { names, metadata, guest, .. } = certificate.terms();
-    let pairs: String = metadata.iter().map(|(key, value)| format!(" {key}={value}")).collect();
     let (end, guest) = (clock::text(certificate.valid_until), if *guest { " (guest)" } else { "" });
-    format!("until {end}, for {}{guest}{pairs}", names.as_str())
+    format!("until {end}, for {}{guest}{}", names.as_str(), pairs(metadata))
+}
+
+/// Writes metadata as ` key=value` for each pair.
+pub fn pairs(metadata: &Metadata) -> String {
+    metadata.iter().map(|(key, value)| format!(" {key}={value}")).collect()
 }
 
 /// Warns when a key changes between a node's certificate and a guest's. A new guest certificate
@@ -36,11 +40,11 @@ pub fn kind_change(record: &Record, terms: &Certificate) -> Option<String> {
         let end = clock::text(as_node.map(|each| each.valid_until).max()?);
         Some(format!(
             "its earlier certificate admits this key to distribution until {end}, and a bundle does \
-             not change that. To end it, revoke the key and then sign again"
+             not change that. To end it, revoke the key and give its holder a new one"
         ))
     } else {
         let warning = "THIS KEY WAS A GUEST'S, AND THIS CERTIFICATE ADMITS IT TO DISTRIBUTION. If --guest \
-                       was meant, revoke the key, and then sign again";
+                       was meant, revoke the key and give the guest a new one";
         record.is_guest().then(|| warning.into())
     }
 }

@@ -63,7 +63,7 @@ pub fn run(folder: &Path, out: Option<&Path>) -> Result<Report> {
         return Ok(report);
     };
     let unchecked = check_replaceable(out, &register, &statements)?;
-    disk::replace(out, text.as_bytes(), disk::PUBLIC)?;
+    disk::update(out, text.as_bytes(), disk::PUBLIC)?;
     report.add("file", out.to_string_lossy().into());
     Ok(report.warn(unchecked))
 }

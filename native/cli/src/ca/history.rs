@@ -3,10 +3,10 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 use barrel_quic_identity::clock::{self, Millis};
+use barrel_quic_identity::disk;
 use tempfile::NamedTempFile;
 
 use super::register::Register;
@@ -32,9 +32,7 @@ pub fn move_lines(folder: &Path, register: &Register, time: Millis) -> io::Resul
     let metadata = log.metadata()?;
     for writer in writers {
         let file = writer.into_inner()?;
-        // Keep the log's owner if root runs the renewal. Other users may not change an owner.
-        let _ = fchown(file, Some(metadata.uid()), Some(metadata.gid()));
-        file.set_permissions(metadata.permissions())?;
+        disk::copy_access(&metadata, file)?;
         file.sync_all()?;
     }
     let path = history.join(format!("{}-{time}.log", &clock::text(time)[.."YYYY-MM-DD".len()]));

@@ -9,14 +9,14 @@ use super::advice;
 use super::register::{Record, Register};
 use crate::report::{self, Report};
 
-/// Lists every key in the CA's log, with its standing, expiry and names. Listing does not need the
+/// Lists every key in the CA's log, with its standing and its newest certificate's terms. Listing does not need the
 /// CA's private key.
 pub fn run(folder: &Path) -> Result<Report> {
     let register = Register::read(folder)?;
     register.ca(folder)?;
     let row = |(key, record): (PublicKey, &Record)| {
         let (last, standing) = (record.certificates.last(), record.standing().name());
-        let expires = record.valid_until().or(last.map(|last| last.valid_until)).map(clock::text);
+        let expires = record.newest_valid_until().map(clock::text);
         let mut row = Report::facts(report::key(&key));
         row.add("names", last.map(|last| last.terms().names.as_str()).into());
         row.add("expires", expires.clone().into());
@@ -37,9 +37,10 @@ pub fn run(folder: &Path) -> Result<Report> {
         let expires = expires.unwrap_or("-".into());
         let guest = if record.is_guest() { " (guest)" } else { "" };
         let no_renew = if record.no_renew() { " (no renewal)" } else { "" };
+        let metadata = last.map(|last| advice::pairs(&last.terms().metadata)).unwrap_or_default();
         Report {
             text: format!(
-                "{}  {standing:10}  {expires:20}  {}{guest}{no_renew}{}",
+                "{}  {standing:10}  {expires:20}  {}{guest}{no_renew}{metadata}{}",
                 key.node_id(),
                 record.names(),
                 older.unwrap_or_default()

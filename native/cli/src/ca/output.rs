@@ -52,7 +52,7 @@ pub fn emit(documents: &[Document], out: Option<&Path>) -> Result<Report> {
             ),
         }
     });
-    disk::replace(out, text.as_bytes(), disk::PUBLIC).map_err(signed_anyway)?;
+    disk::update(out, text.as_bytes(), disk::PUBLIC).map_err(signed_anyway)?;
     report.add("file", out.to_string_lossy().into());
     Ok(report.warn(lost).warn(mismatch::misplaced_node_cert(out, &documents[0])))
 }
@@ -93,10 +93,26 @@ pub fn emit_line(
     /// that.
     const LONG_LINE_BYTES: usize = 60_000;
     let (mut report, certificate) = (report::document(certificate), certificate.clone());
+    let key = identity.public();
     let statements = [ca.register.authority.endorsements(), &ca.register.revocations].concat();
     let line = IdentityLine { identity, ca: ca.key.public(), certificate, statements }.encode();
     if let Some(out) = out {
-        disk::replace(out, Zeroizing::new([&line, "\n"].concat()).as_bytes(), disk::SECRET)?;
+        let text = Zeroizing::new([&line, "\n"].concat());
+        match key_of_line(out) {
+            Some(old) if old == key => disk::update(out, text.as_bytes(), disk::SECRET)?,
+            // A new key must not go to whoever happens to own the old file.
+            old => {
+                let target = out.canonicalize().unwrap_or(out.into());
+                disk::replace(&target, text.as_bytes(), disk::SECRET)?;
+                report.warnings.extend(old.map(|old| {
+                    let (path, id) = (out.display(), old.node_id());
+                    format!(
+                        "{path} held the line of node ID {id}, which is gone from there. Its other \
+                         copies still get in until you run: barrel-quic ca revoke {id}"
+                    )
+                }));
+            }
+        }
         report.add("file", out.to_string_lossy().into());
     } else {
         (report.text, report.json["line"]) = (line.to_string(), line.as_str().into());
@@ -126,16 +142,21 @@ pub fn check_replaceable_by_line(path: &Path, key: Option<PublicKey>) -> Result<
     if is_vacant(path) {
         return Ok(());
     }
-    let bytes = disk::read_up_to(path, armour::MAX_TEXT).ok();
-    let line = bytes.filter(|bytes| bytes.starts_with(b"bqid"));
-    let cause = match line.and_then(|bytes| IdentityLine::parse(&bytes).ok()) {
+    let cause = match key_of_line(path) {
         None => "--out replaces only an identity line",
-        Some(line) if key.is_some_and(|key| key != line.identity.public()) => {
+        Some(old) if key.is_some_and(|key| key != old) => {
             "it holds the line of another key, which would be lost; give --out another name"
         }
         Some(_) => return Ok(()),
     };
     Err(ErrorKind::File.because(cause).within(path))
+}
+
+/// Returns the key in a file that holds an identity line and nothing else.
+fn key_of_line(path: &Path) -> Option<PublicKey> {
+    let bytes = disk::read_up_to(path, armour::MAX_TEXT).ok()?;
+    let line = IdentityLine::parse(&bytes).ok().filter(|_| bytes.starts_with(b"bqid"))?;
+    Some(line.identity.public())
 }
 
 /// Returns whether a file of this name would later be read as a key.

@@ -248,8 +248,8 @@ impl Register {
     pub fn check_complete(&self, outcome: &str) -> Result<()> {
         let Some(lost) = self.warning() else { return Ok(()) };
         Err(ErrorKind::BadDocument.because(format!(
-            "{lost}. {outcome}. Restore the log from a backup; or remove that line, and revoke \
-             again what it may have revoked"
+            "{lost}. {outcome}. Restore the log from a backup; or remove any damaged line, and \
+             revoke again what the lost entries may have revoked"
         )))
     }
 

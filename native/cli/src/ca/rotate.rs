@@ -3,10 +3,12 @@
 use std::path::Path;
 
 use barrel_quic_identity::ca::{Document, Kind, armour};
+use barrel_quic_identity::clock::{self, Millis};
 use barrel_quic_identity::{ErrorKind, Result, disk, shell};
 
 use super::folder::{self, CaFolder};
 use super::key::CaKey;
+use super::register::Register;
 use super::{certify, output};
 use crate::args::{Rotation, SigningOptions};
 use crate::report::Report;
@@ -39,8 +41,26 @@ pub fn run(options: &SigningOptions, rotation: &Rotation) -> Result<Report> {
         return Err(superseded());
     }
     folder::finish_rotation(&ca.folder)?;
+    let cut_short = cut_short(&ca.register, deadline);
     let retired = matches!(next, CaKey::Agent(_)).then(|| private_keys_left(&ca.folder)).flatten();
-    Ok(output::emit(&[endorsement], options.out.as_deref())?.warn(retired))
+    Ok(output::emit(&[endorsement], options.out.as_deref())?.warn(retired).warn(cut_short))
+}
+
+/// Warns of the certificates that end early at `deadline`, and that `ca renew` will not replace.
+fn cut_short(register: &Register, deadline: Millis) -> Option<String> {
+    let mut keys = register.all();
+    keys.retain(|(_, record)| {
+        (record.no_renew() || record.revoked_at.is_some()) && record.valid_until() > Some(deadline)
+    });
+    let (first, record) = keys.first()?;
+    Some(format!(
+        "keys that `ca renew` skips lose their access when the grace ends, at {}: {} in all, such as \
+         {}, node ID {}. Sign again each one that is to stay",
+        clock::text(deadline),
+        keys.len(),
+        record.names(),
+        first.node_id()
+    ))
 }
 
 /// Returns the new key that the flags ask for.

@@ -4,7 +4,7 @@
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind::*, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -105,6 +105,34 @@ pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
         sync_parent(path)
     };
     attempt().map_err(Error::file("write", path))
+}
+
+/// Replaces a file as an editor would: through any symbolic link, and keeping the file's owner and
+/// mode, so that those who read it still can. A new or empty file gets `mode`, and so does a secret
+/// that was open to all users.
+pub fn update(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
+    let attempt = || {
+        let target = path.canonicalize().unwrap_or(path.into());
+        let file = stage(&target, bytes, mode)?;
+        if let Some(old) = target.metadata().ok().filter(|old| old.len() > 0) {
+            copy_access(&old, file.as_file())?;
+            if mode == SECRET && old.mode() & 0o007 != 0 {
+                file.as_file().set_permissions(Permissions::from_mode(SECRET))?;
+            }
+        }
+        file.persist(&target)?;
+        sync_parent(&target)
+    };
+    attempt().map_err(Error::file("write", path))
+}
+
+/// Gives a file the mode of another, and also its owner and group as far as this user may.
+pub fn copy_access(from: &fs::Metadata, to: &File) -> io::Result<()> {
+    let _ = fchown(to, Some(from.uid()), None);
+    // The group's rights must not pass to another group.
+    let mask = if fchown(to, None, Some(from.gid())).is_ok() { 0o777 } else { 0o707 };
+    let as_others = (from.mode() & 0o007) << 3;
+    to.set_permissions(Permissions::from_mode(from.mode() & (mask | as_others)))
 }
 
 /// Removes a file. A file that does not exist is not an error.

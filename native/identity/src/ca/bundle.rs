@@ -68,6 +68,10 @@ impl Bundle {
         let [block] = blocks[..] else {
             return Err(bad("there are several trust bundles in it, and one is needed"));
         };
+        if text.matches("BEGINBARRELQUIC").count() > 1 {
+            return Err(bad("it has a document beside the trust bundle, which would be ignored. \
+                 `barrel-quic ca bundle` makes a bundle that includes it"));
+        }
         let (body, _) = block
             .split_once(END)
             .ok_or_else(|| bad("the trust bundle is cut short: it has no END line"))?;
