@@ -17,7 +17,7 @@ all() ->
      an_open_hub_is_warned_once_at_a_grant_or_a_role, a_hub_is_warned_when_its_options_open_it,
      a_hub_is_warned_when_distribution_starts, a_hub_on_another_carrier_is_warned_when_it_listens,
      a_grant_from_the_command_is_noticed_at_the_first_guest, a_node_that_no_stranger_can_enter_is_not_warned,
-     a_node_that_dials_a_host_by_role_is_not_warned].
+     a_node_that_dials_a_host_by_role_is_not_warned, a_hub_with_a_second_carrier_is_warned].
 
 echo(_Caller, Args) -> Args.
 
@@ -133,7 +133,9 @@ step(start_to_dial) -> {ok, _} = net_kernel:start('hub@127.0.0.1', #{dist_listen
 step(stop) -> ok = net_kernel:stop().
 
 a_hub_is_warned_when_distribution_starts(Config) ->
-    ?assertEqual([0, 0, 1, 1, 1], counts(Config, ["barrel_quic"], [grant, listen, start, stop, start])),
+    ?assertEqual([0, 0, 1, 1, 1], counts(Config, ["barrel_quic"], [grant, listen, start, stop, start])).
+
+a_hub_with_a_second_carrier_is_warned(Config) ->
     ?assertEqual([0, 0, 1], counts(Config, ["inet_tcp", "barrel_quic"], [strict, grant, start])).
 
 a_hub_on_another_carrier_is_warned_when_it_listens(Config) ->
