@@ -9,7 +9,7 @@
 
 -include("barrel_quic_guest.hrl").
 
-%% These limits are the same as in native/transport/src/peers/guest_budget.rs.
+%% The limits of the byte budget, which must match those in native/transport/src/peers/guest_budget.rs.
 -define(OWN_BYTES, (512 bsl 10)).
 -define(MAX_KEY_BYTES, (64 bsl 20)).
 -define(MAX_SHARED_BYTES, (512 bsl 20)).

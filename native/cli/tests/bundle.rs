@@ -1,7 +1,7 @@
 //! Tests of `ca bundle`, and of the commands that read a bundle.
 
 use std::fs::{self, Permissions};
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 
 use barrel_quic_identity::ca::{Bundle, Document};
 use serde_json::Value;
@@ -135,6 +135,25 @@ fn a_file_is_updated_through_its_link_and_keeps_its_mode() {
     }
     workdir.says("ca issue --name app@* --expires 1d --out link0", 0, "held the line of node ID");
     assert_eq!(workdir.path("file0").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_folder_of_renewals_keeps_its_links_modes_and_owners() {
+    let workdir = Workdir::new();
+    workdir.json("ca sign data/keys/node.pub --name a@* --expires 1d");
+    workdir.json("ca renew --out-dir renewed");
+    let link = fs::read_dir(workdir.path("renewed")).unwrap().next().unwrap().unwrap().path();
+    let file = workdir.path("deployed");
+    fs::rename(&link, &file).unwrap();
+    symlink(&file, &link).unwrap();
+    fs::set_permissions(&file, Permissions::from_mode(0o440)).unwrap();
+    // Only root can give a file away. For any other user, the owner to keep is that user.
+    let _ = chown(&file, Some(4321), Some(4321));
+    let access = || file.metadata().map(|it| (it.uid(), it.gid(), it.mode())).unwrap();
+    let (bytes, before) = (workdir.bytes("deployed"), access());
+    workdir.json("ca renew --out-dir renewed");
+    assert_ne!(workdir.bytes("deployed"), bytes);
+    assert_eq!(access(), before);
 }
 
 #[test]

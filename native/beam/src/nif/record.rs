@@ -14,18 +14,12 @@ use super::terms::{self, Maybe, Name, map};
 const MAX_LISTED: usize = 20;
 
 /// Describes a dist link that has just been admitted. `own_key` says whether the peer proved one of
-/// this node's keys, and is `undefined` if this node has no key. A guest's key does not count, because a
-/// fleet of devices may share it.
+/// this node's keys, and is `undefined` if this node has no key.
 pub fn admission<'a>(env: Env<'a>, carrier: &Carrier, entry: &PeerEntry) -> Term<'a> {
     let proved = entry.authenticated.peer().keys();
     let own_keys = carrier.trust().keyring().ok().map(|keyring| keyring.public_keys());
-    let is_own = own_keys.map(|own| {
-        let is_for_guest = || {
-            let authority = carrier.trust().authority();
-            authority.is_ok_and(|it| it.own_certificate(&own).is_some_and(Document::is_for_guest))
-        };
-        own.iter().any(|key| proved.contains(key)) && !is_for_guest()
-    });
+    let authority = carrier.trust().authority().unwrap_or_default();
+    let is_own = own_keys.map(|own| authority.is_own_key(&own, proved));
     terms::merge(terms::link_info(env, entry), map!(env, { own_key: Maybe(is_own) }))
 }
 

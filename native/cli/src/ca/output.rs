@@ -1,9 +1,6 @@
 //! Outputs the documents that the CA signs, to standard output or to the file that `--out` names,
 //! and guards against overwriting the wrong file.
 
-use std::fs::{self, Permissions};
-use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use barrel_quic_identity::ca::{Document, Kind, armour};
@@ -61,16 +58,7 @@ pub fn emit(documents: &[Document], out: Option<&Path>) -> Result<Report> {
 /// thousands of certificates, and ca.log already holds them safely.
 pub fn emit_unsynced(documents: &[Document], out: &Path) -> Result<Report> {
     let (mut report, text) = (report::document(&documents[0]), armour::wrap(documents));
-    let write = || -> io::Result<()> {
-        let folder = out.parent().unwrap_or(out);
-        fs::create_dir_all(folder)?;
-        let mode = Permissions::from_mode(disk::PUBLIC);
-        let mut file = tempfile::Builder::new().permissions(mode).tempfile_in(folder)?;
-        file.write_all(text.as_bytes())?;
-        file.persist(out)?;
-        Ok(())
-    };
-    write().map_err(Error::file("write", out)).map_err(signed_anyway)?;
+    disk::update_unsynced(out, text.as_bytes(), disk::PUBLIC).map_err(signed_anyway)?;
     report.json["document"] = text.into();
     report.add("file", out.to_string_lossy().into());
     Ok(report)
@@ -102,8 +90,7 @@ pub fn emit_line(
             Some(old) if old == key => disk::update(out, text.as_bytes(), disk::SECRET)?,
             // A new key must not go to whoever happens to own the old file.
             old => {
-                let target = out.canonicalize().unwrap_or(out.into());
-                disk::replace(&target, text.as_bytes(), disk::SECRET)?;
+                disk::replace(&disk::follow_links(out), text.as_bytes(), disk::SECRET)?;
                 report.warnings.extend(old.map(|old| {
                     let (path, id) = (out.display(), old.node_id());
                     format!(

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::advice;
 use crate::admission::{Method, Mode, Peer, Policy, Position};
-use crate::ca::{Authority, Certified, Document, Vetting};
+use crate::ca::{Authority, Certified, Vetting};
 use crate::{NodeName, PublicKey, Reason, Refusal, Result, clock::Millis};
 
 pub(crate) type Decision = std::result::Result<Admission, Refusal>;
@@ -250,11 +250,8 @@ fn pin_of(facts: &Facts, name: &NodeName) -> std::result::Result<Option<PublicKe
 
 /// True if the peer proved one of this node's own keys and at least one end is hidden. The hidden
 /// end can already read the other's private key, so it is trusted as that node's tool. Two visible
-/// nodes that share a key get no such trust. Neither does the holder of a guest's key, because a whole
-/// fleet of devices may share that key, and any one of them may be stolen.
+/// nodes that share a key get no such trust.
 fn shares_our_key(facts: &Facts, peer: &Peer) -> bool {
     let has_hidden_end = facts.position.hidden || peer.profile.hidden;
-    let is_guest =
-        || facts.authority.own_certificate(facts.own_keys).is_some_and(Document::is_for_guest);
-    has_hidden_end && peer.keys.iter().any(|key| facts.own_keys.contains(key)) && !is_guest()
+    has_hidden_end && facts.authority.is_own_key(facts.own_keys, &peer.keys)
 }

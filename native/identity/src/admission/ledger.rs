@@ -43,13 +43,13 @@ pub enum Change {
     Endorsement(Document),
     /// The node has learned these revocations.
     Revocations(Vec<Document>),
-    /// These names are now pinned to these keys.
+    /// The node has pinned each name to the key beside it.
     Pins(Vec<(NodeName, PublicKey)>),
-    /// These names are no longer pinned to these keys.
+    /// The node has removed the pin of each name to the key beside it.
     Unpins(Vec<(NodeName, PublicKey)>),
-    /// These keys are now granted these handler names.
+    /// The node has granted each key the handler names beside it.
     Grants(Vec<(PublicKey, BTreeSet<HandlerName>)>),
-    /// These keys no longer have a grant.
+    /// The node has removed the grant of each key.
     Ungrants(Vec<PublicKey>),
 }
 

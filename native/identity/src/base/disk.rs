@@ -112,27 +112,48 @@ pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
 /// that was open to all users.
 pub fn update(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
     let attempt = || {
-        let target = path.canonicalize().unwrap_or(path.into());
-        let file = stage(&target, bytes, mode)?;
-        if let Some(old) = target.metadata().ok().filter(|old| old.len() > 0) {
-            copy_access(&old, file.as_file())?;
-            if mode == SECRET && old.mode() & 0o007 != 0 {
-                file.as_file().set_permissions(Permissions::from_mode(SECRET))?;
-            }
-        }
+        let target = follow_links(path);
+        let file = stage_update(&target, bytes, mode)?;
+        file.as_file().sync_all()?;
         file.persist(&target)?;
         sync_parent(&target)
     };
     attempt().map_err(Error::file("write", path))
 }
 
+/// Replaces a file as [`update`] does, but does not wait for the disk. A crash may leave the file empty.
+pub fn update_unsynced(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
+    let target = follow_links(path);
+    let attempt = || Ok(stage_update(&target, bytes, mode)?.persist(&target).map(drop)?);
+    attempt().map_err(Error::file("write", path))
+}
+
+/// Returns the file that `path` leads to, or `path` itself if there is no such file yet.
+pub fn follow_links(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or(path.into())
+}
+
+fn stage_update(target: &Path, bytes: &[u8], mode: u32) -> io::Result<NamedTempFile> {
+    let file = stage_unsynced(target, bytes, mode)?;
+    if let Some(old) = target.metadata().ok().filter(|old| old.len() > 0) {
+        copy_access(&old, file.as_file())?;
+        if mode == SECRET && old.mode() & 0o007 != 0 {
+            file.as_file().set_permissions(Permissions::from_mode(SECRET))?;
+        }
+    }
+    Ok(file)
+}
+
 /// Gives a file the mode of another, and also its owner and group as far as this user may.
 pub fn copy_access(from: &fs::Metadata, to: &File) -> io::Result<()> {
     let _ = fchown(to, Some(from.uid()), None);
-    // The group's rights must not pass to another group.
-    let mask = if fchown(to, None, Some(from.gid())).is_ok() { 0o777 } else { 0o707 };
-    let as_others = (from.mode() & 0o007) << 3;
-    to.set_permissions(Permissions::from_mode(from.mode() & (mask | as_others)))
+    let mut mode = from.mode() & 0o777;
+    if fchown(to, None, Some(from.gid())).is_err() {
+        // The file now has another group, which must get no right that all other users lack.
+        let rights_of_others = mode & 0o007;
+        mode &= 0o707 | (rights_of_others << 3);
+    }
+    to.set_permissions(Permissions::from_mode(mode))
 }
 
 /// Removes a file. A file that does not exist is not an error.
@@ -185,12 +206,17 @@ pub fn lock(folder: &Path) -> Option<File> {
 
 /// Writes the bytes to a temporary file beside `path` and syncs it, ready to be renamed into place.
 fn stage(path: &Path, bytes: &[u8], mode: u32) -> io::Result<NamedTempFile> {
+    let file = stage_unsynced(path, bytes, mode)?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}
+
+fn stage_unsynced(path: &Path, bytes: &[u8], mode: u32) -> io::Result<NamedTempFile> {
     make_folder(parent(path))?;
     let mut file = tempfile::Builder::new()
         .permissions(Permissions::from_mode(mode))
         .tempfile_in(parent(path))?;
     file.write_all(bytes)?;
-    file.as_file().sync_all()?;
     Ok(file)
 }
 

@@ -21,6 +21,13 @@ impl Authority {
         keys.iter().find_map(newest_of).or(stored)
     }
 
+    /// Returns true if a peer has proved one of this node's own keys. A guest's key does not count, because a
+    /// whole fleet of devices may share that key, and any one of them may be stolen.
+    pub fn is_own_key(&self, own_keys: &[PublicKey], proved: &[PublicKey]) -> bool {
+        proved.iter().any(|key| own_keys.contains(key))
+            && !self.own_certificate(own_keys).is_some_and(Document::is_for_guest)
+    }
+
     /// Encodes the credentials of the node that has these keys: its certificate, followed by the newest
     /// endorsements. The result is empty if the node has no certificate.
     pub fn credentials(&self, keys: &[PublicKey]) -> Vec<u8> {
