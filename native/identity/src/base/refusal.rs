@@ -104,6 +104,9 @@ reasons! {
     TooManyGuests = 28, "too_many_guests",
         "The refusing node has as many guest links as it takes, in all or under this key. Raise its \
          max_guests and ulimit -n, or give each guest a key of its own.";
+    Unavailable = 29, "unavailable",
+        "The host is starting, draining or stopping, and takes no guests for now. Try again, or dial \
+         another host. If that lasts, check that the host's application exposes its handlers.";
     Unreachable = 256, "unreachable",
         "No transport that was tried has given a link. Unless the details name another cause, the host may be down, a firewall may drop \
          UDP and TCP to the node's port, or the path may lose packets of 1,228 bytes.";
