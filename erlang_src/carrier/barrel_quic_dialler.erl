@@ -161,6 +161,7 @@ final_refusals(_Key) -> [not_admitted, revoked].
 guest_step({resolve, {HostPort, Family}}, _Key, _Deadline) ->
     {found, barrel_quic_resolve:targets(HostPort, Family)};
 guest_step({dial, Host, Port}, Key, Deadline) ->
+    timer:sleep(barrel_quic_guest_dial:delay({Host, Port})),
     barrel_quic_proxy:through({Host, Port}, limits(Deadline, fun discard/1),
                               fun(Address, Via) -> dial_host(Key, Address, Via) end).
 

@@ -171,7 +171,7 @@ address({Ip, Port}) -> "[" ++ barrel_quic_ip:text(Ip) ++ "]:" ++ integer_to_list
 %% Returns the log level for a refusal's reason. Reasons that only mean that the peer is down get `info', which is
 %% hidden by default, because OTP's own inet_tcp carrier logs nothing in that case.
 level(Reason) ->
-    Down = [unreachable, connection_refused, unknown_host, not_registered, closed],
+    Down = [unreachable, connection_refused, unknown_host, not_registered, closed, unavailable],
     case lists:member(Reason, Down) of
         true -> info;
         false when Reason =:= key_mismatch; Reason =:= internal_error -> error;

@@ -20,10 +20,11 @@
 -export([authority/2, greeting/1, statements/0, statements_digest/0, revocations/1, accept_statements/3, review/0,
          shortfalls/1, renew/2, sign/2, verify/3, announce/3, read_announcement/2]).
 -export([metrics/0, take_ending/1, check_scope/1, next_request/2, answer_request/2, report_statements/1]).
--export([keep_secret/2, keep_options/1, kept_options/0, admits_guests/0]).
+-export([keep_secret/2, keep_options/1, kept_options/0, admits_guests/0, set_readiness/1]).
 -export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
          guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
          guest_advice/1, check_data/2, check_large_data/2, decode_data/3, decode_large_data/3]).
+-export([replace_atoms/2, replace_atoms_in_large_data/2]).
 -export([listen/3, dial/5, scan/3, settle/1, member/1, has_vanished/1, hear/2, pin/4, unpin/2, authority/1]).
 
 -export_type([address/0, announcement/0, bind_options/0, error/0, evidence/0, guest_info/0, key/0, link_id/0,
@@ -330,6 +331,9 @@ guest_links() -> ?NIF([]).
 -spec set_exposed_roles([binary()]) -> ok.
 set_exposed_roles(Roles) -> ?NIF([Roles]).
 
+-spec set_readiness(booting | serving | draining) -> ok.
+set_readiness(Readiness) -> ?NIF([Readiness]).
+
 -spec check_handler_name(binary()) -> done().
 check_handler_name(Name) -> ?NIF([Name]).
 
@@ -353,6 +357,12 @@ decode_data(Bytes, Limit, IsOtp25) -> ?NIF([Bytes, Limit, IsOtp25]).
 
 -spec decode_large_data(binary(), pos_integer(), IsOtp25 :: boolean()) -> verdict(term()).
 decode_large_data(Bytes, Limit, IsOtp25) -> ?NIF([Bytes, Limit, IsOtp25]).
+
+-spec replace_atoms(binary(), pos_integer()) -> verdict(binary()).
+replace_atoms(Bytes, Limit) -> ?NIF([Bytes, Limit]).
+
+-spec replace_atoms_in_large_data(binary(), pos_integer()) -> verdict(binary()).
+replace_atoms_in_large_data(Bytes, Limit) -> ?NIF([Bytes, Limit]).
 
 %%% Functions that only the library of 0.1.0 has
 

@@ -40,6 +40,9 @@ has_name(Name) ->
 -spec find(type(), binary(), barrel_quic:guest()) -> {ok, #exposed{}} | error.
 find(handler, ?STATEMENTS, _Guest) ->
     {ok, barrel_quic_guest_gossip:handler()};
+find(handler, ?CASTS, _Guest) ->
+    {ok, #exposed{name = ?CASTS, handler = {barrel_quic_handler, casts, []}, roles = any, max_size = ?MAX_BATCH,
+                  max_concurrent = ?MAX_REQUESTS}};
 find(Type, Name, Guest) ->
     case all() of
         #{{Type, Name} := Exposed} -> case permits(Exposed, Guest) of true -> {ok, Exposed}; false -> error end;

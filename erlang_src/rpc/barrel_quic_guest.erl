@@ -4,17 +4,22 @@
 -module(barrel_quic_guest).
 -behaviour(gen_server).
 
--export([start_link/1, call/4, dial/2, describe/1]).
+-export([start_link/1, call/4, disconnect/2, describe/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2, format_status/1]).
 
 -export_type([route/0]).
 
 -include("barrel_quic_guest.hrl").
 
-%% Selects one of a key's links: the newest, the one with this number, or the one dialled to these addresses.
--type route() :: any | {link, barrel_quic_nif:link_id()} | {at, [barrel_quic_addresses:host_port()]}.
+%% Selects one of a key's links: the newest, the one with this number, or the one dialled to these addresses. Only
+%% `{link, Id}' also selects a link that is no longer live.
+-type route() :: any | {link | live, barrel_quic_nif:link_id()} | {at, [barrel_quic_addresses:host_port()]}.
 
--record(link, {id :: barrel_quic_nif:link_id(), route :: route(), guest :: barrel_quic:guest()}).
+%% A link is `retired' if its peer is unavailable or has clogged it. It is then closed once its requests have ended.
+-record(link, {id :: barrel_quic_nif:link_id(),
+               route :: route(),
+               guest :: barrel_quic:guest(),
+               status = live :: live | retired | ending}).
 
 %% The name of this record must differ from that of 0.2.0, which is `state'. See `handle_info/2'.
 -record(st, {key :: binary(),
@@ -32,8 +37,6 @@
 -define(FIRST_TIMEOUT, 5000).
 %% The most routes that are cached for one key. Callers may name the same key in any number of ways.
 -define(MAX_ROUTES, 16).
-%% The most keys whose last addresses are remembered after their links have ended.
--define(MAX_DIALLED_KEYS, 4096).
 
 -spec start_link(binary()) -> gen_server:start_ret().
 start_link(Key) ->
@@ -57,6 +60,12 @@ await(Pid, Target, Ref, Timeout) ->
         await(Pid, Target, Ref, infinity)
     end.
 
+-spec disconnect(binary(), barrel_quic_nif:link_id() | all) -> ok.
+disconnect(Key, Which) ->
+    try gen_server:call(barrel_quic_guest_table:get({process, Key}), {disconnect, Which}, infinity)
+    catch exit:_NoProcess -> ok
+    end.
+
 %% Turns the native library's description of a link into the map that `barrel_quic:guests/0' and the events show.
 -spec describe(barrel_quic_nif:guest_info()) -> barrel_quic:guest().
 describe(#{id := Number, key := #{public_key := Key, node_id := Id}, certificate := Certificate} = Link) ->
@@ -76,11 +85,20 @@ init(Key) ->
     process_flag(sensitive, true),
     {ok, #st{key = Key}, ?FIRST_TIMEOUT}.
 
--spec handle_call({adopt, barrel_quic_nif:link_id()}, gen_server:from(), #st{}) -> outcome().
+-spec handle_call(term(), gen_server:from(), #st{}) -> outcome().
 handle_call({adopt, Id}, From, #st{} = State) ->
     Next = case add_link(Id, {link, Id}, State) of {ok, _Port, Linked} -> Linked; error -> State end,
     gen_server:reply(From, ok),
     continue(Next, 0);
+handle_call({disconnect, Which}, From, #st{links = Links, dials = Dials} = State) ->
+    Ports = [Port || {Port, #link{id = Id}} <- maps:to_list(Links), Which =:= all orelse Which =:= Id],
+    Next = lists:foldl(fun close_link/2, State, Ports),
+    Rest = case Which of all -> maps:fold(fun cancel_dial/3, Next, Dials); _ -> Next end,
+    gen_server:reply(From, ok),
+    continue(Rest, 0);
+handle_call({count_work, Which}, {Asker, _} = From, #st{incoming = Incoming} = State) ->
+    gen_server:reply(From, barrel_quic_guest_incoming:count(Which, maps:remove(Asker, Incoming))),
+    continue(State, 0);
 handle_call(_Request, _From, StateOfOldRelease) ->
     {stop, {shutdown, upgraded}, StateOfOldRelease}.
 
@@ -93,12 +111,16 @@ handle_cast(Message, State) ->
 -spec handle_info(term(), #st{}) -> outcome().
 handle_info(timeout, #st{links = Links} = State) ->
     lists:foreach(fun barrel_quic_guest_port:idle/1, maps:keys(Links)),
-    continue(State, infinity);
+    continue(maps:fold(fun close_if_done/3, State, Links), infinity);
 handle_info(Message, #st{} = State) -> continue(handle(Message, State), 0);
 handle_info(_Message, StateOfOldRelease) -> {stop, {shutdown, upgraded}, StateOfOldRelease}.
 
 -spec terminate(term(), #st{}) -> ok.
-terminate(_Reason, #st{links = Links, peers = Peers}) ->
+terminate(Reason, #st{links = Links, peers = Peers, incoming = Incoming}) ->
+    case Reason =:= shutdown andalso barrel_quic_guest_incoming:count(unanswered, Incoming) of
+        0 -> lists:foreach(fun barrel_quic_guest_port:mark_drained/1, maps:keys(Links));
+        _ -> ok
+    end,
     maps:foreach(fun(_Port, #link{guest = Guest}) -> publish_down(Guest, closed, <<>>) end, Links),
     forget_routes(Peers);
 terminate(_Reason, _StateOfOldRelease) ->
@@ -133,8 +155,20 @@ handle({{outgoing, Handle}, _From, _TimedOutOrDown}, #st{outgoing = Outgoing} = 
     State#st{outgoing = barrel_quic_guest_outgoing:cancel(Handle, Outgoing)};
 handle(monitor_callers, #st{outgoing = Outgoing} = State) ->
     State#st{outgoing = barrel_quic_guest_outgoing:monitor_callers(Outgoing)};
-handle({incoming, Handler, Report}, #st{incoming = Incoming} = State) ->
-    State#st{incoming = barrel_quic_guest_incoming:handle_report(Handler, Report, Incoming)};
+handle({incoming, Handler, Report}, #st{incoming = Incoming, streams = Streams} = State) ->
+    with_incoming(barrel_quic_guest_incoming:handle_report(Handler, Report, Incoming, Streams), State);
+handle({cast, {Port, _} = Id, Request}, #st{links = Links, incoming = Incoming, streams = Streams} = State) ->
+    case Links of
+        #{Port := #link{guest = Guest}} ->
+            with_incoming(barrel_quic_guest_incoming:handle_event(Id, {request, Request}, Guest, Incoming, Streams),
+                          State);
+        #{} ->
+            barrel_quic_guest_port:command(Id, {answer, unavailable, <<>>}),
+            State
+    end;
+handle({grace_over, Id}, #st{incoming = Incoming, streams = Streams} = State) ->
+    State#st{incoming = barrel_quic_guest_incoming:grace_over(Id, Incoming),
+             streams = barrel_quic_guest_streams:handle_event(Id, grace_over, Streams)};
 handle({{stream, Id}, From, Request}, #st{incoming = Incoming, streams = Streams} = State) ->
     case barrel_quic_guest_streams:handle_request(Id, From, Request, Streams) of
         #{Id := _} = StillOpen -> State#st{streams = StillOpen};
@@ -175,9 +209,10 @@ handle_event(Id, Event, #st{streams = Streams} = State) when is_map_key(Id, Stre
     State#st{streams = barrel_quic_guest_streams:handle_event(Id, Event, Streams)};
 handle_event({Port, Handle} = Id, Event, #st{links = Links, outgoing = Outgoing, streams = Streams} = State)
   when Handle rem 2 =:= 0 ->
-    #{Port := #link{id = Link}} = Links,
-    {Waiting, Opened} = barrel_quic_guest_outgoing:handle_event(Id, Event, Link, Outgoing, Streams),
-    State#st{outgoing = Waiting, streams = Opened};
+    #{Port := #link{id = Number} = Link} = Links,
+    Updated = case Event of {body, _} -> Links; _ -> Links#{Port := retire_after(Event, Link)} end,
+    {Waiting, Opened} = barrel_quic_guest_outgoing:handle_event(Id, Event, Number, Outgoing, Streams),
+    State#st{links = Updated, outgoing = Waiting, streams = Opened};
 handle_event({Port, _} = Id, Event, #st{links = Links, incoming = Incoming, streams = Streams} = State) ->
     #{Port := #link{guest = Guest}} = Links,
     with_incoming(barrel_quic_guest_incoming:handle_event(Id, Event, Guest, Incoming, Streams), State).
@@ -205,49 +240,78 @@ remove_link(Port, Reason, Detail,
             #st{links = Links, outgoing = Outgoing, incoming = Incoming, streams = Streams} = State) ->
     {#link{id = Id, guest = Guest}, Rest} = maps:take(Port, Links),
     barrel_quic_guest_table:remove({port, Id}),
+    barrel_quic_guest_table:remove({retired, Id}),
     publish_down(Guest, Reason, Detail),
     Lost = {lost, Reason, Detail},
     Waiting = barrel_quic_guest_outgoing:fail(Port, Lost, Outgoing),
     with_incoming(barrel_quic_guest_incoming:link_closed(Port, Lost, Incoming, Streams),
                   State#st{links = Rest, outgoing = Waiting}).
 
+%% A link that this node has dialled to an unavailable peer is given up, so that the next dial may reach another host.
+retire_after({answer, unavailable}, #link{guest = #{direction := outgoing, address := Address}} = Link) ->
+    barrel_quic_guest_dial:avoid(Address),
+    retire(retired, Link);
+retire_after({not_sent, clogged}, Link) -> retire(retired, Link);
+retire_after({not_sent, ending}, Link) -> retire(ending, Link);
+retire_after(_Event, Link) -> Link.
+
+retire(Status, #link{id = Id} = Link) ->
+    barrel_quic_guest_table:put({retired, Id}, {self(), Status}),
+    Link#link{status = Status}.
+
+close_if_done(Port, #link{status = retired}, State) ->
+    #st{outgoing = Outgoing, incoming = Incoming, streams = Streams} = State,
+    case barrel_quic_guest_outgoing:is_using(Port, Outgoing) orelse barrel_quic_guest_incoming:is_using(Port, Incoming)
+         orelse barrel_quic_guest_streams:is_using(Port, Streams) of
+        true -> State;
+        false -> close_link(Port, State)
+    end;
+close_if_done(_Port, _Link, State) ->
+    State.
+
+%% The port goes on delivering the streams that have been finished.
+close_link(Port, State) ->
+    try port_close(Port) catch error:badarg -> already_closed end,
+    remove_link(Port, closed, <<>>, State).
+
+%% Subscribers see an orderly stop of the peer as `closed', whether or not the peer has drained.
+publish_down(Guest, unavailable, Detail) ->
+    publish_down(Guest, closed, Detail);
 publish_down(Guest, Reason, Detail) ->
     barrel_quic_events:publish(guest_down, Guest#{reason => Reason, detail => Detail}).
 
 %% If several links match, the newest is chosen: an older link may be left over from a peer that has restarted.
 choose_link(Route, Links) ->
-    case [{Id, Port} || {Port, #link{id = Id, route = Own}} <- maps:to_list(Links),
-                        Route =:= any orelse Route =:= Own orelse Route =:= {link, Id}] of
+    case [{Id, Port} || {Port, #link{id = Id} = Link} <- maps:to_list(Links), is_on_route(Route, Link)] of
         [] -> error;
         Matches -> {ok, element(2, lists:max(Matches))}
     end.
+
+is_on_route({link, Wanted}, #link{id = Id}) -> Id =:= Wanted;
+is_on_route(Route, #link{id = Id, route = Own, status = Status}) ->
+    Status =:= live andalso (Route =:= any orelse Route =:= Own orelse Route =:= {live, Id}).
 
 start_dial({at, Addresses} = Route, #st{key = Key, dials = Dials} = State) ->
     case lists:member(Route, maps:values(Dials)) of
         true ->
             State;
         false ->
-            try spawn_link(erlang, apply, [fun run_dial/2, [Key, Addresses]]) of
+            try spawn_link(barrel_quic_guest_dial, run, [Key, Addresses]) of
                 Pid -> State#st{dials = Dials#{Pid => Route}}
             catch
                 error:system_limit -> dial_ended(Route, barrel_quic_rpc_error:no_process(), State)
             end
     end.
 
--spec run_dial(binary(), [barrel_quic_addresses:host_port()]) -> no_return().
-run_dial(Key, Addresses) -> exit(dial(Key, Addresses)).
-
-%% Dials a guest link in the calling process, and first starts a carrier if the VM has none.
--spec dial(binary() | {role, binary()}, [barrel_quic_addresses:host_port()]) ->
-    {ok, barrel_quic_nif:link_id()} | {error, term()}.
-dial(Host, Addresses) ->
-    case barrel_quic_guests:need_carrier() of
-        ok -> barrel_quic_dialler:dial_guest(Host, Addresses);
-        {error, _} = Error -> Error
-    end.
+%% The dial may have succeeded just before it was killed, and its link must then not stay behind.
+cancel_dial(Pid, Route, #st{dials = Dials} = State) ->
+    exit(Pid, kill),
+    receive {'EXIT', Pid, {ok, Id}} -> barrel_quic_nif:discard(Id); {'EXIT', Pid, _} -> ok end,
+    dial_ended(Route, barrel_quic_error:new(unreachable, "disconnect/1 has ended the dial, and nothing was sent", []),
+               State#st{dials = maps:remove(Pid, Dials)}).
 
 dial_ended({at, Addresses} = Route, {ok, Id}, #st{key = Key, outgoing = Outgoing} = State) ->
-    remember_addresses(Key, Addresses),
+    barrel_quic_guest_dial:remember(Key, Addresses),
     case add_link(Id, Route, State) of
         {ok, Port, Linked} -> Linked#st{outgoing = barrel_quic_guest_outgoing:send_waiting(Route, Port, Outgoing)};
         error -> dial_ended(Route, barrel_quic_error:new(unreachable, "the link ended as it came up", []), State)
@@ -256,17 +320,6 @@ dial_ended(Route, {error, Why}, #st{outgoing = Outgoing} = State) ->
     State#st{outgoing = barrel_quic_guest_outgoing:fail(Route, {dial, Why}, Outgoing)};
 dial_ended(Route, Crash, State) ->
     dial_ended(Route, barrel_quic_error:new(internal_error, "the dial has crashed: ~tP", [Crash, 20]), State).
-
-remember_addresses(Key, Addresses) ->
-    IsNew = barrel_quic_guest_table:get({dialled, Key}) =:= undefined,
-    barrel_quic_guest_table:put({dialled, Key}, {erlang:monotonic_time(), Addresses}),
-    case IsNew andalso barrel_quic_guest_table:all(dialled) of
-        Rows when length(Rows) > ?MAX_DIALLED_KEYS ->
-            {_, Oldest} = lists:min([{Time, Dialled} || {Dialled, {Time, _}} <- Rows]),
-            barrel_quic_guest_table:remove({dialled, Oldest});
-        _ ->
-            ok
-    end.
 
 forget_routes(Peers) ->
     lists:foreach(fun(Peer) -> barrel_quic_guest_table:remove({route, Peer}) end, Peers).

@@ -1,7 +1,8 @@
 %% The types, limits and records that the modules of guest links share.
 
 %% Identifies one request, which is one QUIC stream. The handle is even if this node opened the stream, else odd.
--type id() :: {port(), Handle :: non_neg_integer()}.
+%% A cast has no stream of its own, and goes by the process and the handle of the batch that has brought it.
+-type id() :: {port(), Handle :: non_neg_integer() | {cast, Batch :: pid(), non_neg_integer()}}.
 
 %% The default value of the option `max_size', and the largest value that it may have.
 -define(DEFAULT_MAX_SIZE, (1 bsl 20)).
@@ -18,17 +19,25 @@
 %% not count its calls.
 -define(STATEMENTS, <<"$statements">>).
 
-%% A name that the application has exposed, with its handler and options.
+%% The name to which a batch of casts is sent, and the largest size of a batch. No application can expose the name.
+-define(CASTS, <<"$casts">>).
+-define(MAX_BATCH, (128 bsl 10)).
+
+%% A name that the application has exposed, with its handler and options. `takes_args' is true for the handler of a
+%% stream that has a parameter for the arguments of `open/3'.
 -record(exposed, {name :: binary(),
-                  handler :: fun((map(), term()) -> term()) | {module(), atom(), [term()]},
+                  handler :: function() | {module(), atom(), [term()]},
+                  takes_args = false :: boolean(),
+                  unknown_atoms = error :: error | binary,
                   roles :: [binary()] | any,
                   authorize :: fun((map()) -> boolean()) | undefined,
                   max_size :: pos_integer(),
                   max_concurrent :: pos_integer()}).
 
 %% A request in either direction. Sends with the same `lane' run one after another. While the body of an incoming
-%% request has not been read, `body' is its length. `max_size' limits the result of an outgoing call.
--record(request, {kind :: call | send | stream | ping,
+%% request has not been read, `body' is its length. `max_size' limits the result of an outgoing call. A request of
+%% the kind `link' is never sent: it succeeds as soon as there is a link.
+-record(request, {kind :: call | send | stream | ping | link,
                   name = <<>> :: binary(),
                   body = <<>> :: binary() | non_neg_integer(),
                   lane = <<0:64>> :: <<_:64>>,

@@ -4,7 +4,8 @@
 %% limits. Only after that is a large body read, and a handler started. The handler's process decodes the body.
 -module(barrel_quic_guest_incoming).
 
--export([handle_event/5, handle_report/3, handle_exit/4, stream_closed/2, review/4, link_closed/4]).
+-export([handle_event/5, handle_report/4, handle_exit/4, stream_closed/2, grace_over/2, review/4, link_closed/4]).
+-export([count/2, is_using/2]).
 
 -export_type([jobs/0]).
 
@@ -12,6 +13,8 @@
 
 %% How many requests each key may still have in progress while half of the VM's processes are in use.
 -define(MIN_REQUESTS, 2).
+%% How many handlers of one key may run on after the grace periods of their streams. Past that, the oldest is killed.
+-define(MAX_LINGERING, 1024).
 
 %% A job is a request in progress. In the phase `accepted', it is a send or a stream that has been answered, and whose
 %% handler or stream lives on. `lane' is set once a send's handler has started: the send's lane, and its place there.
@@ -20,7 +23,9 @@
               exposed :: #exposed{},
               caller :: barrel_quic_rpc:caller(),
               phase = authorizing :: authorizing | reading | running | accepted,
-              lane = none :: {<<_:64>>, integer()} | none}).
+              lane = none :: {<<_:64>>, integer()} | none,
+              %% When the grace period of the job's stream ended. From then on the job counts against no limit.
+              lingers_since = none :: integer() | none}).
 
 %% The key of a job is its process, or its request's ID while the job has no process.
 -type jobs() :: #{pid() | id() => #job{}}.
@@ -31,48 +36,63 @@ handle_event(Id, {request, #request{kind = ping}}, _Guest, Jobs, Streams) ->
     barrel_quic_guest_port:command(Id, {answer, {ok, 0}, <<>>}),
     {Jobs, Streams};
 handle_event(Id, {request, #request{kind = Kind, name = Name} = Request}, Guest, Jobs, Streams) ->
-    case barrel_quic_exposed:find(type(Kind), Name, Guest) of
-        {ok, Exposed} ->
-            authorize(#job{id = Id, request = Request, exposed = Exposed, caller = caller(Guest)}, Jobs, Streams);
-        error ->
-            {refuse(Id, no_such_name, Jobs), Streams}
+    case {barrel_quic_drain:readiness(), barrel_quic_exposed:find(type(Kind), Name, Guest)} of
+        {Readiness, {ok, Exposed}} when Readiness =/= draining; Name =:= ?STATEMENTS ->
+            {authorize(#job{id = Id, request = Request, exposed = Exposed, caller = caller(Guest)}, Jobs), Streams};
+        {Readiness, _} ->
+            {refuse(Id, refusal(Readiness, Guest), Jobs), Streams}
     end;
 handle_event(Id, {request, error}, _Guest, Jobs, Streams) ->
     {refuse(Id, bad_request, Jobs), Streams};
 handle_event(Id, {body, Body}, _Guest, Jobs, Streams) when is_map_key(Id, Jobs) ->
     {run(map_get(Id, Jobs), Body, maps:remove(Id, Jobs)), Streams};
 handle_event(Id, {End, _Status}, _Guest, Jobs, Streams) when End =:= broken; End =:= stopped ->
-    Cancelled = select(fun(#job{id = Own, phase = Phase}) -> Own =:= Id andalso Phase =/= accepted end, Jobs),
+    Cancelled = select(fun(#job{id = Own} = Job) -> Own =:= Id andalso not outlives_caller(Job) end, Jobs),
     {lists:foldl(fun cancel/2, Jobs, Cancelled), Streams};
 handle_event(_Id, _Event, _Guest, Jobs, Streams) ->
     {Jobs, Streams}.
 
-%% Acts on a report from the process of a call's or a send's handler.
--spec handle_report(pid(), barrel_quic_handler:report(), jobs()) -> jobs().
-handle_report(Pid, Report, Jobs) ->
+%% A booting VM may be about to expose the name. That explanation is only for the guests that have dialled in: a device
+%% or a member of a cluster may well expose nothing for good.
+refusal(draining, _Guest) -> unavailable;
+refusal(booting, #{direction := incoming, member := false}) -> unavailable;
+refusal(_Readiness, _Guest) -> no_such_name.
+
+%% A batch of casts is never cancelled, because its room in the byte budget must last for as long as a cast runs.
+outlives_caller(#job{phase = Phase, exposed = #exposed{name = Name}}) ->
+    Phase =:= accepted orelse (Phase =:= running andalso Name =:= ?CASTS).
+
+%% Acts on a report from the process of a handler.
+-spec handle_report(pid(), barrel_quic_handler:report(), jobs(), streams()) -> {jobs(), streams()}.
+handle_report(Pid, Report, Jobs, Streams) ->
     case {maps:take(Pid, Jobs), Report} of
-        {{#job{id = Id, exposed = #exposed{name = Name}}, Rest}, {result, Body}} ->
+        {{#job{id = Id, exposed = #exposed{roles = Roles}}, Rest}, {result, Body}} ->
             barrel_quic_guest_port:command(Id, {answer, {ok, byte_size(Body)}, Body}),
-            case Name of ?STATEMENTS -> ok; _ -> barrel_quic_guest_table:count(ok) end,
-            Rest;
+            %% Only the built-in handlers are open to any role, and the metrics do not count their calls.
+            case Roles of any -> ok; _ -> barrel_quic_guest_table:count(ok) end,
+            {Rest, Streams};
         {{#job{id = Id} = Job, Rest}, {refused, {bad_result, _} = Answer}} ->
             log_failure(Job, Answer),
-            refuse(Id, Answer, Rest);
+            {refuse(Id, Answer, Rest), Streams};
         {{#job{id = Id}, Rest}, {refused, Answer}} ->
-            refuse(Id, Answer, Rest);
+            {refuse(Id, Answer, Rest), Streams};
+        {{#job{id = Id, request = #request{kind = stream}} = Job, _}, accepted} ->
+            barrel_quic_guest_port:command(Id, accept),
+            Pid ! {opened, barrel_quic_guest_streams:term(Id)},
+            {Jobs#{Pid := Job#job{phase = accepted}}, barrel_quic_guest_streams:add(Id, Pid, Streams)};
         {{#job{id = Id} = Job, _}, accepted} ->
             barrel_quic_guest_port:command(Id, accept),
             barrel_quic_guest_port:command(Id, finish),
-            Jobs#{Pid := Job#job{phase = accepted}};
+            {Jobs#{Pid := Job#job{phase = accepted}}, Streams};
         {error, _Cancelled} ->
-            Jobs
+            {Jobs, Streams}
     end.
 
 -spec handle_exit(pid(), term(), jobs(), streams()) -> {jobs(), streams()}.
 handle_exit(Pid, Reason, Jobs, Streams) ->
     {#job{id = Id, phase = Phase} = Job, Rest} = maps:take(Pid, Jobs),
     case {Phase, Reason} of
-        {authorizing, {shutdown, authorized}} -> admit(Job, Rest, Streams);
+        {authorizing, {shutdown, authorized}} -> {admit(Job, Rest), Streams};
         {authorizing, {shutdown, forbidden}} -> {refuse(Id, no_such_name, Rest), Streams};
         {authorizing, _} -> log_failure(Job, {exit, Reason}), {refuse(Id, no_such_name, Rest), Streams};
         {running, _} -> log_failure(Job, {exit, Reason}), {refuse(Id, failed, Rest), Streams};
@@ -80,7 +100,8 @@ handle_exit(Pid, Reason, Jobs, Streams) ->
         {accepted, _} -> log_failure(Job, {exit, Reason}), {handler_ended(Job, failed, Rest, Streams), Streams}
     end.
 
-%% A stream counts against the limits until both its handler has ended and the stream has been closed.
+%% A stream counts against the limits until its handler has ended and it has been closed, or until its grace period
+%% is over.
 handler_ended(#job{id = Id} = Job, Outcome, Jobs, Streams) ->
     barrel_quic_guest_table:count(Outcome),
     case Streams of
@@ -90,6 +111,30 @@ handler_ended(#job{id = Id} = Job, Outcome, Jobs, Streams) ->
 
 -spec stream_closed(id(), jobs()) -> jobs().
 stream_closed(Id, Jobs) -> maps:remove(Id, Jobs).
+
+-spec grace_over(id(), jobs()) -> jobs().
+grace_over(Id, Jobs) ->
+    Mark = fun(_Key, #job{id = Own} = Job) when Own =:= Id -> Job#job{lingers_since = erlang:monotonic_time()};
+              (_Key, Job) -> Job
+           end,
+    Marked = maps:map(Mark, Jobs),
+    case [{Since, Key, Job} || {Key, #job{lingers_since = Since} = Job} <- maps:to_list(Marked), Since =/= none] of
+        Lingering when length(Lingering) > ?MAX_LINGERING ->
+            {_, Key, Oldest} = lists:min(Lingering),
+            log_failure(Oldest, lingers),
+            cancel({Key, Oldest}, Marked);
+        _ ->
+            Marked
+    end.
+
+%% Counts the requests in progress: all of them, the sends and casts, or those that have not been answered.
+-spec count(all | messages | unanswered, jobs()) -> non_neg_integer().
+count(all, Jobs) -> map_size(Jobs);
+count(messages, Jobs) -> length(select(fun(#job{request = #request{kind = Kind}}) -> Kind =:= send end, Jobs));
+count(unanswered, Jobs) -> length(select(fun(#job{phase = Phase}) -> Phase =/= accepted end, Jobs)).
+
+-spec is_using(port(), jobs()) -> boolean().
+is_using(Port, Jobs) -> select(fun(#job{id = {Own, _}}) -> Own =:= Port end, Jobs) =/= [].
 
 %% After the rights of a link's guest have changed, ends the requests to which the guest has lost its right.
 -spec review(port(), barrel_quic:guest(), jobs(), streams()) -> {jobs(), streams()}.
@@ -115,36 +160,40 @@ forbid({Key, #job{id = Id}}, {Jobs, Streams}) ->
 -spec link_closed(port(), barrel_quic_rpc_error:lost(), jobs(), streams()) -> {jobs(), streams()}.
 link_closed(Port, {lost, Reason, _Detail} = Lost, Jobs, Streams) ->
     IsDistrusted = lists:member(Reason, [not_admitted, revoked, expired, bad_certificate, role_not_allowed]),
-    Ends = fun(#job{id = {Own, _}, phase = Phase}) -> Own =:= Port andalso (IsDistrusted orelse Phase =/= accepted) end,
+    Ends = fun(#job{id = {Own, _}} = Job) -> Own =:= Port andalso (IsDistrusted orelse not outlives_caller(Job)) end,
     Ended = select(Ends, Jobs),
     {lists:foldl(fun cancel/2, Jobs, Ended),
      barrel_quic_guest_streams:link_closed(Port, Lost, [Id || {_, #job{id = Id}} <- Ended], Streams)}.
 
-authorize(#job{exposed = #exposed{authorize = undefined}} = Job, Jobs, Streams) ->
-    admit(Job, Jobs, Streams);
-authorize(#job{id = Id, exposed = Exposed, caller = Caller} = Job, Jobs, Streams) ->
+authorize(#job{exposed = #exposed{authorize = undefined}} = Job, Jobs) ->
+    admit(Job, Jobs);
+authorize(#job{id = Id, exposed = Exposed, caller = Caller} = Job, Jobs) ->
     case length(select(fun(#job{phase = Phase}) -> Phase =:= authorizing end, Jobs)) < ?MAX_REQUESTS of
-        true -> {start(Job, authorize, [Exposed, Caller], Jobs), Streams};
-        false -> {refuse(Id, overloaded, Jobs), Streams}
+        true -> start(Job, authorize, [Exposed, Caller], Jobs);
+        false -> refuse(Id, overloaded, Jobs)
     end.
 
-admit(#job{id = Id, request = #request{kind = Kind, body = Body}, exposed = Exposed} = Job, Jobs, Streams) ->
+admit(#job{id = Id, request = #request{kind = Kind, body = Body}, exposed = Exposed} = Job, Jobs) ->
     Length = case Body of <<_/binary>> -> byte_size(Body); _ -> Body end,
     case {Length =< Exposed#exposed.max_size, is_within_limits(Kind, Exposed, Jobs)} of
-        {false, _} -> {refuse(Id, {bad_arguments, {over_max_size, Exposed#exposed.max_size}}, Jobs), Streams};
-        {true, false} -> {refuse(Id, overloaded, Jobs), Streams};
-        {true, true} when Kind =:= stream -> open_stream(Job, Jobs, Streams);
-        {true, true} when is_binary(Body) -> {run(Job, Body, Jobs), Streams};
-        {true, true} -> {read_body(Job, Length, Jobs), Streams}
+        _ when Kind =:= stream, Length > 0, not Exposed#exposed.takes_args -> refuse(Id, bad_request, Jobs);
+        {false, _} -> refuse(Id, {bad_arguments, {over_max_size, Exposed#exposed.max_size}}, Jobs);
+        {true, false} -> refuse(Id, overloaded, Jobs);
+        {true, true} when is_binary(Body) -> run(Job, Body, Jobs);
+        {true, true} when Length =:= 0 -> run(Job, <<>>, Jobs);
+        {true, true} -> read_body(Job, Length, Jobs)
     end.
 
+%% A batch of casts counts only against its own name's limit, because each of its casts counts against the key's.
 is_within_limits(Kind, #exposed{max_concurrent = Max}, Jobs)
   when Kind =/= stream, map_size(Jobs) < Max, map_size(Jobs) < ?MAX_REQUESTS ->
     true;
 is_within_limits(Kind, #exposed{name = Name, max_concurrent = Max}, Jobs) ->
-    Admitted = [Request || #job{request = Request, phase = Phase} <- maps:values(Jobs), Phase =/= authorizing],
+    Admitted = [Request || #job{request = Request, phase = Phase, lingers_since = none} <- maps:values(Jobs),
+                           Phase =/= authorizing],
     Names = [Other || #request{kind = Own, name = Other} <- Admitted, type(Own) =:= type(Kind)],
-    length(Admitted) < ?MAX_REQUESTS andalso length([Other || Other <- Names, Other =:= Name]) < Max
+    length([Other || #request{name = Other} <- Admitted, Other =/= ?CASTS]) < ?MAX_REQUESTS
+        andalso length([Other || Other <- Names, Other =:= Name]) < Max
         andalso (Kind =/= stream orelse length(Names) < ?MAX_STREAMS).
 
 read_body(#job{id = Id} = Job, Length, Jobs) ->
@@ -153,18 +202,14 @@ read_body(#job{id = Id} = Job, Length, Jobs) ->
         false -> refuse(Id, overloaded, Jobs)
     end.
 
-open_stream(#job{id = Id, exposed = Exposed, caller = Caller} = Job, Jobs, Streams) ->
-    Arguments = [Exposed, Caller, barrel_quic_guest_streams:term(Id)],
-    case barrel_quic_guest_port:reserve(Id, stream) =:= ok andalso spawn_handler(stream, Arguments, Jobs) of
-        false ->
-            {refuse(Id, overloaded, Jobs), Streams};
-        Pid ->
-            barrel_quic_guest_port:command(Id, accept),
-            {Jobs#{Pid => Job#job{phase = accepted}}, barrel_quic_guest_streams:add(Id, Pid, Streams)}
-    end.
-
-run(#job{id = Id, request = #request{kind = call}, exposed = Exposed, caller = Caller} = Job, Body, Jobs) ->
-    start(Job#job{phase = running}, call, [self(), Id, Exposed, Caller, Body], Jobs);
+run(#job{id = Id, exposed = #exposed{name = ?CASTS}, request = #request{kind = Kind, lane = Lane}} = Job, Body, Jobs) ->
+    case Kind of
+        call -> start(Job#job{phase = running}, casts, [self(), Id, Lane, Body], Jobs);
+        send -> refuse(Id, bad_request, Jobs)
+    end;
+run(#job{id = Id, request = #request{kind = Kind}, exposed = Exposed, caller = Caller} = Job, Body, Jobs)
+  when Kind =/= send ->
+    start(Job#job{phase = running}, Kind, [self(), Id, Exposed, Caller, Body], Jobs);
 run(#job{id = Id, request = #request{lane = Lane}, exposed = Exposed, caller = Caller} = Job, Body, Jobs) ->
     InLane = [{-Place, Pid} || {Pid, #job{lane = {Own, Place}}} <- maps:to_list(Jobs), Own =:= Lane],
     start(Job#job{phase = running, lane = {Lane, erlang:unique_integer([monotonic])}}, send,
@@ -192,6 +237,7 @@ refuse(Id, Answer, Jobs) ->
     Jobs.
 
 outcome(bad_request) -> not_data;
+outcome(unavailable) -> overloaded;
 outcome({bad_result, _}) -> failed;
 outcome({bad_arguments, Fault}) -> barrel_quic_rpc_error:kind_of_fault(Fault);
 outcome(Status) -> Status.

@@ -1,7 +1,7 @@
 %% The requests that this node has made of one key, and that wait for an answer. These functions run in its process.
 -module(barrel_quic_guest_outgoing).
 
--export([new/0, add/4, send_waiting/3, fail/3, cancel/2, monitor_callers/1, handle_event/5]).
+-export([new/0, add/4, send_waiting/3, fail/3, is_using/2, cancel/2, monitor_callers/1, handle_event/5]).
 
 -export_type([outgoing/0]).
 
@@ -17,6 +17,8 @@
                   request :: #request{},
                   monitor = none :: reference() | none,
                   sent_at = 0 :: integer(),
+                  %% True once the head of a large result has arrived.
+                  is_answered = false :: boolean(),
                   %% The peer's STOP for a stream can arrive before the answer that opens the stream. It waits here.
                   early_stop = none :: barrel_quic_guest_port:event()}).
 
@@ -36,18 +38,32 @@ add(Destination, Caller, Request, #outgoing{has_timer = false} = Outgoing) ->
     erlang:send_after(?MONITOR_DELAY, self(), monitor_callers),
     add(Destination, Caller, Request, Outgoing#outgoing{has_timer = true});
 add(Destination, Caller, Request, Outgoing) ->
-    store(send(#pending{caller = Caller, destination = Destination, request = Request}), Outgoing).
+    send(#pending{caller = Caller, destination = Destination, request = Request}, Outgoing).
 
 %% Sends the requests that have waited for a dial, in the order in which they were made.
 -spec send_waiting(barrel_quic_guest:route(), port(), outgoing()) -> outgoing().
 send_waiting(Route, Port, Outgoing) ->
-    lists:foldl(fun(Pending, Acc) -> store(send(Pending#pending{destination = Port}), Acc) end,
+    lists:foldl(fun(Pending, Acc) -> send(Pending#pending{destination = Port}, Acc) end,
                 Outgoing, pending_on(Route, Outgoing)).
 
 %% Fails every request on a link that has ended, or on a route whose dial has failed.
 -spec fail(destination(), term(), outgoing()) -> outgoing().
 fail(Destination, Why, Outgoing) ->
-    lists:foldl(fun(Pending, Acc) -> abandon(Pending, Why, Acc) end, Outgoing, pending_on(Destination, Outgoing)).
+    lists:foldl(fun(Pending, Acc) -> abandon(Pending, failure(Pending, Why), Acc) end,
+                Outgoing, pending_on(Destination, Outgoing)).
+
+%% A peer that closes with `unavailable' has delivered an answer to each call and send that it took. That promise does
+%% not cover the opening of a stream, because the stream's reset may have replaced its answer.
+failure(#pending{request = #request{kind = Kind}, is_answered = IsAnswered}, {lost, unavailable, Detail}) ->
+    case Kind =:= stream orelse IsAnswered of
+        true -> {lost, closed, Detail};
+        false -> {answer, unavailable}
+    end;
+failure(_Pending, Why) ->
+    Why.
+
+-spec is_using(port(), outgoing()) -> boolean().
+is_using(Port, Outgoing) -> pending_on(Port, Outgoing) =/= [].
 
 -spec cancel(handle(), outgoing()) -> outgoing().
 cancel(Handle, #outgoing{pending = All} = Outgoing) ->
@@ -78,6 +94,8 @@ handle_event({_, Handle} = Id, Event, Link, #outgoing{pending = All} = Outgoing,
             {handle_answer(Id, Answer, Pending, Link, Outgoing), Streams};
         {#{Handle := Pending}, {broken, _}} ->
             {abandon(Pending, broken, Outgoing), Streams};
+        {#{Handle := Pending}, {not_sent, _}} ->
+            {reply(Pending, no_link, Outgoing), Streams};
         {#{Handle := Pending}, {stopped, _}} ->
             {store(Pending#pending{early_stop = Event}, Outgoing), Streams};
         _ ->
@@ -86,7 +104,7 @@ handle_event({_, Handle} = Id, Event, Link, #outgoing{pending = All} = Outgoing,
 
 %% If the link has closed meanwhile, the request stays pending, and fails when the link's `closed' event is handled.
 open_stream(Id, #pending{caller = {_, Owner, _}, early_stop = Stop} = Pending, Outgoing, Streams) ->
-    case barrel_quic_guest_port:reserve(Id, stream) of
+    case barrel_quic_guest_port:reserve(Id, {stream, 0}) of
         ok ->
             {reply(Pending, {ok, barrel_quic_guest_streams:term(Id)}, Outgoing),
              barrel_quic_guest_streams:handle_event(Id, Stop, barrel_quic_guest_streams:add(Id, Owner, Streams))};
@@ -99,9 +117,11 @@ handle_answer(_Id, {ok, Length}, #pending{request = #request{kind = call, max_si
     abandon(Pending, {too_large, MaxSize}, Outgoing);
 handle_answer(Id, {ok, Length}, #pending{request = #request{kind = call}} = Pending, _Link, Outgoing) ->
     case barrel_quic_guest_port:reserve(Id, Length) of
-        ok -> barrel_quic_guest_port:command(Id, {read, Length}), Outgoing;
-        no_room -> abandon(Pending, no_room, Outgoing);
-        closed -> Outgoing
+        no_room ->
+            abandon(Pending, no_room, Outgoing);
+        _ReservedOrClosed ->
+            barrel_quic_guest_port:command(Id, {read, Length}),
+            store(Pending#pending{is_answered = true}, Outgoing)
     end;
 handle_answer(Id, Answer, #pending{sent_at = Start} = Pending, Link, Outgoing) ->
     barrel_quic_guest_port:command(Id, conclude),
@@ -110,19 +130,14 @@ handle_answer(Id, Answer, #pending{sent_at = Start} = Pending, Link, Outgoing) -
         Refusal -> reply(Pending, {error, {answer, Refusal}}, Outgoing)
     end.
 
-send(#pending{caller = {Handle, Pid, _}, destination = Port, request = Request} = Pending) when is_port(Port) ->
+send(#pending{destination = Port, request = #request{kind = link}} = Pending, Outgoing) when is_port(Port) ->
+    reply(Pending, {ok, linked}, Outgoing);
+send(#pending{caller = {Handle, _, _}, destination = Port, request = Request} = Pending, Outgoing) when is_port(Port) ->
     SentAt = case Request of #request{kind = ping} -> erlang:monotonic_time(microsecond); _ -> 0 end,
-    barrel_quic_guest_port:command({Port, Handle}, {open, with_lane(Request, Pid)}),
-    Pending#pending{request = Request#request{body = <<>>}, sent_at = SentAt};
-send(WaitingForDial) ->
-    WaitingForDial.
-
-%% Each sending process has a lane of its own. The salt tells it from the same pid in another VM that shares our key.
-with_lane(#request{kind = send} = Request, Sender) ->
-    <<Lane:8/binary, _/binary>> = erlang:md5(term_to_binary({barrel_quic_guest_table:get(salt), pid_to_list(Sender)})),
-    Request#request{lane = Lane};
-with_lane(Request, _Sender) ->
-    Request.
+    barrel_quic_guest_port:command({Port, Handle}, {open, Request}),
+    store(Pending#pending{request = Request#request{body = <<>>}, sent_at = SentAt}, Outgoing);
+send(WaitingForDial, Outgoing) ->
+    store(WaitingForDial, Outgoing).
 
 pending_on(Destination, #outgoing{pending = All}) ->
     lists:sort([Pending || #pending{destination = Own} = Pending <- maps:values(All), Own =:= Destination]).

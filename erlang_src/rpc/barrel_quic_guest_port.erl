@@ -2,7 +2,7 @@
 %% same numbers, and native/transport/src/guest/interface.rs describes each command and event.
 -module(barrel_quic_guest_port).
 
--export([attach/1, path/1, event/3, command/2, reserve/2, idle/1]).
+-export([attach/1, path/1, event/3, command/2, reserve/2, idle/1, mark_drained/1]).
 
 -export_type([event/0]).
 
@@ -13,7 +13,7 @@
                  | {release, barrel_quic_guest_wire:status()} | conclude.
 -type event() :: {request, #request{} | error} | {answer, barrel_quic_guest_wire:answer()} | {body | data, binary()}
                | {broken | stopped, barrel_quic_guest_wire:status()} | finished | written | rights_changed
-               | {closed, Reason :: atom(), Detail :: binary()} | none.
+               | {not_sent, ending | clogged} | {closed, Reason :: atom(), Detail :: binary()} | none.
 
 %% The room that a byte stream starts with: the peer's first credit, our largest write, and what may still be queued
 %% of the write before that.
@@ -54,6 +54,8 @@ event(_Id, 5, Code) -> {broken, barrel_quic_guest_wire:status(Code)};
 event(_Id, 6, Code) -> {stopped, barrel_quic_guest_wire:status(Code)};
 event(_Id, 7, _) -> written;
 event(_Id, 9, _) -> rights_changed;
+event(_Id, 13, 0) -> {not_sent, ending};
+event(_Id, 13, 1) -> {not_sent, clogged};
 %% The reason may become an atom, because it comes from our own table of refusals and not from the peer. A space and the
 %% detail follow the reason, except from the library of 0.2.0.
 event(_Id, 10, <<Text/binary>>) ->
@@ -62,7 +64,11 @@ event(_Id, 10, <<Text/binary>>) ->
 event(_Id, 10, _NoMemoryForTheReason) -> {closed, closed, <<>>};
 event(Id, Kind, _) -> barrel_quic_guest_compat:handle_event(Id, Kind), none.
 
+%% The commands for a cast go to the process of its batch, which stands in for the cast's stream.
 -spec command(id(), command()) -> ok.
+command({_Port, {cast, Batch, _Handle}}, Command) ->
+    Batch ! {cast, Command},
+    ok;
 command(Id, {open, #request{kind = Kind, max_size = MaxSize} = Request}) ->
     MaxSmallResult = case Kind of call -> min(MaxSize, ?SMALL_BODY); _ -> 0 end,
     send(Id, 1, MaxSmallResult, barrel_quic_guest_wire:encode_request(Request));
@@ -83,20 +89,27 @@ command(Id, {release, Status}) ->
 command(Id, conclude) -> send(Id, 9, 0, []).
 
 %% Sets how many bytes of the budget a request holds until it ends. Any process may call this function.
--spec reserve(id(), non_neg_integer() | stream) -> ok | no_room | closed.
+%% `{stream, Extra}' asks for the buffers of a byte stream, and for that many more bytes.
+-spec reserve(id(), Bytes | {stream, Bytes}) -> ok | no_room | closed when Bytes :: non_neg_integer().
+reserve({Port, {cast, _Batch, Handle}}, Bytes) ->
+    reserve({Port, Handle}, ?MAX_BATCH + Bytes);
 reserve({Port, Handle} = Id, Room) ->
-    Bytes = case Room of stream -> ?STREAM_BUFFERS; _ -> Room end,
+    Bytes = case Room of {stream, Extra} -> ?STREAM_BUFFERS + Extra; _ -> Room end,
     Request = <<Handle:64, Bytes:64>>,
     case barrel_quic_guest_compat:is_needed() orelse barrel_quic_port:control(Port, ?RESERVE, Request) of
         {ok, <<1>>} -> ok;
         {ok, <<0>>} -> no_room;
         {error, closed} -> closed;
-        true -> barrel_quic_guest_compat:reserve(Id, Room =:= stream, Bytes)
+        true -> barrel_quic_guest_compat:reserve(Id, is_tuple(Room), Bytes)
     end.
 
 %% Tells the port that its owner has no more commands for now, so that the port sends what it has gathered.
 -spec idle(port()) -> ok.
 idle(Port) -> Port ! {self(), {command, <<11>>}}, ok.
+
+%% Tells the port that its owner has answered every request that it will ever take. The library of 0.2.0 ignores this.
+-spec mark_drained(port()) -> ok.
+mark_drained(Port) -> Port ! {self(), {command, <<12>>}}, ok.
 
 %% A message, unlike `port_command/2', does not suspend the owner while another scheduler runs the port.
 send({Port, Handle}, Kind, Number, Bytes) ->

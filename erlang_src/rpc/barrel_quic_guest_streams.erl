@@ -3,7 +3,7 @@
 -module(barrel_quic_guest_streams).
 
 -export([request/3]).
--export([term/1, add/3, handle_request/4, handle_event/3, forbid/2, link_closed/4]).
+-export([term/1, add/3, handle_request/4, handle_event/3, forbid/2, link_closed/4, is_using/2]).
 
 -export_type([stream/0, streams/0]).
 
@@ -18,12 +18,21 @@
                  input = open :: open | eof | {error, term()},
                  output = open :: open | {error, term()},
                  %% The processes that wait to send or to finish. The port is working on the first of these writes.
-                 writes = [] :: [{from(), {send, [binary()]} | finish}]}).
+                 writes = [] :: [{from(), {send, [binary()]} | finish}],
+                 %% `paused' follows the one message of `once'. Unlike `false', it keeps an error behind unread bytes.
+                 active = false :: false | once | true | paused,
+                 %% The last message about the stream's end that the owner has been sent.
+                 told = nothing :: nothing | eof | error,
+                 %% An incoming stream is in its grace period from when it ends until it counts against no limit.
+                 stage = live :: live | grace | over}).
+
+%% For this many milliseconds after its stream has ended, a handler still counts against its key's limits.
+-define(GRACE, 5000).
 
 -opaque stream() :: {barrel_quic_stream, pid(), id()}.
 -type streams() :: #{id() => #stream{}}.
 
--spec request(stream() | term(), term(), timeout()) -> ok | {ok, binary()} | eof | barrel_quic:error().
+-spec request(stream() | term(), term(), timeout()) -> ok | {ok, binary() | atom()} | eof | barrel_quic:error().
 request({barrel_quic_stream, Pid, Id}, Request, Timeout) when is_pid(Pid), node(Pid) =:= node() ->
     case barrel_quic_guest:call(Pid, {stream, Id}, Request, Timeout) of
         no_process -> barrel_quic_rpc_error:of_stream(closed);
@@ -47,20 +56,25 @@ add(Id, Owner, Streams) ->
 handle_request(Id, From, Request, Streams) when is_map_key(Id, Streams) ->
     case on_request(Id, {From, Request}, map_get(Id, Streams)) of
         closed -> maps:remove(Id, Streams);
-        Changed -> Streams#{Id := Changed}
+        Changed -> Streams#{Id := follow_up(Id, Changed)}
     end;
 handle_request(_Id, _From, Outdated, Streams) when Outdated =:= timed_out; element(1, Outdated) =:= down -> Streams;
 handle_request(_Id, From, _Request, Streams) -> reply(From, {error, closed}), Streams.
 
--spec handle_event(id(), barrel_quic_guest_port:event(), streams()) -> streams().
-handle_event(Id, Event, Streams) ->
-    Streams#{Id := on_event(Id, Event, map_get(Id, Streams))}.
+-spec handle_event(id(), barrel_quic_guest_port:event() | grace_over, streams()) -> streams().
+handle_event(Id, Event, Streams) when is_map_key(Id, Streams) ->
+    Streams#{Id := follow_up(Id, on_event(Id, Event, map_get(Id, Streams)))};
+handle_event(_Id, _Event, Streams) ->
+    Streams.
+
+-spec is_using(port(), streams()) -> boolean().
+is_using(Port, Streams) -> lists:keymember(Port, 1, maps:keys(Streams)).
 
 %% Breaks a stream to which the guest has lost its right, and drops the bytes that have not been read.
 -spec forbid(id(), streams()) -> streams().
 forbid(Id, Streams) when is_map_key(Id, Streams) ->
     barrel_quic_guest_port:command(Id, {release, no_such_name}),
-    Streams#{Id := break(Id, {broken, no_such_name}, drop_input(map_get(Id, Streams)))};
+    Streams#{Id := follow_up(Id, break(Id, {broken, no_such_name}, drop_input(map_get(Id, Streams))))};
 forbid(_Id, Streams) ->
     Streams.
 
@@ -68,15 +82,26 @@ forbid(_Id, Streams) ->
 -spec link_closed(port(), barrel_quic_rpc_error:lost(), Forbidden :: [id()], streams()) -> streams().
 link_closed(Port, Lost, Forbidden, Streams) ->
     Dropped = maps:map(fun(_Id, Stream) -> drop_input(Stream) end, maps:with(Forbidden, Streams)),
-    maps:map(fun({Own, _} = Id, Stream) when Own =:= Port -> break(Id, Lost, Stream);
+    maps:map(fun({Own, _} = Id, Stream) when Own =:= Port -> follow_up(Id, break(Id, Lost, Stream));
                 (_Id, OnOtherLink) -> OnOtherLink
              end, maps:merge(Streams, Dropped)).
 
-on_request(Id, {From, recv}, #stream{reader = Reader} = Stream) ->
-    case Reader =/= none andalso is_process_alive(element(1, Reader)) of
+on_request(_Id, {From, recv}, #stream{active = Active} = Stream) when Active =:= once; Active =:= true ->
+    reply(From, {error, active}),
+    Stream;
+on_request(Id, {From, recv}, Stream) ->
+    case has_reader(Stream) of
         true -> reply(From, {error, busy}), Stream;
         false -> serve_reader(Id, Stream#stream{reader = From})
     end;
+on_request(_Id, {From, {active, Active}}, #stream{active = Before} = Stream) ->
+    case has_reader(Stream) andalso Active =/= false of
+        true -> reply(From, {error, busy}), Stream;
+        false -> reply(From, ok), set_active(Active, Before, Stream)
+    end;
+on_request(_Id, {{Owner, _} = From, pause}, #stream{owner = Owner, active = Active} = Stream) ->
+    reply(From, {ok, Active}),
+    Stream#stream{active = paused};
 on_request(_Id, {Reader, timed_out}, #stream{reader = Reader} = Stream) ->
     reply(Reader, {error, timeout}),
     Stream#stream{reader = none};
@@ -92,17 +117,25 @@ on_request(Id, {{Pid, _} = From, Request}, #stream{owner = Owner} = Stream)
   when Request =:= close; Request =:= handler_returned, Pid =:= Owner ->
     reply(From, ok),
     close(Id, ok, Stream);
-on_request(Id, {{Owner, _} = From, {new_owner, Next}}, #stream{owner = Owner, monitor = Monitor} = Stream) ->
+on_request(Id, {{Owner, _} = From, {new_owner, Next, Active}}, #stream{owner = Owner, monitor = Monitor} = Stream) ->
     demonitor(Monitor),
     reply(From, ok),
-    Stream#stream{owner = Next, monitor = monitor_owner(Id, Next)};
+    Stream#stream{owner = Next, active = Active, monitor = monitor_owner(Id, Next)};
 on_request(Id, {{_, Monitor}, {down, Reason}}, #stream{monitor = Monitor} = Stream) ->
     close(Id, case Reason of normal -> ok; _ -> failed end, Stream);
-on_request(_Id, {From, ForOwner}, Stream) when ForOwner =:= handler_returned; element(1, ForOwner) =:= new_owner ->
+on_request(_Id, {From, ForOwner}, Stream) when ForOwner =:= handler_returned; ForOwner =:= pause ->
     reply(From, {error, not_owner}),
     Stream;
 on_request(_Id, _Outdated, Stream) ->
     Stream.
+
+has_reader(#stream{reader = Reader}) -> Reader =/= none andalso is_process_alive(element(1, Reader)).
+
+%% An owner that was told of an error in passive mode is told again in active mode, after the bytes that are unread.
+set_active(Active, false, #stream{told = error} = Stream) when Active =/= false ->
+    Stream#stream{active = Active, told = nothing};
+set_active(Active, _Before, Stream) ->
+    Stream#stream{active = Active}.
 
 on_event(Id, {data, Bytes}, #stream{input = open, unread = Unread} = Stream) ->
     serve_reader(Id, Stream#stream{unread = barrel_quic_guest_compat:enqueue(Bytes, Unread)});
@@ -115,8 +148,73 @@ on_event(Id, {stopped, Status}, #stream{output = open} = Stream) ->
 on_event(Id, written, #stream{writes = [{From, _} | Rest]} = Stream) ->
     reply(From, ok),
     serve_writers(Id, Stream#stream{writes = Rest});
+on_event(Id, grace_over, Stream) ->
+    give_room_back(Id, Stream),
+    Stream#stream{stage = over};
 on_event(_Id, _Other, Stream) ->
     Stream.
+
+%% A stream on which nothing more can arrive or be sent needs room only for its unread bytes.
+give_room_back(_Id, #stream{input = Input, output = Output}) when Input =:= open; Output =:= open ->
+    ok;
+give_room_back(Id, #stream{unread = Unread, output = Output}) ->
+    case iolist_size(queue:to_list(Unread)) of
+        0 -> barrel_quic_guest_port:command(Id, {release, ok});
+        _ when Output =:= {error, finished} -> ok;
+        Size -> _ = barrel_quic_guest_port:reserve(Id, Size), ok
+    end.
+
+%% Runs after each change to a stream. It sends the owner the messages that are due, and notices the stream's end.
+follow_up(Id, #stream{stage = live, input = Input, output = Output} = Stream) when Input =/= open; Output =/= open ->
+    case failure(Stream) =/= none orelse (Input =/= open andalso Output =/= open) of
+        true -> tell_owner(Id, start_grace(Id, Stream));
+        false -> tell_owner(Id, Stream)
+    end;
+follow_up(Id, Stream) ->
+    tell_owner(Id, Stream).
+
+start_grace({_Port, Handle} = Id, #stream{stage = live} = Stream) when Handle rem 2 =:= 1 ->
+    erlang:send_after(?GRACE, self(), {grace_over, Id}),
+    Stream#stream{stage = grace};
+start_grace(_Id, Stream) ->
+    Stream.
+
+%% In passive mode, only the owner of an incoming stream is told, and only of an error. If the peer has finished
+%% before it left, the message waits until all bytes have been read or the grace period is over. So a handler that is
+%% about to switch to active mode does not take a whole upload for a broken one.
+tell_owner(Id, #stream{active = false, stage = Stage, told = Told, input = Input, unread = Unread} = Stream)
+  when Stage =/= live, Told =/= error ->
+    case Stage =:= over orelse is_tuple(Input) orelse (Input =:= eof andalso queue:is_empty(Unread)) of
+        true -> tell_failure(Id, Stream);
+        false -> Stream
+    end;
+tell_owner(Id, #stream{active = Active, told = Told, input = Input, unread = Unread} = Stream)
+  when Active =:= once orelse Active =:= true, Told =/= error ->
+    case queue:out(Unread) of
+        {{value, Bytes}, Rest} ->
+            barrel_quic_guest_port:command(Id, {consumed, byte_size(Bytes)}),
+            tell_owner(Id, tell(Id, {data, Bytes}, Stream#stream{unread = Rest}));
+        {empty, _} when Input =:= open -> Stream;
+        {empty, _} when Input =:= eof, Told =:= nothing -> tell_owner(Id, tell(Id, eof, Stream#stream{told = eof}));
+        {empty, _} -> tell_failure(Id, Stream)
+    end;
+tell_owner(_Id, Stream) ->
+    Stream.
+
+tell_failure(Id, Stream) ->
+    case failure(Stream) of
+        none -> Stream;
+        Why -> tell(Id, barrel_quic_rpc_error:of_stream(Why), Stream#stream{told = error})
+    end.
+
+tell(Id, Message, #stream{owner = Owner, active = Active} = Stream) ->
+    Owner ! {barrel_quic_stream, term(Id), Message},
+    Stream#stream{active = case Active of once -> paused; _ -> Active end}.
+
+%% Returns why the peer or the link has ended a direction of the stream early, if that has happened.
+failure(#stream{input = {error, Why}}) -> Why;
+failure(#stream{output = {error, Why}}) when Why =/= finished -> Why;
+failure(#stream{}) -> none.
 
 %% A reader that has died gets no bytes, because the next reader would miss them.
 serve_reader(Id, #stream{reader = {Pid, _} = Reader, unread = Unread, input = Input} = Stream) ->
@@ -157,7 +255,7 @@ drop_input(Stream) ->
 
 close(Id, Status, #stream{monitor = Monitor} = Stream) ->
     demonitor(Monitor),
-    _ = break(Id, closed, drop_input(Stream)),
+    _ = break(Id, closed, drop_input(start_grace(Id, Stream))),
     barrel_quic_guest_port:command(Id, {release, Status}),
     closed.
 

@@ -5,7 +5,7 @@
 %% a peer that has a link, and `{dialled, Key}' for the addresses at which a key was last reached.
 -module(barrel_quic_guest_table).
 
--export([create/0, has_existed/0, get/1, put/2, remove/1, all/1, remove_process/3, count/1, counts/0]).
+-export([create/0, has_existed/0, get/1, has/1, put/2, remove/1, all/1, remove_process/3, count/1, counts/0]).
 
 -compile({no_auto_import, [get/1, put/2]}).
 
@@ -25,6 +25,11 @@ has_existed() -> persistent_term:get(?MODULE, unused) =/= unused.
 -spec get(term()) -> term() | undefined.
 get(Key) ->
     try ets:lookup_element(?MODULE, Key, 2) catch error:badarg -> undefined end.
+
+%% Unlike `get/1', this function is also fast when there is no such row.
+-spec has(term()) -> boolean().
+has(Key) ->
+    try ets:member(?MODULE, Key) catch error:badarg -> false end.
 
 -spec put(term(), term()) -> ok.
 put(Key, Value) ->

@@ -7,8 +7,8 @@
 -module(barrel_quic_guests).
 -behaviour(gen_server).
 
--export([expose/4, withdraw/2, listen/1, need_carrier/0, process/1, accept/1, load_library/0]).
--export([address/0, list/0, metrics/1]).
+-export([expose/4, withdraw/2, listen/1, start_draining/0, need_carrier/0, process/1, accept/1, load_library/0]).
+-export([address/0, list/0, metrics/1, salt/0]).
 -export([start_link/0, init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -include("barrel_quic_guest.hrl").
@@ -56,10 +56,13 @@ withdrawn(_Type, _Name, Outcome) ->
 -spec listen(inet:port_number()) -> {ok, inet:port_number()} | barrel_quic:error().
 listen(Port) -> call({listen, Port}).
 
+-spec start_draining() -> ok | barrel_quic:error().
+start_draining() -> call(start_draining).
+
 -spec need_carrier() -> ok | barrel_quic:error().
 need_carrier() -> call(need_carrier).
 
-%% Returns the process of a key, or of a role at an address, and starts one if there is none.
+%% Returns the process of a key, of a role at an address, or of the casts to a peer, and starts one if there is none.
 -spec process(term()) -> {ok, pid()} | barrel_quic:error().
 process(Key) -> call({process, Key}).
 
@@ -103,6 +106,14 @@ describe({Id, {_KeyProcess, Port}}) ->
         _HasEnded -> false
     end.
 
+%% Returns random bytes that stay the same for as long as the server runs, and starts the server if need be.
+-spec salt() -> binary() | barrel_quic:error().
+salt() ->
+    case barrel_quic_guest_table:get(salt) of
+        undefined -> call(salt);
+        Salt -> Salt
+    end.
+
 %% Completes the metrics of guests that the native library has given.
 -spec metrics(#{atom() => term()}) -> #{atom() => term()}.
 metrics(#{buffered_bytes := _} = Native) -> Native#{requests => barrel_quic_guest_table:counts()};
@@ -126,7 +137,7 @@ call(Request, Retries) ->
 
 %% The supervisor is temporary: `kernel_safe_sup' allows so few restarts that a permanent child could end the VM.
 start() ->
-    Server = #{id => ?MODULE, start => {?MODULE, start_link, []}},
+    Server = #{id => ?MODULE, start => {?MODULE, start_link, []}, shutdown => infinity},
     Supervisor = #{id => ?SUPERVISOR, restart => temporary, type => supervisor,
                    start => {supervisor, start_link, [{local, ?SUPERVISOR}, barrel_quic_sup, [Server]]}},
     try supervisor:start_child(kernel_safe_sup, Supervisor) of
@@ -158,6 +169,7 @@ init([]) ->
     ok = barrel_quic_nif:stop_standalone(),
     ok = barrel_quic_exposed:publish_roles(),
     ok = barrel_quic_guest_table:create(),
+    ok = barrel_quic_drain:init(),
     ok = barrel_quic_guest_table:put(salt, rand:bytes(16)),
     self() ! look,
     {ok, #state{port = persistent_term:get(?MODULE, none)}}.
@@ -165,15 +177,21 @@ init([]) ->
 -spec handle_call(term(), gen_server:from(), #state{}) -> {reply, term(), #state{}}.
 handle_call({expose, Type, Exposed}, _From, State) ->
     ok = barrel_quic_exposed:store(Type, Exposed),
+    ok = barrel_quic_drain:has_exposed(),
     {reply, barrel_quic_open_hub:check(), State};
 handle_call({withdraw, Type, Name}, _From, State) ->
     {reply, barrel_quic_exposed:remove(Type, Name), State};
+handle_call(start_draining, _From, State) ->
+    {reply, barrel_quic_drain:set_readiness(draining), State};
+handle_call(salt, _From, State) ->
+    {reply, barrel_quic_guest_table:get(salt), State};
 handle_call(need_carrier, _From, State) ->
     {reply, start_carrier(), State};
 handle_call({listen, Wanted}, _From, #state{port = none} = State) ->
     case ensure_open(Wanted) of
         {ok, Port} ->
             persistent_term:put(?MODULE, Port),
+            ok = barrel_quic_drain:resume(),
             barrel_quic_open_hub:check(),
             erlang:send_after(?CHECK_INTERVAL, self(), look),
             {reply, {ok, Port}, State#state{port = Port}};
@@ -181,6 +199,7 @@ handle_call({listen, Wanted}, _From, #state{port = none} = State) ->
             {reply, Error, State}
     end;
 handle_call({listen, Wanted}, _From, #state{port = Port} = State) when Wanted =:= Port; Wanted =:= 0 ->
+    ok = barrel_quic_drain:resume(),
     {reply, ensure_open(Port), State};
 handle_call({listen, _Other}, _From, #state{port = Port} = State) ->
     {reply, barrel_quic_error:new(already_listening, "this VM takes guests on port ~b already", [Port]), State};
@@ -218,6 +237,9 @@ handle_info(look, #state{port = Port, is_lost = WasLost} = State) when Port =/= 
             barrel_quic_log:warning(<<"guests cannot connect until this is fixed: ", Why/binary>>),
             {noreply, State#state{is_lost = true}}
     end;
+handle_info(check_boot, State) ->
+    ok = barrel_quic_drain:check_boot(),
+    {noreply, State};
 handle_info({'EXIT', Pid, Reason}, #state{keys = Keys} = State) when is_map_key(Pid, Keys) ->
     {Key, Rest} = maps:take(Pid, Keys),
     barrel_quic_guest_table:remove_process(Key, Pid, Reason),
@@ -229,11 +251,13 @@ handle_info(_Other, State) ->
     {noreply, State}.
 
 -spec terminate(term(), #state{}) -> ok.
-terminate(_Reason, _State) ->
+terminate(Reason, _State) ->
+    ok = barrel_quic_drain:terminate(Reason),
     ok = barrel_quic_nif:set_exposed_roles([]),
     barrel_quic_nif:stop_standalone().
 
 module({{role, _}, _Address}) -> barrel_quic_role_link;
+module({casts, _Peer}) -> barrel_quic_casts;
 module(_Key) -> barrel_quic_guest.
 
 %% Nothing needs opening if the port is open already, or is distribution's own port, which takes guests too.

@@ -2,7 +2,7 @@
 %% Each of these processes is linked to the process of the peer's key, and reports to it.
 -module(barrel_quic_handler).
 
--export([authorize/2, call/5, send/6, stream/3, log_failure/3]).
+-export([authorize/2, call/5, send/6, casts/4, stream/5, log_failure/3]).
 
 -export_type([report/0]).
 
@@ -30,8 +30,8 @@ authorize(#exposed{authorize = Authorize}, Caller) ->
 
 -spec call(pid(), id(), #exposed{}, caller(), binary()) -> ok.
 call(KeyProcess, Id, #exposed{max_size = MaxSize} = Exposed, Caller, Body) ->
-    case decode_arguments(Id, Body, MaxSize) of
-        {ok, Args} -> report(KeyProcess, encode_result(Id, run(Exposed, Caller, Args), MaxSize));
+    case decode_arguments(Id, Body, Exposed, call) of
+        {ok, Args} -> report(KeyProcess, encode_result(Id, run(Exposed, [Caller, Args]), MaxSize));
         Refused -> report(KeyProcess, Refused)
     end,
     %% The report has ended the request. Unlinking spares the key's process a message about this process's exit.
@@ -40,31 +40,73 @@ call(KeyProcess, Id, #exposed{max_size = MaxSize} = Exposed, Caller, Body) ->
 
 %% `Earlier' lists the handlers of the same sender's earlier sends, newest first. This handler runs after all of them.
 -spec send(pid(), id(), #exposed{}, caller(), binary(), [pid()]) -> ok.
-send(KeyProcess, Id, #exposed{max_size = MaxSize} = Exposed, Caller, Body, Earlier) ->
-    case decode_arguments(Id, Body, MaxSize) of
+send(KeyProcess, Id, Exposed, Caller, Body, Earlier) ->
+    case decode_arguments(Id, Body, Exposed, send) of
         {ok, Args} ->
             {Recent, Older} = lists:split(min(?MAX_QUEUED_SENDS, length(Earlier)), Earlier),
             lists:foreach(fun await_exit/1, Older),
             report(KeyProcess, accepted),
             lists:foreach(fun await_exit/1, Recent),
-            _ = run(Exposed, Caller, Args),
+            _ = run(Exposed, [Caller, Args]),
             ok;
+        Refused ->
+            report(KeyProcess, Refused)
+    end.
+
+%% Unpacks a batch of casts. Each cast goes to the key's process as a send, and so is checked and counted like any other
+%% request. The next cast follows when the handler has ended. The result is the number of casts that were handled, and
+%% then the answer that refused the next one, if any.
+-spec casts(pid(), id(), <<_:64>>, binary()) -> ok.
+casts(KeyProcess, {Port, Handle}, Lane, Batch) ->
+    Submit = fun(Name, Body) ->
+        Request = #request{kind = send, name = Name, body = Body, lane = Lane},
+        KeyProcess ! {cast, {Port, {cast, self(), Handle}}, Request},
+        await_cast()
+    end,
+    report(KeyProcess, {result, run_casts(Submit, <<>>, Batch, 0)}),
+    unlink(KeyProcess),
+    ok.
+
+run_casts(Submit, LastName, Batch, Count) ->
+    case barrel_quic_guest_wire:decode_cast(Batch, LastName) of
+        {Name, Body, Rest} ->
+            case Submit(Name, Body) of
+                handled -> run_casts(Submit, Name, Rest, Count + 1);
+                Refusal -> barrel_quic_guest_wire:encode_casts_result(Count, Refusal)
+            end;
+        done -> barrel_quic_guest_wire:encode_casts_result(Count, none);
+        error -> barrel_quic_guest_wire:encode_casts_result(Count, bad_request)
+    end.
+
+await_cast() ->
+    receive
+        {cast, {answer, Refusal, _Body}} -> Refusal;
+        {cast, {release, _Status}} -> handled;
+        {cast, _AcceptOrFinish} -> await_cast()
+    end.
+
+%% The handler starts only once the stream has been accepted, because until then a cancel kills this process.
+-spec stream(pid(), id(), #exposed{}, caller(), binary()) -> ok.
+stream(KeyProcess, Id, Exposed, Caller, Body) ->
+    case decode_arguments(Id, Body, Exposed, stream) of
+        {ok, Args} ->
+            report(KeyProcess, accepted),
+            receive {opened, Stream} -> run_stream(Exposed, Caller, Stream, Args) end;
         Refused ->
             report(KeyProcess, Refused)
     end.
 
 %% If a stream's handler returns an error, the stream is broken instead of finished. The error `closed' is not logged,
 %% because it only says that the peer or the link has ended the stream.
--spec stream(#exposed{}, caller(), barrel_quic_stream:stream()) -> ok.
-stream(Exposed, Caller, Stream) ->
-    case run(Exposed, Caller, Stream) of
+run_stream(#exposed{takes_args = TakesArgs} = Exposed, Caller, Stream, Args) ->
+    case run(Exposed, case TakesArgs of true -> [Caller, Stream, Args]; false -> [Caller, Stream] end) of
         {error, {closed, _}} -> ok;
         {error, _} = Error -> fail("it has returned ~0P", [Error, 20]);
         _ -> _ = barrel_quic_guest_streams:request(Stream, handler_returned, infinity), ok
     end.
 
 %% The count of a key's failures outlasts its links. Keys are hashed onto 4,096 counts, so the table stays bounded.
--spec log_failure(#exposed{}, caller(), {exit, term()} | {bad_result, barrel_quic_data:fault()}) -> ok.
+-spec log_failure(#exposed{}, caller(), {exit, term()} | {bad_result, barrel_quic_data:fault()} | lingers) -> ok.
 log_failure(#exposed{name = Name}, #{node_id := Id}, Failure) ->
     Period = erlang:monotonic_time(millisecond) div ?LOG_PERIOD,
     Row = {failures, erlang:phash2(Id, 4096)},
@@ -81,21 +123,32 @@ log(Name, Id, Failure, Suffix) ->
 
 describe({exit, {shutdown, {?MODULE, Text}}}) when is_binary(Text) -> Text;
 describe({exit, Reason}) -> text("its process has exited with ~0P", [Reason, 20]);
+describe(lingers) -> "it was killed, because too many of this key's handlers run on after their streams have ended";
 describe({bad_result, Fault}) -> element(2, element(2, barrel_quic_rpc_error:of_data("its result", Fault, <<>>))).
 
-decode_arguments(Id, Body, MaxSize) ->
-    case reserve_arguments(Id, Body, MaxSize) andalso barrel_quic_data:decode(Body, MaxSize) of
-        {ok, Args} -> {ok, Args};
-        {error, Fault} -> {refused, {bad_arguments, Fault}};
-        false -> {refused, overloaded}
+decode_arguments(Id, Body, #exposed{max_size = MaxSize, unknown_atoms = UnknownAtoms} = Exposed, Kind) ->
+    case reserve(Id, Kind, room_for_arguments(Body, Exposed)) of
+        ok when Kind =:= stream, Body =:= <<>> ->
+            {ok, undefined};
+        ok ->
+            case barrel_quic_data:decode(Body, MaxSize, UnknownAtoms) of
+                {ok, Args} -> {ok, Args};
+                {error, Fault} -> {refused, {bad_arguments, Fault}}
+            end;
+        _NoRoom ->
+            {refused, overloaded}
     end.
 
+reserve(Id, stream, Room) -> barrel_quic_guest_port:reserve(Id, {stream, Room});
+reserve(_Id, _Kind, 0) -> ok;
+reserve(Id, _Kind, Room) -> barrel_quic_guest_port:reserve(Id, Room).
+
 %% The decoded term needs room beside the body. A body with a fault needs none, because decoding it will fail too.
-reserve_arguments(Id, Body, MaxSize) ->
+room_for_arguments(Body, #exposed{max_size = MaxSize, unknown_atoms = UnknownAtoms}) ->
     Held = case byte_size(Body) of Length when Length > ?SMALL_BODY -> Length; _ -> 0 end,
-    case byte_size(Body) > ?TINY_BODY andalso barrel_quic_data:measure(Body, MaxSize) of
-        {ok, Size} when Size > ?SMALL_BODY -> barrel_quic_guest_port:reserve(Id, Held + Size) =:= ok;
-        _ -> true
+    case byte_size(Body) > ?TINY_BODY andalso barrel_quic_data:measure(Body, MaxSize, UnknownAtoms) of
+        {ok, Size} when Size > ?SMALL_BODY -> Held + Size;
+        _ -> Held
     end.
 
 %% The offset of a fault is left out of the answer, because it would tell the caller about the result.
@@ -119,10 +172,10 @@ encode_with_room(Id, Result, Estimate, MaxSize) ->
         _ -> {error, {no_room, 0}}
     end.
 
-run(#exposed{handler = {Module, Function, Extra}}, Caller, ArgsOrStream) ->
-    apply_guarded(fun erlang:apply/3, [Module, Function, [Caller, ArgsOrStream | Extra]]);
-run(#exposed{handler = Fun}, Caller, ArgsOrStream) ->
-    apply_guarded(Fun, [Caller, ArgsOrStream]).
+run(#exposed{handler = {Module, Function, Extra}}, Arguments) ->
+    apply_guarded(fun erlang:apply/3, [Module, Function, Arguments ++ Extra]);
+run(#exposed{handler = Fun}, Arguments) ->
+    apply_guarded(Fun, Arguments).
 
 %% Turns an exception into an exit with a short text, because the VM's own crash report would log the peer's arguments.
 apply_guarded(Fun, Arguments) ->

@@ -4,7 +4,7 @@
 -module(barrel_quic_role_link).
 -behaviour(gen_server).
 
--export([find/3, start_link/1]).
+-export([find/3, disconnect/2, start_link/1]).
 -export([init/1, handle_continue/2, handle_call/3, handle_cast/2, handle_info/2]).
 
 -include("barrel_quic_guest.hrl").
@@ -15,9 +15,29 @@
 %% Returns the link to the host with this role at this address, and first dials one if there is none.
 -spec find(term(), term(), timeout()) -> {ok, link()} | barrel_quic:error().
 find(Role, Address, Timeout) ->
+    case check(Role, Address) of
+        {ok, RoleAt} -> ask(RoleAt, Timeout, 1);
+        Error -> Error
+    end.
+
+%% A dial that is in progress is awaited, so that its link does not come up just after this call.
+-spec disconnect(term(), term()) -> ok | barrel_quic:error().
+disconnect(Role, Address) ->
+    case check(Role, Address) of
+        {ok, RoleAt} ->
+            try gen_server:call(barrel_quic_guest_table:get({process, RoleAt}), find, infinity) of
+                {ok, {Key, Id}} -> barrel_quic_guest:disconnect(Key, Id)
+            catch
+                exit:_NoLink -> ok
+            end;
+        Error ->
+            Error
+    end.
+
+check(Role, Address) ->
     case {barrel_quic_rpc_options:role(Role), barrel_quic_args:address(Address)} of
         {error, _} -> barrel_quic_error:new(bad_peer, "a role is an atom or a text; got ~tP", [Role, 10]);
-        {Text, {ok, Checked}} -> ask({{role, Text}, Checked}, Timeout, 1);
+        {Text, {ok, Checked}} -> {ok, {{role, Text}, Checked}};
         {_, Error} -> Error
     end.
 
@@ -43,7 +63,7 @@ init(RoleAt) -> {ok, none, {continue, RoleAt}}.
 %% The callers that wait for a failed dial get its error as this process's exit reason.
 -spec handle_continue(role_at(), none) -> {noreply, link()} | {stop, normal | {shutdown, term()}, none}.
 handle_continue({Role, Address}, none) ->
-    case barrel_quic_nif_compat:since(3, fun() -> barrel_quic_guest:dial(Role, [Address]) end) of
+    case barrel_quic_nif_compat:since(3, fun() -> barrel_quic_guest_dial:dial(Role, [Address]) end) of
         {ok, Id} -> hand_over(barrel_quic_nif:guest_link(Id));
         {error, _} = Error -> {stop, {shutdown, Error}, none}
     end.
@@ -57,12 +77,13 @@ hand_over(#{id := Id, key := #{public_key := Key}} = Link) ->
 hand_over(undefined) ->
     {stop, normal, none}.
 
-%% The guest table is checked, because the port's `DOWN' arrives a little after the link has ended.
+%% The guest table is checked, because the port's `DOWN' arrives a little after the link has ended, and because
+%% a link that has been retired stays open for a while.
 -spec handle_call(find, gen_server:from(), link()) -> {reply, {ok, link()}, link()} | {stop, normal, link()}.
 handle_call(find, _From, {_Key, Id} = Link) ->
-    case barrel_quic_guest_table:get({port, Id}) of
-        undefined -> {stop, normal, Link};
-        _ -> {reply, {ok, Link}, Link}
+    case barrel_quic_guest_table:has({port, Id}) andalso not barrel_quic_guest_table:has({retired, Id}) of
+        true -> {reply, {ok, Link}, Link};
+        false -> {stop, normal, Link}
     end.
 
 -spec handle_cast(term(), link()) -> {noreply, link()}.

@@ -2,11 +2,13 @@
 %% The result of the search is cached in the guest table for as long as that key's process lives.
 -module(barrel_quic_route).
 
--export([request/3]).
+-export([request/3, disconnect/1, deadline/1, time_left/1]).
 %% Other nodes of the cluster call this function, and those of 0.2.0 do too.
 -export([meet/3]).
 
 -include("barrel_quic_guest.hrl").
+
+-export_type([deadline/0]).
 
 -type deadline() :: integer() | infinity.
 
@@ -27,6 +29,23 @@ request(Peer, Request, Timeout) ->
     case send_cached(Peer, barrel_quic_guest_table:get({route, Peer}), Request, Deadline) of
         no_link -> resolve_and_send(Peer, Request, Deadline);
         Outcome -> Outcome
+    end.
+
+%% Ends the links that a `Peer' stands for, and dials nothing. A key stands for all of its links, at any address.
+-spec disconnect(term()) -> ok | barrel_quic:error().
+disconnect(#{key := <<_:256>> = Key, link := Link}) when is_integer(Link) ->
+    barrel_quic_guest:disconnect(Key, Link);
+disconnect(Node) when is_atom(Node) ->
+    case barrel_quic_guests:load_library() =:= ok andalso barrel_quic_peers:find(Node) of
+        {ok, #{keys := Keys}} -> lists:foreach(fun(Key) -> barrel_quic_guest:disconnect(Key, all) end, Keys);
+        _ -> unreachable("there is no dist link to ~ts, so its key is not known", [Node])
+    end;
+disconnect({{role, Role}, {_, _} = Address}) ->
+    barrel_quic_role_link:disconnect(Role, Address);
+disconnect(Peer) ->
+    case resolve(Peer, infinity) of
+        {ok, #target{key = Key}} -> barrel_quic_guest:disconnect(Key, all);
+        Error -> Error
     end.
 
 %% A member that has rotated its key gives `key_mismatch' on its cached route. The route is then resolved again.
@@ -118,7 +137,7 @@ resolve(Node, Deadline) when is_atom(Node) ->
     resolve_member(Node, Deadline);
 resolve({{role, Role}, {_, _} = Address}, Deadline) ->
     case barrel_quic_role_link:find(Role, Address, time_left(Deadline)) of
-        {ok, {Key, Link}} -> {ok, #target{key = Key, route = {link, Link}}};
+        {ok, {Key, Link}} -> {ok, #target{key = Key, route = {live, Link}}};
         Error -> Error
     end;
 resolve({Key, {_, _} = Address}, _Deadline) ->
@@ -180,7 +199,7 @@ resolve_member(Node, Deadline) ->
 
 find_link({ok, Digest}, DistPort) ->
     case [Link || #{digest := Own} = Link <- barrel_quic_nif:guest_links(), Own =:= Digest] of
-        [#{id := Id, key := #{public_key := Key}}] -> {ok, #target{key = Key, route = {link, Id}, valid = DistPort}};
+        [#{id := Id, key := #{public_key := Key}}] -> {ok, #target{key = Key, route = {live, Id}, valid = DistPort}};
         [] -> link_lost()
     end;
 find_link(Error, _DistPort) ->
@@ -231,6 +250,7 @@ why_not_linked(Node) ->
 deadline(infinity) -> infinity;
 deadline(Timeout) -> erlang:monotonic_time(millisecond) + Timeout.
 
+-spec time_left(deadline()) -> timeout().
 time_left(infinity) -> infinity;
 time_left(Deadline) -> max(0, Deadline - erlang:monotonic_time(millisecond)).
 

@@ -22,6 +22,10 @@ of_request({answer, {bad_result, Fault}}, _Request) ->
     of_data("the result", Fault, <<>>);
 of_request({answer, overloaded}, #request{name = Name}) ->
     new(overloaded, "the peer has as much in progress for this node as it allows, and has not run ~s", [Name]);
+of_request({answer, unavailable}, _Request) ->
+    new(unavailable, "the peer is starting, draining or stopping, and has not taken the request. Try again", []);
+of_request({answer, bad_request}, #request{kind = stream, name = Name}) ->
+    new(bad_option, "the peer's stream ~s takes no args, or the peer runs barrel_quic 0.2.0", [Name]);
 of_request({answer, _Failed}, #request{name = Name}) ->
     new(failed, "the peer's handler ~s has failed; its log says why", [Name]);
 of_request({too_large, Limit}, _Request) ->
@@ -36,6 +40,8 @@ of_request(timeout, #request{kind = ping}) ->
     new(timeout, "no answer came in time", []);
 of_request(timeout, _Request) ->
     new(timeout, "no answer came in time. If the handler had begun, it is cancelled", []);
+of_request(behind_casts, _Request) ->
+    new(timeout, "this process's earlier casts to the peer were not delivered in time, and nothing was sent", []);
 of_request(dialling, _Request) ->
     new(unreachable, "no link came up in time, and nothing was sent. "
                      "The host may be down, or a firewall may block its port", []);
@@ -58,6 +64,7 @@ of_stream(closed) -> new(closed, "the stream has been closed, or its owner has e
 of_stream(finished) -> new(closed, "this side of the stream has been finished", []);
 of_stream(timeout) -> new(timeout, "no bytes came in time; the stream is still open", []);
 of_stream(busy) -> new(busy, "another process is waiting in recv/2", []);
+of_stream(active) -> new(busy, "the stream is in active mode, so its bytes go to its owner as messages", []);
 of_stream(not_owner) -> new(not_owner, "only the stream's owner can hand it on", []);
 of_stream(bad_stream) -> new(bad_stream, "that is not a stream of this VM", []).
 
@@ -89,6 +96,7 @@ format(no_such_name) -> "The peer does not expose that name, or not to this node
 format(too_large) -> "The arguments or the result are over a limit on size or depth.";
 format(not_data) -> "Only numbers, binaries, lists, tuples, maps and atoms that exist at the other end can cross.";
 format(overloaded) -> "The peer has as much in progress for this node as it allows. Try again later.";
+format(unavailable) -> "The peer is starting, draining or stopping. Nothing has run, so it is safe to try again.";
 format(timeout) -> "Nothing came in time.";
 format(failed) -> "The peer's handler has failed. Its log says why.";
 format(closed) -> "The link or the stream has ended.";
@@ -109,7 +117,9 @@ cause({too_deep, _}, _) -> "terms lie over 128 deep";
 cause({large_integer, _}, _) -> "there is an integer of over 1,024 bytes";
 cause({large_map, _}, _) -> "there is a map of over 16,384 keys";
 cause({large_term, _}, _) -> "the term would take too much memory for its max_size";
-cause({colliding_keys, _}, _) -> "a map has keys that OTP 25 cannot tell apart, or lies within over 8 keys";
+cause({colliding_keys, _}, _) ->
+    "a map has keys that are equal once unknown atoms are binaries, or that OTP 25 cannot tell apart, "
+    "or it lies within over 8 keys";
 cause({malformed, _}, _) -> "the bytes are not one whole term".
 
 %% Shows the atom at an offset. The tags are the four for atoms in Erlang's external term format.
@@ -137,7 +147,7 @@ of_lost({lost, quic_failed, <<_, _/binary>> = Detail}, More) ->
     new(closed, "the link was ended: quic_failed. ~ts~s Detail: ~ts",
         [barrel_quic_nif:guest_advice(<<"quic_failed">>), More, Detail]);
 of_lost({lost, Reason, _Detail}, More) ->
-    case lists:member(Reason, [closed, unreachable, connection_refused]) of
+    case lists:member(Reason, [closed, unavailable, unreachable, connection_refused]) of
         true -> new(closed, "the link was lost.~s", [More]);
         false -> new(kind_of_refusal(Reason, closed), "the link was ended: ~s. ~ts~s",
                      [Reason, barrel_quic_nif:guest_advice(atom_to_binary(Reason)), More])
@@ -149,4 +159,5 @@ kind_of_refusal(Reason, _Default) when Reason =:= not_admitted; Reason =:= revok
                                        Reason =:= no_common_version; Reason =:= not_allowed -> not_admitted;
 kind_of_refusal(Reason, _Default) when Reason =:= overloaded; Reason =:= too_many_guests;
                                        Reason =:= system_limit -> overloaded;
+kind_of_refusal(unavailable, _Default) -> unavailable;
 kind_of_refusal(_Reason, Default) -> Default.

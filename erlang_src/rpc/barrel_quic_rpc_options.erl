@@ -1,7 +1,7 @@
 %% Checks the names, options and timeouts that are given to `barrel_quic_rpc' and `barrel_quic_stream'.
 -module(barrel_quic_rpc_options).
 
--export([name/1, timeout/1, limits/2, exposed/4, role/1]).
+-export([name/1, timeout/1, limits/2, checked/2, exposed/4, role/1]).
 
 -include("barrel_quic_guest.hrl").
 
@@ -34,16 +34,17 @@ limits(Timeout, Defaults) ->
 
 -spec exposed(barrel_quic_exposed:type(), term(), term(), term()) -> {ok, #exposed{}} | barrel_quic:error().
 exposed(Type, Name, Handler, Options) ->
-    Defaults = case Type of
-                   handler -> #{max_concurrent => ?MAX_REQUESTS, max_size => ?DEFAULT_MAX_SIZE};
-                   stream -> #{max_concurrent => ?MAX_STREAMS}
-               end,
-    case {name(Name), handler(Handler), checked(Options, Defaults#{roles => [], authorize => undefined})} of
-        {{ok, Text}, ok, {ok, #{roles := Roles, authorize := Authorize, max_concurrent := Max} = Checked}} ->
-            warn_of_excess(Text, Max, map_get(max_concurrent, Defaults)),
-            {ok, #exposed{name = Text, handler = Handler, roles = lists:map(fun role/1, Roles), authorize = Authorize,
-                          max_size = maps:get(max_size, Checked, ?DEFAULT_MAX_SIZE), max_concurrent = Max}};
-        {{ok, _}, ok, Error} -> Error;
+    Limit = case Type of handler -> ?MAX_REQUESTS; stream -> ?MAX_STREAMS end,
+    Defaults = #{roles => [], authorize => undefined, max_concurrent => Limit, max_size => ?DEFAULT_MAX_SIZE,
+                 unknown_atoms => error},
+    case {name(Name), handler(Type, Handler), checked(Options, Defaults)} of
+        {{ok, Text}, {ok, Arity}, {ok, #{roles := Roles, authorize := Authorize, max_concurrent := Max,
+                                         max_size := MaxSize, unknown_atoms := UnknownAtoms}}} ->
+            warn_of_excess(Text, Max, Limit),
+            {ok, #exposed{name = Text, handler = Handler, takes_args = Arity =:= 3, unknown_atoms = UnknownAtoms,
+                          roles = lists:map(fun role/1, Roles), authorize = Authorize, max_size = MaxSize,
+                          max_concurrent = Max}};
+        {{ok, _}, {ok, _}, Error} -> Error;
         {{ok, _}, Error, _} -> Error;
         {Error, _, _} -> Error
     end.
@@ -54,19 +55,26 @@ warn_of_excess(Name, Max, Limit) when Max > Limit ->
 warn_of_excess(_Name, _Max, _Limit) ->
     ok.
 
-handler(Fun) when is_function(Fun, 2) ->
-    ok;
-handler({Module, Function, Extra}) when is_atom(Module), is_atom(Function), length(Extra) >= 0 ->
+%% Returns how many parameters come before those of `{M, F, A}'. If a module exports both forms, the one without a
+%% stream's arguments is taken. The peer must not choose between the two, as the longer may be a helper.
+handler(_Type, Fun) when is_function(Fun, 2) ->
+    {ok, 2};
+handler(stream, Fun) when is_function(Fun, 3) ->
+    {ok, 3};
+handler(Type, {Module, Function, Extra}) when is_atom(Module), is_atom(Function), length(Extra) >= 0 ->
     _ = code:ensure_loaded(Module),
-    case erlang:function_exported(Module, Function, 2 + length(Extra)) of
-        true -> ok;
-        false -> barrel_quic_error:new(bad_handler, "there is no ~tp:~tp/~b, to which the caller and the arguments or "
-                                                    "the stream would go first", [Module, Function, 2 + length(Extra)])
+    Arities = case Type of handler -> [2]; stream -> [2, 3] end,
+    case [Arity || Arity <- Arities, erlang:function_exported(Module, Function, Arity + length(Extra))] of
+        [Arity | _] -> {ok, Arity};
+        [] -> barrel_quic_error:new(bad_handler, "there is no ~tp:~tp/~b, to which the caller and the arguments or "
+                                                 "the stream would go first", [Module, Function, 2 + length(Extra)])
     end;
-handler(Other) ->
-    barrel_quic_error:new(bad_handler, "a handler is a fun of two arguments, or {M, F, A}; got ~tP", [Other, 10]).
+handler(_Type, Other) ->
+    barrel_quic_error:new(bad_handler, "a handler is a fun of two arguments, or of three for a stream, or {M, F, A}; "
+                                       "got ~tP", [Other, 10]).
 
 %% Options may be a map or a keyword list. A list that gives an option twice is an error.
+-spec checked(term(), Defaults) -> {ok, Defaults} | barrel_quic:error() when Defaults :: #{atom() => term()}.
 checked(Options, Defaults) when length(Options) >= 0 ->
     try maps:from_list(Options) of
         Map when map_size(Map) =:= length(Options) -> checked(Map, Defaults);
@@ -92,12 +100,17 @@ not_options(Other) ->
     barrel_quic_error:new(bad_option, "the options are a map or a keyword list; got ~tP", [Other, 10]).
 
 is_valid(timeout, Timeout) -> timeout(Timeout) =:= ok;
+is_valid(args, _Term) -> true;
+is_valid(active, Active) -> Active =:= once orelse is_boolean(Active);
+is_valid(unknown_atoms, Mode) -> Mode =:= error orelse Mode =:= binary;
 is_valid(max_size, Size) -> is_integer(Size) andalso Size > 0 andalso Size =< ?LARGEST_MAX_SIZE;
 is_valid(max_concurrent, Max) -> is_integer(Max) andalso Max > 0;
 is_valid(authorize, Fun) -> is_function(Fun, 1);
 is_valid(roles, Roles) -> try lists:all(fun(Role) -> role(Role) =/= error end, Roles) catch error:_ -> false end.
 
 describe(timeout) -> "in milliseconds, or infinity";
+describe(active) -> "once, true or false";
+describe(unknown_atoms) -> "error or binary";
 describe(max_size) -> "a number of bytes up to 16 MiB";
 describe(max_concurrent) -> "a positive integer";
 describe(authorize) -> "a fun of one argument";

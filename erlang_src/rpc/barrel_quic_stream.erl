@@ -8,13 +8,14 @@
            "A stream lasts until it is closed or its owner ends. Its reader gets `eof` only if the other side has "
            "finished it; every other end is an error. Peers, rights and errors are those of `barrel_quic_rpc`.").
 
--export([expose/2, expose/3, withdraw/1, open/2, open/3, send/2, recv/2, finish/1, close/1, controlling_process/2,
-         format_error/1]).
+-export([expose/2, expose/3, withdraw/1, open/2, open/3, send/2, recv/2, finish/1, close/1, setopts/2,
+         controlling_process/2, format_error/1]).
 
 -export_type([handler/0, stream/0]).
 
 -type stream() :: barrel_quic_guest_streams:stream().
--type handler() :: fun((barrel_quic_rpc:caller(), stream()) -> term()) | {module(), atom(), [term()]}.
+-type handler() :: fun((barrel_quic_rpc:caller(), stream()) -> term())
+                 | fun((barrel_quic_rpc:caller(), stream(), Args :: term()) -> term()) | {module(), atom(), [term()]}.
 
 -define(TIMEOUT, 5000).
 %% The most bytes that go to the port in one write. The byte budget reserves room for this much for each stream.
@@ -25,9 +26,11 @@
 expose(Name, Handler) ->
     expose(Name, Handler, #{}).
 
-?DOC("Exposes a stream handler. The options are those of `barrel_quic_rpc:expose/3`, except `max_size`. The handler's "
-     "process owns the stream. When the handler returns and still owns the stream, the stream is finished and closed. "
-     "If the handler crashes or returns `{error, _}`, the peer gets `failed`.").
+?DOC("Exposes a stream handler, with the options of `barrel_quic_rpc:expose/3`. A handler with a third parameter gets "
+     "the `args` of `open/3` there, or `undefined`. The handler's process owns the stream. When the handler returns "
+     "and still owns the stream, the stream is finished and closed. If the handler crashes or returns `{error, _}`, "
+     "the peer gets `failed`. If the peer gives the stream up, the owner gets the message "
+     "`{barrel_quic_stream, Stream, {error, Reason}}`.").
 -spec expose(atom(), handler(), barrel_quic_rpc:options()) -> ok | barrel_quic:error().
 expose(Name, Handler, Options) ->
     barrel_quic_guests:expose(stream, Name, Handler, Options).
@@ -42,15 +45,16 @@ withdraw(Name) ->
 open(Peer, Name) ->
     open(Peer, Name, ?TIMEOUT).
 
-?DOC("Opens a stream to a peer's handler. The caller owns the stream. The timeout may be given in a map.").
--spec open(barrel_quic_rpc:peer(), atom(), timeout() | #{timeout => timeout()} | list()) ->
+?DOC("Opens a stream to a peer's handler. The caller owns the stream. The last argument is a timeout, or a map of "
+     "`timeout` and `args`, as in `open(Hub, firmware, #{args => #{<<\"offset\">> => 4096}})`.").
+-spec open(barrel_quic_rpc:peer(), atom(), timeout() | #{timeout => timeout(), args => term()} | list()) ->
     {ok, stream()} | barrel_quic:error().
-open(Peer, Name, Limits) ->
-    case {barrel_quic_rpc_options:name(Name), barrel_quic_rpc_options:limits(Limits, #{timeout => ?TIMEOUT})} of
-        {{ok, Text}, {ok, #{timeout := Timeout}}} ->
-            barrel_quic_route:request(Peer, #request{kind = stream, name = Text}, Timeout);
-        {{ok, _}, Error} -> Error;
-        {Error, _} -> Error
+open(Peer, Name, Options) ->
+    case barrel_quic_rpc_options:limits(Options, #{timeout => ?TIMEOUT, args => undefined}) of
+        {ok, #{timeout := Timeout, args := Args}} ->
+            barrel_quic_request:make(Peer, Name, Args, #request{kind = stream}, Timeout);
+        Error ->
+            Error
     end.
 
 ?DOC("Sends bytes, and blocks while the peer is not reading fast enough. `ok` does not mean that the peer has received "
@@ -86,11 +90,23 @@ close(Stream) ->
         Outcome -> Outcome
     end.
 
-?DOC("Makes another process of this VM the stream's owner. Only the current owner may call this function.").
+?DOC("Sets the option `active`. With `true`, the owner gets `{barrel_quic_stream, Stream, Message}` in place of "
+     "calling `recv/2`. `Message` is `{data, Bytes}`, `eof` or `{error, Reason}`. With `once` it gets one message, "
+     "and the peer is held back until the next `setopts(Stream, #{active => once})`.").
+-spec setopts(stream(), #{active => once | boolean()} | list()) -> ok | barrel_quic:error().
+setopts(Stream, Options) ->
+    case barrel_quic_rpc_options:checked(Options, #{active => unchanged}) of
+        {ok, #{active := unchanged}} -> ok;
+        {ok, #{active := Active}} -> barrel_quic_guest_streams:request(Stream, {active, Active}, infinity);
+        Error -> Error
+    end.
+
+?DOC("Makes another process of this VM the stream's owner, and passes on the stream's messages that are in the "
+     "caller's mailbox. Only the current owner may call this function.").
 -spec controlling_process(stream(), pid()) -> ok | barrel_quic:error().
 controlling_process(Stream, Pid) ->
     case is_pid(Pid) andalso node(Pid) =:= node() andalso is_process_alive(Pid) of
-        true -> barrel_quic_guest_streams:request(Stream, {new_owner, Pid}, infinity);
+        true -> hand_over(Stream, Pid, barrel_quic_guest_streams:request(Stream, pause, infinity));
         false -> barrel_quic_error:new(bad_option, "~tP is not a live process of this VM", [Pid, 10])
     end.
 
@@ -98,6 +114,16 @@ controlling_process(Stream, Pid) ->
 -spec format_error(term()) -> string().
 format_error(Reason) ->
     barrel_quic_rpc_error:format(Reason).
+
+%% The stream is paused meanwhile, so that no new message overtakes those that are passed on.
+hand_over(Stream, Pid, {ok, Active}) ->
+    lists:foreach(fun(Message) -> Pid ! Message end, take_messages(Stream)),
+    barrel_quic_guest_streams:request(Stream, {new_owner, Pid, Active}, infinity);
+hand_over(_Stream, _Pid, Error) ->
+    Error.
+
+take_messages(Stream) ->
+    receive {barrel_quic_stream, Stream, _} = Message -> [Message | take_messages(Stream)] after 0 -> [] end.
 
 write(Stream, [], _Room, Piece) ->
     barrel_quic_guest_streams:request(Stream, {send, lists:reverse(Piece)}, infinity);

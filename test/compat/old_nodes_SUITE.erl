@@ -21,7 +21,8 @@ groups() ->
     [{'0.1.0', [], Shared ++ [an_old_node_refuses_a_guest_and_goes_on]},
      {'0.2.0', [], Shared ++ [each_shuts_a_node_out_at_the_other, a_guest_and_a_hub_serve_each_other,
                               members_serve_each_other, a_guest_that_loses_its_right_is_told_so,
-                              a_lifeline_carries_no_frames]}].
+                              a_lifeline_carries_no_frames, an_old_hub_gets_casts_as_sends_and_takes_no_args,
+                              an_old_guest_may_retry_at_a_draining_hub]}].
 
 init_per_group(Group, Config) -> released:init_group(Group, Config).
 end_per_group(_Group, _Config) -> ok.
@@ -221,6 +222,7 @@ a_guest_that_loses_its_right_is_told_so(Config) ->
          {Cluster, [Hub]} = start(Config, [HubAge], #{trust => ca}),
          Guest = guest(Config, Cluster, GuestAge, #{metadata => #{<<"role">> => <<"sensor">>}}),
          {_, Address} = Peer = barrel_quic_cluster:peer(Cluster, Hub),
+         guests:expose(Hub, other, fun(_, _) -> ok end),
          guests:fails(not_admitted, guests:call(Guest, Peer, role, [])),
          guests:expose(Hub, role, fun(#{metadata := #{<<"role">> := Role}}, _) -> Role end, #{roles => [sensor]}),
          ?assertEqual({ok, <<"sensor">>}, guests:call(Guest, Peer, role, [])),
@@ -230,6 +232,31 @@ a_guest_that_loses_its_right_is_told_so(Config) ->
          guests:fails(not_admitted, "revoked", guests:call(Guest, Peer, role, [])),
          barrel_quic_cluster:stop(Cluster)
      end || {HubAge, GuestAge} <- [{old, new}, {new, old}]].
+
+an_old_hub_gets_casts_as_sends_and_takes_no_args(Config) ->
+    {Cluster, [Hub]} = start(Config, [old], #{}),
+    Guest = guest(Config, Cluster, new, #{grants => guest_traffic:names()}),
+    Peer = barrel_quic_cluster:peer(Cluster, Hub),
+    ok = on(Hub, guest_traffic, expose, []),
+    on(Guest, fun() ->
+        [ok = barrel_quic_rpc:cast(Peer, note, N) || N <- lists:seq(1, 300)],
+        ?assertEqual({ok, lists:seq(1, 300)}, barrel_quic_rpc:call(Peer, take_notes, 300, 60000)),
+        guests:fails(bad_option, "0.2.0", barrel_quic_stream:open(Peer, mirror, #{args => 1}))
+    end).
+
+an_old_guest_may_retry_at_a_draining_hub(Config) ->
+    {Cluster, [Hub]} = start(Config, [new], #{}),
+    [Linked, Late] = [guest(Config, Cluster, old, #{grants => [echo]}) || _ <- [1, 2]],
+    Peer = barrel_quic_cluster:peer(Cluster, Hub),
+    ok = on(Hub, guest_traffic, expose, []),
+    ?assertEqual({ok, 1}, guests:call(Linked, Peer, echo, 1)),
+    guests:new_log(Linked),
+    guests:subscribe(Linked),
+    ok = on(Hub, barrel_quic_rpc, drain, [20000]),
+    guests:fails(overloaded, guests:call(Linked, Peer, echo, 1)),
+    guests:fails(unreachable, guests:call(Late, Peer, echo, 1)),
+    ok = barrel_quic_cluster:stop_node(Cluster, Hub),
+    ?assertMatch(#{reason := closed}, guests:event(Linked, guest_down)).
 
 a_granted_key_opens_nothing_at_an_old_node(Config) ->
     against_old(Config, [strict, ca], fun stolen_key:grant_opens_nothing/3).

@@ -9,7 +9,9 @@
 all() ->
     [data_comes_back_as_it_went_and_is_no_larger_than_measured, whatever_is_not_data_is_found_wherever_it_lies,
      damaged_bytes_give_data_or_a_fault_and_no_atom, size_is_linear_to_ten_times_the_default,
-     keys_that_no_salt_tells_apart_end_no_vm, large_terms_leave_the_schedulers_alone].
+     keys_that_no_salt_tells_apart_end_no_vm, large_terms_leave_the_schedulers_alone,
+     unknown_atoms_become_binaries_wherever_they_lie, keys_that_become_equal_are_a_fault,
+     replaced_atoms_count_towards_the_limits].
 
 init_per_testcase(_Case, Config) ->
     rand:seed(exsss, 15),
@@ -73,6 +75,11 @@ damaged_bytes_give_data_or_a_fault_and_no_atom(_) ->
     Samples = [term_to_binary(data(rand:uniform(3))) || _ <- lists:seq(1, 300)],
     Round = fun() ->
         Bytes = damaged(one_of(Samples)),
+        case {barrel_quic_data:decode(Bytes, ?MIB), barrel_quic_data:decode(Bytes, ?MIB, binary)} of
+            {{error, {unknown_atom, _}}, {ok, Replaced}} -> ?assert(is_data(Replaced), Bytes);
+            {{error, {unknown_atom, _}}, {error, {Other, _}}} -> ?assertNotEqual(unknown_atom, Other, Bytes);
+            {Strict, Lenient} -> ?assertEqual(Strict, Lenient, Bytes)
+        end,
         case barrel_quic_data:decode(Bytes, ?MIB) of
             {ok, Term} -> ?assert(is_data(Term) andalso Term =:= binary_to_term(Bytes, [safe]), Bytes), ok;
             {error, {Fault, _}} -> Fault
@@ -130,10 +137,12 @@ keys_that_no_salt_tells_apart_end_no_vm(_) ->
     Maps = [Map(lists:map(Bare, Pair ++ lists:seq(2, Others + 1))) || Pair <- Pairs, Others <- [0, 31, 3000]],
     Outcomes = [barrel_quic_data:decode(iolist_to_binary([131, Term]), ?MIB)
                 || Each <- Maps, Term <- [Each, [104, 1, Each], Map([Each, [106]])]],
+    Replaced = [barrel_quic_data:decode(iolist_to_binary([131, 104, 2, 119, 3, "n o", Each]), ?MIB, binary)
+                || Each <- Maps],
     Deep = barrel_quic_data:decode(term_to_binary(lists:foldl(fun in_a_key/2, [], lists:seq(1, 10))), ?MIB),
     case erlang:system_info(otp_release) of
-        "25" -> [?assertMatch({error, {colliding_keys, _}}, Outcome) || Outcome <- [Deep | Outcomes]];
-        _ -> [?assertMatch({ok, _}, Outcome) || Outcome <- [Deep | Outcomes]]
+        "25" -> [?assertMatch({error, {colliding_keys, _}}, Outcome) || Outcome <- [Deep | Outcomes ++ Replaced]];
+        _ -> [?assertMatch({ok, _}, Outcome) || Outcome <- [Deep | Outcomes ++ Replaced]]
     end,
     ?assertMatch({error, {unknown_atom, _}},
                  barrel_quic_data:decode(<<131, 116, 2:32, 119, 3, "n o", 106, 106, 106>>, ?MIB)).
@@ -153,3 +162,60 @@ large_terms_leave_the_schedulers_alone(_) ->
     end,
     ?assertEqual([false, false, true, true],
                  [Schedulers(Size, Function) || Size <- [2000, 8200], Function <- [measure, decode]]).
+
+%% Returns the encoding of an atom that no VM has, with any tag that suits its name, and that name in UTF-8.
+unknown_atom() ->
+    Latin1 = ["no such ", integer_to_list(rand:uniform(1 bsl 60)), some(one_of([3, 100]), fun() -> 16#e9 end)],
+    {Tags, Encoding, Name} = one_of([{[100, 115], latin1, Latin1}, {[118, 119], utf8, Latin1},
+                                     {[118], utf8, [Latin1, "日本"]}]),
+    Text = unicode:characters_to_binary(Name, unicode, Encoding),
+    Tag = one_of(Tags),
+    {<<Tag, (byte_size(Text)):(16 - 8 * (Tag rem 2)), Text/binary>>, unicode:characters_to_binary(Name)}.
+
+%% Encodes a term with an unknown atom in place of each binary that holds the atom's name.
+encode_with_atoms(Term, Atoms) ->
+    lists:foldl(fun({Atom, Name}, Bytes) ->
+                    binary:replace(Bytes, <<109, (byte_size(Name)):32, Name/binary>>, Atom, [global])
+                end, term_to_binary(Term), Atoms).
+
+unknown_atoms_become_binaries_wherever_they_lie(_) ->
+    Round = fun() ->
+        [{_, First} | Others] = Atoms = [unknown_atom() | some(5, fun unknown_atom/0)],
+        Wrap = fun({_, Name}, Inner) ->
+            one_of([[Name, data(1), Inner], [Name | Inner], {Inner, data(2), Name}, #{Inner => Name, ok => data(0)},
+                    (maps:from_keys(lists:seq(1, one_of([1, 40])), {}))#{Name => Inner}])
+        end,
+        Term = lists:foldl(Wrap, First, Others),
+        Bytes = encode_with_atoms(Term, Atoms),
+        ?assertMatch({error, {unknown_atom, _}}, barrel_quic_data:decode(Bytes, ?MIB, error)),
+        {ok, Decoded} = barrel_quic_data:decode(Bytes, ?MIB, binary),
+        ?assert(Decoded =:= Term, Term),
+        {ok, Size} = barrel_quic_data:measure(Bytes, ?MIB, binary),
+        ?assert(8 * erts_debug:flat_size(Decoded) =< Size, {Size, Term})
+    end,
+    Round(),
+    Count = erlang:system_info(atom_count),
+    [Round() || _ <- lists:seq(1, 1000)],
+    ?assertEqual(Count, erlang:system_info(atom_count)).
+
+keys_that_become_equal_are_a_fault(_) ->
+    [{Atom, Name}, {_, Marker}] = [unknown_atom(), unknown_atom()],
+    [begin
+         Map = maps:from_keys([Key(Name), Key(Marker) | lists:seq(1, Others)], 1),
+         Bytes = encode_with_atoms(Place(Map), [{Atom, Marker}]),
+         ?assertEqual({error, {colliding_keys, 0}}, barrel_quic_data:decode(Bytes, ?MIB, binary), Map)
+     end || Key <- [fun(K) -> K end, fun(K) -> {K} end, fun(K) -> #{K => [K]} end], Others <- [0, 30, 31, 3000],
+            Place <- [fun(M) -> M end, fun(M) -> [M] end, fun(M) -> #{M => 1, 2 => 3} end]],
+    Known = #{ok => 1, <<"ok">> => 2},
+    ?assertEqual({ok, {Known, Name}},
+                 barrel_quic_data:decode(encode_with_atoms({Known, Name}, [{Atom, Name}]), ?MIB, binary)).
+
+replaced_atoms_count_towards_the_limits(_) ->
+    List = fun(Name) -> <<131, 108, 250000:32, (binary:copy(<<119, 2, Name/binary>>, 250000))/binary, 106>> end,
+    ?assertEqual({ok, lists:duplicate(250000, ok)}, barrel_quic_data:decode(List(<<"ok">>), ?MIB, binary)),
+    ?assertEqual({ok, 16 * 250000}, barrel_quic_data:measure(List(<<"ok">>), ?MIB, binary)),
+    [?assertMatch({error, {large_term, _}}, barrel_quic_data:Function(List(<<1, 2>>), ?MIB, binary))
+     || Function <- [measure, decode]],
+    ?assertEqual({ok, lists:duplicate(250000, <<1, 2>>)}, barrel_quic_data:decode(List(<<1, 2>>), 2 * ?MIB, binary)),
+    ?assertEqual({error, {identifier, 7}},
+                 barrel_quic_data:decode(<<131, 104, 2, 119, 2, 1, 2, 88>>, ?MIB, binary)).

@@ -201,6 +201,7 @@ slips_are_named(_) ->
                              {"authorize must be", #{authorize => nil}}, {"max_size must be", #{max_size => 1 bsl 30}},
                              {"max_concurrent must be", #{max_concurrent => 0}}, {"twice", [{roles, []}, {roles, [a]}]},
                              {"a map", none}]],
+    ok = Expose(other, fun echo/2, #{}),
     fails(no_such_name, call(Device, Peer, echo, 1)),
     ok = Expose(echo, fun echo/2, #{max_concurrent => 1000}),
     harness:warned(Hub, "no more than 128"),

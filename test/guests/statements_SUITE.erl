@@ -102,7 +102,8 @@ a_dial_by_role_goes_on_to_the_next_address(Config) ->
     [Bad, Good] = [hub(Cluster, Line) || Line <- [Stolen, hub_line(Ca)]],
     ca(Ca, ["revoke", Stolen]),
     Device = device(Cluster, device_line(Ca)),
-    ?assertMatch({ok, _}, on(Device, barrel_quic_guest, dial, [{role, <<"hub">>}, [address(Bad), address(Good)]])).
+    ?assertMatch({ok, _},
+                 on(Device, barrel_quic_guest_dial, dial, [{role, <<"hub">>}, [address(Bad), address(Good)]])).
 
 a_link_by_role_follows_the_hosts_certificate(Config) ->
     {Cluster, Ca, File} = setting(Config),

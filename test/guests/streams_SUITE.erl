@@ -220,7 +220,7 @@ streams_have_rights_and_limits_of_their_own(_) ->
     {_, Hub, Device, Peer} = hub_and_device([echo, one, call]),
     guests:expose(Hub, call, fun(_, Args) -> Args end),
     [expose(Hub, Name, fun echo/2) || Name <- [echo, hidden]],
-    fails(bad_option, on(Hub, barrel_quic_stream, expose, [one, fun echo/2, #{max_size => 1}])),
+    fails(bad_option, on(Hub, barrel_quic_stream, expose, [one, fun echo/2, #{max_size => 0}])),
     ok = on(Hub, barrel_quic_stream, expose, [one, {?MODULE, echo, []}, #{max_concurrent => 1}]),
     on(Device, fun() ->
         [fails(no_such_name, open(Peer, Name)) || Name <- [hidden, call]],

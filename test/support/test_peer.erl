@@ -126,7 +126,7 @@ code(Reason) ->
                       bad_cookie, untrusted_key, key_mismatch, bad_pin, name_mismatch, pin_write_failed,
                       handshake_timeout, not_allowed, overloaded, system_limit, internal_error,
                       no_certificate, bad_certificate, expired, revoked, role_not_allowed, not_admitted,
-                      too_many_guests]).
+                      too_many_guests, unavailable]).
 
 position(Wanted, List) ->
     {Position, Wanted} = lists:keyfind(Wanted, 2, lists:enumerate(List)),

@@ -7,6 +7,7 @@
 //! in the chapter "External Term Format" of the ERTS User's Guide.
 #![forbid(unsafe_code)]
 
+pub mod atoms;
 pub mod keys;
 
 /// The maximum nesting depth of a term. Depth is limited because the VM hashes a map key again for
@@ -19,8 +20,10 @@ pub const MAX_INTEGER: usize = 1024;
 /// whose hashes collide.
 pub const MAX_KEYS: usize = 16_384;
 
-// The version byte of the external term format, followed by the tags that the check accepts.
-const VERSION: u8 = 131;
+/// The version byte with which an encoded term begins.
+pub const VERSION: u8 = 131;
+
+// The tags that the check accepts.
 const FLOAT: u8 = 70;
 const SMALL_INTEGER: u8 = 97;
 const INTEGER: u8 = 98;
@@ -111,6 +114,12 @@ pub fn check(
     }
 }
 
+/// Returns the bytes of memory that a decoded binary takes. The VM stores a binary of more than 64
+/// bytes outside the process heap, which costs one header on the heap and another outside it.
+fn binary_size(length: usize) -> usize {
+    WORD * if length > 64 { 12 } else { 3 } + length
+}
+
 /// A summary of one encoded term, not counting the terms nested inside it.
 #[derive(Default)]
 struct Item {
@@ -147,11 +156,7 @@ impl<'a> Input<'a> {
                 self.take(length).map(|_| Item { is_atom: true, ..sized(0) })
             }
             STRING => self.take(length).map(|_| sized(words(2 * length))),
-            // The VM stores a binary of more than 64 bytes outside the process heap, which costs
-            // one header on the heap and another outside it.
-            BINARY => {
-                self.take(length).map(|_| sized(words(if length > 64 { 12 } else { 3 }) + length))
-            }
+            BINARY => self.take(length).map(|_| sized(binary_size(length))),
             SMALL_TUPLE | LARGE_TUPLE => Ok(Item { parts: length, ..sized(words(length + 1)) }),
             // A list is encoded as its elements followed by its tail, hence the extra part.
             LIST => Ok(Item { parts: length + 1, ..sized(words(2 * length)) }),

@@ -1,6 +1,7 @@
 //! Tests of which terms the data check accepts, and which fault it reports for the others.
 //! `data_SUITE` also tests the check against terms that the VM itself has encoded.
 
+use barrel_quic_data::atoms::replace_unknown;
 use barrel_quic_data::keys::{MAX_NESTING, check_keys};
 use barrel_quic_data::{Fault, MAX_DEPTH, MAX_INTEGER, MAX_KEYS, check};
 use proptest::prelude::*;
@@ -86,6 +87,58 @@ fn a_byte_is_hashed_a_bounded_number_of_times() {
     let hash = |key: &[u8]| Some([key.len() as u32; 4]);
     assert_eq!(check_keys(&nested(MAX_NESTING + 1), hash), Ok(()));
     assert!(matches!(check_keys(&nested(MAX_NESTING + 2), hash), Err((Fault::Keys, _))));
+}
+
+#[test]
+fn an_atom_that_no_vm_could_have_is_not_replaced() {
+    let long =
+        |tag, text: &[u8]| [&[131, tag][..], &(text.len() as u16).to_be_bytes(), text].concat();
+    let fault = |term: Vec<u8>| replace_unknown(&term, usize::MAX, |_| false).err();
+    for (tag, character) in [(100, &[0xe9][..]), (118, "日".as_bytes())] {
+        assert_eq!(fault(long(tag, &character.repeat(255))), None);
+        assert_eq!(fault(long(tag, &character.repeat(256))), Some((Fault::Malformed, 1)));
+    }
+    for not_utf8 in [&[0xe9][..], &[0xc0, 0x80], &[0xed, 0xa0, 0x80]] {
+        assert_eq!(fault(long(118, not_utf8)), Some((Fault::Malformed, 1)));
+    }
+}
+
+/// Generates an encoded term, and the same term with binaries for the atoms that end in `x`.
+fn term_and_replaced() -> impl Strategy<Value = (Vec<u8>, Vec<u8>)> {
+    let atom = ("[a-c\u{e0}-\u{ff}]{0,40}[kx]", proptest::sample::select(&[100, 115, 118, 119]));
+    let atom = atom.prop_map(|(name, tag): (String, u8)| {
+        let text =
+            if tag < 118 { name.chars().map(|c| c as u8).collect() } else { Vec::from(&*name) };
+        let head: &[u8] = if tag & 1 == 0 { &[tag, 0] } else { &[tag] };
+        let atom = [head, &[text.len() as u8], &text].concat();
+        let binary = counted(109, name.len(), name.as_bytes());
+        (atom.clone(), if name.ends_with('x') { binary } else { atom })
+    });
+    // The contents of this binary look like an unknown atom.
+    let decoy = counted(109, 3, &[119, 1, b'x']);
+    prop_oneof![4 => atom, 1 => Just((decoy.clone(), decoy))].prop_recursive(4, 24, 4, |part| {
+        let pairs = proptest::collection::vec([part.clone(), part], 1..3);
+        (pairs, 0..3usize).prop_map(|(pairs, kind)| {
+            let (tag, count) =
+                [(105, 2 * pairs.len()), (108, 2 * pairs.len() - 1), (116, pairs.len())][kind];
+            let (before, after): (Vec<_>, Vec<_>) = pairs.into_iter().flatten().unzip();
+            (counted(tag, count, &before.concat()), counted(tag, count, &after.concat()))
+        })
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(1000) })]
+
+    #[test]
+    fn only_unknown_atoms_are_replaced_and_they_count_towards_the_limit((term, expected) in term_and_replaced()) {
+        let (term, expected) = ([vec![131], term].concat(), [vec![131], expected].concat());
+        let is_known = |atom: &[u8]| !atom.ends_with(b"x");
+        let size = check(&expected, usize::MAX, is_known).unwrap();
+        prop_assert_eq!(replace_unknown(&term, size, is_known), Ok(expected.into()));
+        let within_less = replace_unknown(&term, size.saturating_sub(1), is_known);
+        prop_assert!(size == 0 || matches!(within_less, Err((Fault::LargeTerm, _))));
+    }
 }
 
 proptest! {

@@ -35,7 +35,7 @@ pub use net::{frames::FrameReader, socket::Memory};
 pub use peers::carrier::{Carrier, Notice, Settings, Source, Transports};
 pub use peers::endings::Ending;
 pub use peers::guest_budget::Budget;
-pub use peers::guests::{GuestEntry, GuestSettings};
+pub use peers::guests::{GuestEntry, GuestSettings, Readiness};
 pub use peers::history::Record;
 pub use peers::log_limit::limit_panic_reports;
 pub use peers::metrics::{Histogram, Metrics};

@@ -1,6 +1,7 @@
 //! The check takes just what a plain, recursive reading of the protocol's table takes.
 #![no_main]
 
+use barrel_quic_data::atoms::replace_unknown;
 use barrel_quic_data::keys::{MAX_NESTING, check_keys};
 use barrel_quic_data::{Fault, MAX_DEPTH, check};
 
@@ -14,10 +15,34 @@ libfuzzer_sys::fuzz_target!(|term: &[u8]| {
             let within_less = check(&bytes, size.saturating_sub(1), |_| true);
             assert!(size == 0 || matches!(within_less, Err((Fault::LargeTerm, _))));
             hashes_whole_terms_within_a_bound(&bytes);
+            replaces_the_unknown_atoms_and_counts_them(&bytes, size);
         }
-        Err((_, offset)) => assert!(!is_data && offset <= bytes.len()),
+        Err(finding) => {
+            assert!(!is_data && finding.1 <= bytes.len());
+            assert_eq!(replace_unknown(&bytes, usize::MAX, |_| false), Err(finding));
+        }
     }
 });
+
+fn replaces_the_unknown_atoms_and_counts_them(bytes: &[u8], size: usize) {
+    let is_known = |atom: &[u8]| atom[atom.len() - 1] & 1 == 0;
+    assert_eq!(replace_unknown(bytes, size, |_| true).as_deref(), Ok(bytes));
+    match replace_unknown(bytes, usize::MAX, is_known) {
+        Ok(replaced) => {
+            let mut rest = &replaced[1..];
+            assert!(read(&mut rest, 0).is_some() && rest.is_empty());
+            assert!(replaced.len() <= 3 * bytes.len());
+            let grown = check(&replaced, usize::MAX, is_known).expect("no unknown atom is left");
+            assert_eq!(grown == size, *replaced == *bytes);
+            assert_eq!(replace_unknown(bytes, grown, is_known), Ok(replaced));
+            let within_less = replace_unknown(bytes, grown.saturating_sub(1), is_known);
+            assert!(grown == 0 || matches!(within_less, Err((Fault::LargeTerm, _))));
+        }
+        Err((fault, offset)) => {
+            assert!(fault == Fault::Malformed && [100, 118, 119].contains(&bytes[offset]));
+        }
+    }
+}
 
 fn hashes_whole_terms_within_a_bound(bytes: &[u8]) {
     let mut hashed = 0;

@@ -12,6 +12,8 @@ use super::erts::{Erts, NewBinary, Value};
 pub const HEADER: usize = 1 + 8 + 4 + 4;
 /// The whole message by which the owner says that it has no more commands for now.
 pub const IDLE: &[u8] = &[11];
+/// The whole message by which the owner says that it has answered every request that it will ever take.
+pub const DRAINED: &[u8] = &[12];
 
 /// Decodes the header at the start of a command. Returns `None` if the bytes are not a command.
 pub fn command(bytes: &[u8]) -> Option<(Handle, Command)> {
@@ -50,6 +52,7 @@ impl GuestHost for Erts {
             Event::Written => (7, Value::Number(0)),
             Event::RightsChanged => (9, Value::Number(0)),
             Event::Request(bytes) => (12, Value::Binary(bytes)),
+            Event::NotSent { is_clogged } => (13, Value::Number(is_clogged.into())),
             Event::Closed(refusal) => {
                 let text = format!("{} {}", refusal.reason.name(), refusal.detail);
                 (10, NewBinary::copy_of(text.as_bytes()).map_or(Value::Number(0), Value::Binary))

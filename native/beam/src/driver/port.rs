@@ -105,6 +105,9 @@ impl Port {
             (Self::Guest(controller), None) if first.bytes() == guest::IDLE => {
                 controller.on_owner_idle(erts)
             }
+            (Self::Guest(controller), None) if first.bytes() == guest::DRAINED => {
+                controller.mark_drained()
+            }
             (Self::Guest(controller), Some((handle, command))) => {
                 fault::point("guest");
                 let bytes = first.skip(guest::HEADER).into_iter().chain(parts);

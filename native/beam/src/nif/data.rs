@@ -1,9 +1,12 @@
 //! The NIFs that check and decode the terms which cross a guest link. Each NIF has a twin that runs on a
 //! dirty scheduler, for inputs that are large enough to block a normal scheduler.
 
+use std::borrow::Cow;
+
+use barrel_quic_data::atoms::replace_unknown;
 use barrel_quic_data::keys::check_keys;
-use barrel_quic_data::{Fault, Finding, check};
-use rustler::{Binary, Env, OwnedEnv, Term};
+use barrel_quic_data::{Fault, Finding, VERSION, check};
+use rustler::{Binary, Env, NewBinary, OwnedEnv, Term};
 
 use super::terms::Name;
 
@@ -46,6 +49,43 @@ fn decode_large_data<'a>(
     decode(env, &bytes, limit, is_otp_25)
 }
 
+#[rustler::nif]
+fn replace_atoms<'a>(env: Env<'a>, bytes: Binary<'a>, limit: usize) -> Verdict<Binary<'a>> {
+    charge(env, &bytes);
+    replace(env, bytes, limit)
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn replace_atoms_in_large_data<'a>(
+    env: Env<'a>,
+    bytes: Binary<'a>,
+    limit: usize,
+) -> Verdict<Binary<'a>> {
+    replace(env, bytes, limit)
+}
+
+/// Returns the encoded term with a binary in place of each atom that this VM lacks.
+fn replace<'a>(env: Env<'a>, bytes: Binary<'a>, limit: usize) -> Verdict<Binary<'a>> {
+    match replace_unknown(&bytes, limit, atom_lookup(env)).map_err(encode)? {
+        Cow::Borrowed(_) => Ok(bytes),
+        Cow::Owned(replaced) => {
+            let mut binary = NewBinary::new(env, replaced.len());
+            binary.copy_from_slice(&replaced);
+            Ok(binary.into())
+        }
+    }
+}
+
+/// Returns a function that tells whether an encoded atom exists, and never creates the atom.
+fn atom_lookup(env: Env) -> impl FnMut(&[u8]) -> bool {
+    let mut term = vec![VERSION];
+    move |atom| {
+        term.truncate(1);
+        term.extend_from_slice(atom);
+        env.binary_to_term(&term).is_some()
+    }
+}
+
 fn measure(bytes: &[u8], limit: usize) -> Verdict<usize> {
     check(bytes, limit, |_| true).map_err(encode)
 }
@@ -61,8 +101,7 @@ fn decode<'a>(env: Env<'a>, bytes: &[u8], limit: usize, is_otp_25: bool) -> Verd
     term.map(|(term, _)| term).ok_or_else(|| {
         // The VM does not say why it could not decode the term. Look for an atom that does not exist;
         // if there is none, then a map has the same key twice.
-        let exists = |atom: &[u8]| env.binary_to_term(&[&bytes[..1], atom].concat()).is_some();
-        encode(check(bytes, limit, exists).err().unwrap_or((Fault::Malformed, 0)))
+        encode(check(bytes, limit, atom_lookup(env)).err().unwrap_or((Fault::Malformed, 0)))
     })
 }
 

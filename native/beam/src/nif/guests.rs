@@ -6,11 +6,11 @@ use barrel_quic_identity::admission::Dialled;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::store::HandlerName;
 use barrel_quic_identity::{ErrorKind, PublicKey, Result, Trust};
-use barrel_quic_transport::{LinkId, Record};
-use rustler::{Atom, Binary, Encoder, Env, NifUntaggedEnum, Term};
+use barrel_quic_transport::{LinkId, Readiness, Record};
+use rustler::{Atom, Binary, Encoder, Env, NifUnitEnum, NifUntaggedEnum, Term};
 
 use super::node::any_carrier;
-use super::options::EXPOSED_ROLES;
+use super::options::{EXPOSED_ROLES, READINESS};
 use super::owner::Process;
 use super::terms::{self, DialOptions, Maybe, Name, Reply, ScopedIp, done};
 
@@ -19,6 +19,25 @@ use super::terms::{self, DialOptions, Maybe, Name, Reply, ScopedIp, done};
 #[rustler::nif]
 fn set_exposed_roles(roles: Vec<String>) -> Name {
     *EXPOSED_ROLES.write() = roles.into_iter().collect();
+    Name("ok")
+}
+
+#[derive(NifUnitEnum)]
+#[rustler(decode)]
+enum ReadinessName {
+    Booting,
+    Serving,
+    Draining,
+}
+
+/// Sets whether this VM takes new guest links, or tells guests to try again later.
+#[rustler::nif]
+fn set_readiness(name: ReadinessName) -> Name {
+    *READINESS.write() = match name {
+        ReadinessName::Booting => Readiness::Booting,
+        ReadinessName::Serving => Readiness::Serving,
+        ReadinessName::Draining => Readiness::Draining,
+    };
     Name("ok")
 }
 

@@ -11,7 +11,7 @@ use barrel_quic_identity::ca::Authority;
 use barrel_quic_identity::store::LineSource;
 use barrel_quic_identity::{Home, KeyFolder, Pattern, Result, Trust};
 use barrel_quic_transport::{
-    Budget, Congestion, GuestSettings, Redundancy, Settings, Transports, Tuning,
+    Budget, Congestion, GuestSettings, Readiness, Redundancy, Settings, Transports, Tuning,
 };
 use parking_lot::{Mutex, RwLock};
 use rustler::{Binary, NifMap};
@@ -22,6 +22,8 @@ use super::terms;
 /// The roles to which at least one handler or stream is exposed. The set is static because exposed
 /// names stay in effect when the carrier is replaced.
 pub static EXPOSED_ROLES: LazyLock<Arc<RwLock<BTreeSet<String>>>> = LazyLock::new(Arc::default);
+/// Whether this VM takes new guests. The value is static for the same reason as the roles.
+pub static READINESS: LazyLock<Arc<RwLock<Readiness>>> = LazyLock::new(Arc::default);
 /// The byte budget of guest links. It outlives any one carrier, because running handlers do too.
 pub static GUEST_BUDGET: LazyLock<Arc<Budget>> = LazyLock::new(Arc::default);
 
@@ -136,6 +138,7 @@ impl Options<'_> {
             guests: GuestSettings {
                 max_guests: self.max_guests,
                 roles: EXPOSED_ROLES.clone(),
+                readiness: READINESS.clone(),
                 budget: GUEST_BUDGET.clone(),
             },
             tuning: Tuning {

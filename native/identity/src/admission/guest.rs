@@ -88,6 +88,14 @@ pub trait Surroundings {
     fn is_member(&self, key: &PublicKey) -> bool;
     /// True if at least one handler name is exposed to this role.
     fn serves_role(&self, role: &str) -> bool;
+    /// True if the application may not have exposed its handlers yet.
+    fn is_booting(&self) -> bool {
+        false
+    }
+    /// True if this node takes no new guests, because it is about to stop.
+    fn is_draining(&self) -> bool {
+        false
+    }
 }
 
 /// True if a live link keeps its grant after this error, because a read error may be temporary.
@@ -107,7 +115,11 @@ impl Trust {
         node: &dyn Surroundings,
     ) -> Result<Rights, Refusal> {
         let decision = self.decide_on_guest(guest, dialled, before, node);
-        decision.inspect_err(|_| self.memory.remember_refused(&guest.keys))
+        let rights = decision.inspect_err(|_| self.memory.remember_refused(&guest.keys))?;
+        if node.is_draining() && dialled.is_none() && before.is_none() && !rights.is_member {
+            return Err(Reason::Unavailable.because("this node is draining"));
+        }
+        Ok(rights)
     }
 
     fn decide_on_guest(
@@ -149,6 +161,13 @@ impl Trust {
                 by_role,
             }),
             (None, Err(fault)) if fault.reason != Reason::NoCertificate => Err(fault),
+            (None, Ok(certified))
+                if before.is_none()
+                    && node.is_booting()
+                    && certified.terms.metadata.contains_key("role") =>
+            {
+                Err(Reason::Unavailable.because("nothing is exposed to the guest's role yet"))
+            }
             (None, certificate) => {
                 let is_unchecked = authority.lineage().is_none() && !credentials.is_empty();
                 let not_admitted = || self.not_admitted(&keys[0], certificate.ok(), is_unchecked);

@@ -2,7 +2,7 @@
 //! carries out the owner's commands, and sends. In the VM, the host is an Erlang port.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use barrel_quic_identity::{Reason, Refusal};
 
@@ -18,6 +18,9 @@ use crate::peers::guest_budget::{Pool, Reservation};
 use crate::quic::connection::Stream;
 use crate::quic::errors;
 
+/// How long requests wait for a stream before the link looks for a clog. Four round trips are added.
+const CLOG_DELAY: Duration = Duration::from_secs(1);
+
 /// A guest link, together with its streams and their flow control.
 pub struct GuestController<H: GuestHost, S: PacketSocket = Socket> {
     /// The link that this controller drives.
@@ -30,6 +33,8 @@ pub struct GuestController<H: GuestHost, S: PacketSocket = Socket> {
     has_ended: bool,
     /// Why the connection has ended, kept while the bytes that arrived before the end are being read.
     lost: Option<Refusal>,
+    /// The reason that the peer is given if the link closes with everything delivered.
+    close_reason: Reason,
 }
 
 impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
@@ -39,7 +44,15 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         let _ = link.core.connection.outgoing(Stream::Data).set_priority(1);
         let windows = [link.reservation(Pool::Windows), link.reservation(Pool::Windows)];
         let (streams, wakeups) = (Streams::new(&link.core.connection), Wakeups::default());
-        Self { link, streams, windows, wakeups, has_ended: false, lost: None }
+        Self {
+            link,
+            streams,
+            windows,
+            wakeups,
+            has_ended: false,
+            lost: None,
+            close_reason: Reason::Closed,
+        }
     }
 
     /// Call this when the link's socket is readable.
@@ -63,12 +76,16 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         self.wakeups.timer_has_fired();
         let lives = !self.has_ended;
         self.run(host, |this, start| {
-            if this.link.core.next_timeout(start) > start {
+            if this.next_timeout(start) > start {
                 return Ok(());
             }
             this.receive(host, start)?;
             this.link.handle_timeout(start)?;
-            this.handle_input(host).and_then(|()| this.flush(start))
+            this.handle_input(host).and_then(|()| this.flush(start))?;
+            if this.clog_check_due().is_some_and(|due| due <= start) {
+                this.streams.check_for_clog(start);
+            }
+            Ok(())
         });
         lives
     }
@@ -112,6 +129,14 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         });
     }
 
+    /// Notes that the owner has answered every request that it took, and will take no more. The close of the
+    /// link then tells the peer that its other requests have not run. A peer of 0.2.0 would not understand that.
+    pub fn mark_drained(&mut self) {
+        if self.link.entry().admitted.takes_statements() {
+            self.close_reason = Reason::Unavailable;
+        }
+    }
+
     /// Closes the link once its finished streams have been delivered. The host must go on calling the
     /// controller until [`Self::on_timeout`] returns false.
     pub fn close(&mut self, host: &H) {
@@ -140,17 +165,28 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
             if let Err(refusal) = outcome {
                 self.end(host, refusal);
             } else if self.link.core.liveness.is_closing() && !self.streams.is_delivering() {
-                self.end(host, Reason::Closed.into());
+                self.end(host, self.close_reason.into());
             }
         }
         let (now, has_ended) = (host.now(), self.has_ended);
-        let due = if has_ended { now } else { self.link.core.next_timeout(now) };
+        let due = if has_ended { now } else { self.next_timeout(now) };
         self.wakeups.watch_writable(host, !has_ended && self.link.core.awaits_writable());
         self.wakeups.set_timer(host, now, due, self.link.carrier.started);
         host.charge(now - start);
     }
 
+    fn next_timeout(&mut self, now: Instant) -> Instant {
+        self.clog_check_due().into_iter().fold(self.link.core.next_timeout(now), Instant::min)
+    }
+
+    /// During an outage no stream can end, and the peer is not to blame. So a stalled link makes no check.
+    fn clog_check_due(&self) -> Option<Instant> {
+        let since = self.streams.blocked_since().filter(|_| !self.link.core.is_stalled())?;
+        Some(since + CLOG_DELAY + self.link.core.connection.rtt() * 4)
+    }
+
     fn end(&mut self, host: &H, refusal: Refusal) {
+        self.streams.return_waiting(false);
         self.streams.take_buffered_data();
         self.tell_owner(host);
         self.link.end(&refusal);
@@ -228,7 +264,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         let expected = streams.expected();
         windows::fit_receiving(for_receiving, core, &mut streams.queues.window, expected);
         windows::fit_sending(for_sending, core, streams.is_empty());
-        streams.feed_small(&mut core.connection)?;
+        streams.feed_small(&mut core.connection, now)?;
         let write_size = if core.path.is_short {
             4 * core.connection.gso_capacity().max(16 << 10)
         } else {

@@ -60,6 +60,11 @@ pub enum Event<A> {
     Stopped(u64),
     /// The stream has little left to send, so the owner may write again.
     Written,
+    /// The link has given a request back unsent, and has released its stream.
+    NotSent {
+        /// True if the peer does not end its streams, so that no new one can be opened. False if the link is ending.
+        is_clogged: bool,
+    },
     /// The guest's rights have changed. This event comes before any request that was read after the change.
     RightsChanged,
     /// The link has ended. The owner must still release the streams for which it has reserved room.

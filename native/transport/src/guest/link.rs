@@ -86,7 +86,10 @@ impl<S: PacketSocket> GuestLink<S> {
     /// Closes the connection, and records why, unless the peer has merely left or been lost.
     pub(super) fn end(&mut self, refusal: &Refusal) {
         match refusal.reason {
-            Reason::Closed | Reason::Unreachable | Reason::ConnectionRefused => {
+            Reason::Closed
+            | Reason::Unavailable
+            | Reason::Unreachable
+            | Reason::ConnectionRefused => {
                 self.entry.mailbox.refuse(Reason::Closed);
             }
             _ => self.refuse(refusal.clone()),

@@ -2,6 +2,7 @@
 //! Commands and events only change a stream's state. QUIC learns of the change when the link next reads or feeds.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Instant;
 
 use barrel_quic_identity::Refusal;
 use quinn_proto::{Dir, Side, StreamEvent, StreamId};
@@ -63,6 +64,8 @@ pub struct Streams<A> {
     outgoing: FxHashMap<StreamId, Handle>,
     /// The outgoing requests that have no QUIC stream yet, each with its limit on a result that is read at once.
     waiting: BTreeMap<Handle, (Backlog, usize)>,
+    /// When a request first had to wait, if no stream has been opened since.
+    blocked_since: Option<Instant>,
     pub queues: Queues<A>,
 }
 
@@ -166,7 +169,7 @@ impl<A: Assembly> Streams<A> {
         let (control, has_signals) = (Control::new(quic), true);
         let queues =
             Queues { readable, small, bulk, resetting, control, has_signals, window, events };
-        Self { side: quic.side(), table, outgoing, waiting, queues }
+        Self { side: quic.side(), table, outgoing, waiting, blocked_since: None, queues }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -259,6 +262,29 @@ impl<A: Assembly> Streams<A> {
             let data = stream.input.take_data(&[], true).ok().flatten();
             self.queues.events.extend(data.map(|data| (stream.handle, data)));
         }
+    }
+
+    /// Gives the requests that have no QUIC stream back to the owner, who may safely make them on another link.
+    pub fn return_waiting(&mut self, is_clogged: bool) {
+        let handles = std::mem::take(&mut self.waiting).into_keys();
+        self.queues.events.extend(handles.map(|handle| (handle, Event::NotSent { is_clogged })));
+    }
+
+    /// Returns since when no stream could be opened, if a request is waiting for one.
+    pub fn blocked_since(&self) -> Option<Instant> {
+        self.blocked_since.filter(|_| !self.waiting.is_empty())
+    }
+
+    /// Call this when requests have been blocked for a while. It gives them back if the peer is to blame, which
+    /// is so if a quarter of the slots are neither held by the owner nor sending. Otherwise they wait on.
+    pub fn check_for_clog(&mut self, now: Instant) {
+        let outgoing = self.outgoing.values().filter_map(|handle| self.table.get(handle));
+        let in_use = outgoing
+            .filter(|it| it.is_owned || it.output.is_ready() || it.output.state == State::Finished);
+        if in_use.count() <= MAX_OUTGOING * 3 / 4 {
+            self.return_waiting(true);
+        }
+        self.blocked_since = Some(now);
     }
 
     /// Adds the streams that the peer has opened to the table.
@@ -365,7 +391,11 @@ impl<A: Assembly> Streams<A> {
     }
 
     /// Hands QUIC everything that goes before bulk data: control messages, new requests and small streams.
-    pub fn feed_small(&mut self, quic: &mut Connection<impl PacketSocket>) -> Outcome {
+    pub fn feed_small(
+        &mut self,
+        quic: &mut Connection<impl PacketSocket>,
+        now: Instant,
+    ) -> Outcome {
         self.queues.control.feed(quic)?;
         while self.outgoing.len() < MAX_OUTGOING
             && !self.waiting.is_empty()
@@ -375,6 +405,10 @@ impl<A: Assembly> Streams<A> {
             self.outgoing.insert(id, handle);
             self.table.insert(handle, Stream::new(handle, id, Some(max_result)));
             self.change(handle, |stream, _| stream.output.backlog = request);
+            self.blocked_since = None;
+        }
+        if !self.waiting.is_empty() {
+            self.blocked_since.get_or_insert(now);
         }
         for _ in 0..self.queues.small.len() {
             let Some(handle) = self.queues.small.pop_front() else { break };

@@ -14,7 +14,7 @@ use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{PublicKey, Reason, Refusal};
 
 use super::carrier::{Carrier, Notice};
-use super::guests::GuestEntry;
+use super::guests::{GuestEntry, Readiness};
 use super::review::sleep_until;
 use super::table::{LinkId, PeerEntry};
 use crate::net::runtime;
@@ -27,6 +27,14 @@ impl Surroundings for Carrier {
 
     fn serves_role(&self, role: &str) -> bool {
         self.guests.settings.roles.read().contains(role)
+    }
+
+    fn is_booting(&self) -> bool {
+        *self.guests.settings.readiness.read() == Readiness::Booting
+    }
+
+    fn is_draining(&self) -> bool {
+        *self.guests.settings.readiness.read() == Readiness::Draining
     }
 }
 

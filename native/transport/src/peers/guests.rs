@@ -37,8 +37,22 @@ pub struct GuestSettings {
     pub max_guests: usize,
     /// The roles to which at least one handler or stream is exposed.
     pub roles: Arc<RwLock<BTreeSet<String>>>,
+    /// Whether the node takes new guests.
+    pub readiness: Arc<RwLock<Readiness>>,
     /// The byte budget that all guest links share.
     pub budget: Arc<Budget>,
+}
+
+/// Where a node stands between its start and its stop, as far as guests are concerned.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Readiness {
+    /// The application may not have exposed its handlers yet.
+    #[default]
+    Booting,
+    /// The node takes every guest that has a right.
+    Serving,
+    /// The node takes new links only from members.
+    Draining,
 }
 
 /// The state of a guest link that is shared with threads other than the one that drives the link.

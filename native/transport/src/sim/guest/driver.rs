@@ -45,6 +45,7 @@ impl GuestHost for Port {
             Event::Broken(_) => ("Broken", true),
             Event::Stopped(_) => ("Stopped", false),
             Event::Written => ("Written", false),
+            Event::NotSent { .. } => ("NotSent", false),
             Event::RightsChanged => ("RightsChanged", false),
             Event::Closed(_) => ("Closed", false),
         };
@@ -56,6 +57,7 @@ impl GuestHost for Port {
         );
         match &event {
             Event::Body(_) if handle.is_multiple_of(2) => _ = state.released.insert(handle),
+            Event::NotSent { .. } => _ = state.released.insert(handle),
             Event::Finished | Event::Broken(_) => _ = state.ended.insert(handle),
             Event::Closed(refusal) => state.closed = Some(refusal.reason),
             _ => {}

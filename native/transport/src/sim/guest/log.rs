@@ -36,6 +36,8 @@ pub enum Reply {
     Cancelled,
     Broken,
     Lost,
+    /// The link has given the request back unsent.
+    NotSent,
 }
 
 /// One direction of a byte stream.

@@ -3,6 +3,7 @@
 
 mod bad_paths;
 mod driver;
+mod endings;
 mod log;
 mod node;
 mod owner;

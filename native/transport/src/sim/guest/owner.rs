@@ -220,6 +220,7 @@ impl Owner {
             _ if !self.pending.contains_key(&handle) => {}
             Message::Cancel => self.abandon(handle, Reply::Cancelled),
             Message::Event(Event::Broken(_)) => self.abandon(handle, Reply::Broken),
+            Message::Event(Event::NotSent { .. }) => self.reply(handle, Reply::NotSent),
             Message::Event(Event::Stopped(code)) => _ = self.pending.insert(handle, Some(code)),
             Message::Event(Event::Head(head)) => self.on_answer(handle, id, &head),
             Message::Event(Event::Body(result)) => {

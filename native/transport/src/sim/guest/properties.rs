@@ -61,6 +61,8 @@ fn each_call_is_answered_or_fails_exactly_once() {
                 // The reset of a stream that its handler closes at once can overtake the answer.
                 (Some(Reply::Broken), Some(Reply::Accepted)) if is_reset_by_handler => true,
                 (Some(Reply::Broken | Reply::Lost), _) => !is_up,
+                // A peer that keeps to the protocol never clogs a link.
+                (Some(Reply::NotSent), _) => !record.has_arrived && !is_up,
                 (Some(Reply::NoRoom), _) => !is_up || log.traffic.is_budget_tight,
                 (reply, Some(Reply::Result(size))) if size > max_size => {
                     reply == Some(Reply::TooLarge)

@@ -17,13 +17,13 @@ use crate::sim::situations::{ENDS, WAYS};
 use crate::sim::world::World;
 
 /// When the first request is made. By then the link has measured its path.
-const AT: Duration = Duration::from_secs(1);
+pub const AT: Duration = Duration::from_secs(1);
 
-fn lan() -> Scenario {
+pub fn lan() -> Scenario {
     Scenario { lifeline: false, ..Scenario::quiet() }
 }
 
-fn from_dialler(requests: impl IntoIterator<Item = Request>) -> Traffic {
+pub fn from_dialler(requests: impl IntoIterator<Item = Request>) -> Traffic {
     Traffic { requests: [requests.into_iter().collect(), Vec::new()], ..Traffic::default() }
 }
 

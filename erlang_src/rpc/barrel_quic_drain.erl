@@ -1,0 +1,150 @@
+%% Says whether this VM takes new requests, and waits for those in progress when the VM drains or stops.
+%%
+%% A VM is `booting' until its boot script has ended and it has exposed a name. It is `draining' from a call of
+%% `barrel_quic_rpc:drain/1', or from the start of an orderly stop. In between it is `serving'.
+-module(barrel_quic_drain).
+
+-export([readiness/0, drain/1, before_stop/1]).
+%% The guest server calls these functions, so that two changes of the readiness cannot overtake each other.
+-export([init/0, has_exposed/0, resume/0, check_boot/0, set_readiness/1, terminate/1]).
+
+-type readiness() :: booting | serving | draining.
+
+%% An orderly stop waits this many milliseconds for every request, and until the second time for sends and casts, whose
+%% senders were told `ok'. Links then get the third time to deliver the streams that have been finished.
+-define(STOP_TIME, 5000).
+-define(STOP_TIME_FOR_MESSAGES, 15000).
+-define(CLOSE_TIME, 10000).
+%% How often to look whether the work or the boot has ended, in milliseconds.
+-define(POLL_INTERVAL, 20).
+
+-spec readiness() -> readiness().
+readiness() -> persistent_term:get(?MODULE, booting).
+
+-spec drain(timeout()) -> ok | timeout | barrel_quic:error().
+drain(Timeout) ->
+    case barrel_quic_guests:start_draining() of
+        ok -> await_work(all, barrel_quic_route:deadline(Timeout));
+        Error -> Error
+    end.
+
+%% The kernel calls its `shutdown_func' before it stops any application, so the servers that the handlers use are still
+%% running. A function that was set earlier is called next.
+-spec before_stop(term()) -> term().
+before_stop(Reason) ->
+    try gen_server:call(barrel_quic_guests, start_draining, ?STOP_TIME) of
+        ok -> await_stop()
+    catch
+        exit:_NoServer -> ok
+    end,
+    case persistent_term:get({?MODULE, shutdown_func}, undefined) of
+        {ok, {Module, Function}} -> Module:Function(Reason);
+        _ -> ok
+    end.
+
+%% The hook is set by another process, because the application controller does not answer while the VM is stopping.
+-spec init() -> ok.
+init() ->
+    try spawn(fun set_shutdown_func/0) catch error:system_limit -> left_to_terminate end,
+    set_readiness(readiness()),
+    check_boot().
+
+%% The hook is set only once. A function that replaces it later may call it in turn, and must not be called by it.
+set_shutdown_func() ->
+    case persistent_term:get({?MODULE, shutdown_func}, not_set) of
+        not_set ->
+            persistent_term:put({?MODULE, shutdown_func}, application:get_env(kernel, shutdown_func)),
+            application:set_env(kernel, shutdown_func, {?MODULE, before_stop},
+                                [{timeout, infinity}, {persistent, true}]);
+        _ ->
+            ok
+    end.
+
+-spec has_exposed() -> ok.
+has_exposed() ->
+    resume(),
+    check_boot().
+
+%% Ends a drain, unless the VM is stopping.
+-spec resume() -> ok.
+resume() ->
+    case readiness() =:= draining andalso not barrel_quic_guest_table:has(stop_began) of
+        true -> set_readiness(booting), check_boot();
+        false -> ok
+    end.
+
+-spec check_boot() -> ok.
+check_boot() ->
+    case readiness() =:= booting andalso barrel_quic_exposed:names() =/= [] andalso init:get_status() of
+        {starting, Progress} when Progress =/= started -> erlang:send_after(?POLL_INTERVAL, self(), check_boot), ok;
+        {_, _} -> set_readiness(serving);
+        false -> ok
+    end.
+
+-spec set_readiness(readiness()) -> ok.
+set_readiness(Readiness) ->
+    persistent_term:put(?MODULE, Readiness),
+    set_native(Readiness).
+
+%% An orderly stop drains here too, in case something has replaced the hook or an application has cast as it stopped.
+%% The native library is left `booting', which is right after a crash of the guest server and after `init:restart/0'.
+-spec terminate(Reason :: term()) -> ok.
+terminate(shutdown) ->
+    set_readiness(draining),
+    await_stop(),
+    close_links(),
+    set_native(booting);
+terminate(_Crash) ->
+    set_native(booting).
+
+set_native(Readiness) ->
+    _ = barrel_quic_nif_compat:since(3, fun() -> barrel_quic_nif:set_readiness(Readiness) end),
+    ok.
+
+await_stop() ->
+    IsFirst = not barrel_quic_guest_table:has(stop_began),
+    Start = case IsFirst of true -> barrel_quic_route:deadline(0); false -> barrel_quic_guest_table:get(stop_began) end,
+    barrel_quic_guest_table:put(stop_began, Start),
+    _ = await_work(all, Start + ?STOP_TIME),
+    case await_work(messages, Start + ?STOP_TIME_FOR_MESSAGES) of
+        timeout when IsFirst ->
+            Count = lists:sum([count_work(Pid, messages) || Pid <- processes_with_work()]),
+            barrel_quic_log:warning(<<"the VM is stopping with ", (integer_to_binary(Count))/binary, " sends and casts "
+                                      "unfinished. To wait longer, call barrel_quic_rpc:drain/1 first">>);
+        _ ->
+            ok
+    end.
+
+close_links() ->
+    Links = [Id || {Id, _} <- barrel_quic_guest_table:all(port)],
+    lists:foreach(fun({_Key, Pid}) -> exit(Pid, shutdown) end, barrel_quic_guest_table:all(process)),
+    _ = await(fun(Id) -> barrel_quic_nif:guest_link(Id) =:= undefined end, Links,
+              barrel_quic_route:deadline(?CLOSE_TIME)),
+    ok.
+
+%% Casts come last, because a handler may queue some before it ends.
+await_work(Which, Deadline) ->
+    IsIdle = fun(Pid) -> count_work(Pid, Which) =:= 0 end,
+    case await(IsIdle, processes_with_work(), Deadline) of
+        ok -> await(IsIdle, [Pid || {{casts, _}, Pid} <- barrel_quic_guest_table:all(process)], Deadline);
+        timeout -> timeout
+    end.
+
+processes_with_work() ->
+    [Pid || {Key, Pid} <- barrel_quic_guest_table:all(process), is_binary(Key) orelse element(1, Key) =:= casts].
+
+count_work(Pid, Which) ->
+    try gen_server:call(Pid, {count_work, Which}, 1000)
+    catch
+        exit:{timeout, _} -> 1;
+        exit:_HasEnded -> 0
+    end.
+
+await(_IsDone, [], _Deadline) ->
+    ok;
+await(IsDone, [Item | Rest] = Items, Deadline) ->
+    case {IsDone(Item), barrel_quic_route:time_left(Deadline)} of
+        {true, _} -> await(IsDone, Rest, Deadline);
+        {false, 0} -> timeout;
+        {false, Left} -> timer:sleep(min(Left, ?POLL_INTERVAL)), await(IsDone, Items, Deadline)
+    end.
