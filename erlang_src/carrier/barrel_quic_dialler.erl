@@ -2,7 +2,7 @@
 %% addresses to try and when; this module performs each lookup and dial.
 -module(barrel_quic_dialler).
 
--export([dial/4, dial_guest/2, probe/2, scan/1, last_error/1]).
+-export([dial/4, dial_guest/2, dial_guest/3, probe/2, scan/1, last_error/1]).
 
 -type refusal() :: #{reason := atom(), atom() => term()}.
 
@@ -138,10 +138,17 @@ not_started({error, {_Kind, Why}}) -> #{reason => closed, detail => Why}.
 -spec dial_guest(<<_:256>> | {role, binary()}, [barrel_quic_addresses:host_port()]) ->
     {ok, barrel_quic_nif:link_id()} | {error, barrel_quic_nif:refusal()} | barrel_quic_nif:error().
 dial_guest(Key, HostPorts) ->
+    dial_guest(Key, HostPorts, fun(_Step) -> 0 end).
+
+%% `Delay' says how many milliseconds a step of the race waits before it begins.
+-spec dial_guest(<<_:256>> | {role, binary()}, [barrel_quic_addresses:host_port()],
+                 fun((barrel_quic_dial_race:step()) -> non_neg_integer())) ->
+    {ok, barrel_quic_nif:link_id()} | {error, barrel_quic_nif:refusal()} | barrel_quic_nif:error().
+dial_guest(Key, HostPorts, Delay) ->
     Deadline = now_ms() + barrel_quic_config:running(auth_handshake_timeout) + ?GUEST_MARGIN,
     Plan = #{sources => barrel_quic_resolve:sources(HostPorts),
              deadline => Deadline,
-             run => fun(Step, _Queued) -> guest_step(Step, Key, Deadline) end,
+             run => fun(Step, _Queued) -> timer:sleep(Delay(Step)), guest_step(Step, Key, Deadline) end,
              unfinished => fun unfinished_guest_step/1,
              discard => fun discard/1,
              final => final_refusals(Key)},
@@ -161,7 +168,6 @@ final_refusals(_Key) -> [not_admitted, revoked].
 guest_step({resolve, {HostPort, Family}}, _Key, _Deadline) ->
     {found, barrel_quic_resolve:targets(HostPort, Family)};
 guest_step({dial, Host, Port}, Key, Deadline) ->
-    timer:sleep(barrel_quic_guest_dial:delay({Host, Port})),
     barrel_quic_proxy:through({Host, Port}, limits(Deadline, fun discard/1),
                               fun(Address, Via) -> dial_host(Key, Address, Via) end).
 

@@ -6,7 +6,7 @@
 -module(barrel_quic_casts).
 -behaviour(gen_server).
 
--export([add/3, flush/3, start_link/1]).
+-export([add/3, flush/3, finish/2, start_link/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, format_status/1]).
 
 -record(sender, {worker :: pid(),
@@ -57,13 +57,22 @@ call(Peer, Known, Request) ->
             end
     end.
 
-%% Waits until the peer has handled the casts of one process, or of all. Returns what is left of the timeout.
--spec flush(term(), pid() | all, timeout()) -> {ok, timeout()} | timeout.
+%% Waits until the peer has handled the casts of one process. Returns what is left of the timeout.
+-spec flush(term(), pid(), timeout()) -> {ok, timeout()} | timeout.
 flush(Peer, Sender, Timeout) ->
     Row = {process, {casts, Peer}},
     case barrel_quic_guest_table:has(Row) of
         true -> await_flush(barrel_quic_guest_table:get(Row), Sender, barrel_quic_route:deadline(Timeout));
         false -> {ok, Timeout}
+    end.
+
+%% Waits for the casts of all processes, and drops those that are left at the deadline.
+-spec finish(term(), barrel_quic_route:deadline()) -> ok | dropped.
+finish(Peer, Deadline) ->
+    Pid = barrel_quic_guest_table:get({process, {casts, Peer}}),
+    case await_flush(Pid, all, Deadline) of
+        {ok, _TimeLeft} -> ok;
+        timeout -> exit(Pid, kill), dropped
     end.
 
 await_flush(Pid, Sender, Deadline) ->

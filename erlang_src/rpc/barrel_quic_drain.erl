@@ -45,7 +45,7 @@ before_stop(Reason) ->
 %% The hook is set by another process, because the application controller does not answer while the VM is stopping.
 -spec init() -> ok.
 init() ->
-    try spawn(fun set_shutdown_func/0) catch error:system_limit -> left_to_terminate end,
+    try spawn(fun set_shutdown_func/0) of _ -> ok catch error:system_limit -> ok end,
     set_readiness(readiness()),
     check_boot().
 

@@ -1,7 +1,7 @@
 %% Dials guest links, and remembers which addresses are worth dialling again and which had better come last.
 -module(barrel_quic_guest_dial).
 
--export([dial/2, run/2, remember/2, avoid/1, delay/1]).
+-export([dial/2, run/2, remember/2, avoid/1]).
 
 %% The most keys whose last addresses are remembered after their links have ended.
 -define(MAX_DIALLED_KEYS, 4096).
@@ -14,7 +14,7 @@
     {ok, barrel_quic_nif:link_id()} | {error, term()}.
 dial(Host, Addresses) ->
     case barrel_quic_guests:need_carrier() of
-        ok -> barrel_quic_dialler:dial_guest(Host, Addresses);
+        ok -> barrel_quic_dialler:dial_guest(Host, Addresses, fun delay/1);
         {error, _} = Error -> Error
     end.
 
@@ -41,12 +41,12 @@ remember(Key, Addresses) ->
 avoid(Address) ->
     barrel_quic_guest_table:put(row(Address), {Address, barrel_quic_route:deadline(?AVOID_TIME)}).
 
-%% Returns how many milliseconds a dial of this address waits before it begins.
--spec delay(term()) -> non_neg_integer().
-delay(Address) ->
-    case barrel_quic_guest_table:get(row(Address)) of
-        {Address, Until} -> min(?HEAD_START, barrel_quic_route:time_left(Until));
+delay({dial, Host, Port}) ->
+    case barrel_quic_guest_table:get(row({Host, Port})) of
+        {{Host, Port}, Until} -> min(?HEAD_START, barrel_quic_route:time_left(Until));
         _ -> 0
-    end.
+    end;
+delay(_Lookup) ->
+    0.
 
 row(Address) -> {avoided, erlang:phash2(Address, 64)}.

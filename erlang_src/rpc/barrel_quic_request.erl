@@ -2,7 +2,7 @@
 %% caller's process.
 -module(barrel_quic_request).
 
--export([make/5, cast/4, lane/1]).
+-export([make/5, cast/4, disconnect/2, lane/1]).
 
 -include("barrel_quic_guest.hrl").
 
@@ -27,6 +27,24 @@ cast(Peer, Name, Args, Timeout) ->
             case barrel_quic_route:request(Peer, #request{kind = link}, Timeout) of
                 {ok, linked} -> barrel_quic_casts:add(Peer, Text, Body);
                 Error -> Error
+            end;
+        Error ->
+            Error
+    end.
+
+%% Casts that are still queued at the deadline are dropped, because they would dial a new link.
+-spec disconnect(term(), timeout()) -> ok | barrel_quic:error().
+disconnect(Peer, Timeout) ->
+    case barrel_quic_route:links(Peer) of
+        {ok, Links} ->
+            Deadline = barrel_quic_route:deadline(Timeout),
+            Outcomes = [barrel_quic_casts:finish(Other, Deadline)
+                        || {{casts, Other}, _} <- barrel_quic_guest_table:all(process),
+                           Other =:= Peer orelse barrel_quic_route:leads_to(Other, Links)],
+            lists:foreach(fun({Key, Which}) -> barrel_quic_guest:disconnect(Key, Which) end, Links),
+            case lists:member(dropped, Outcomes) of
+                true -> barrel_quic_error:new(timeout, "the links have ended, and some casts were not delivered", []);
+                false -> ok
             end;
         Error ->
             Error

@@ -4,7 +4,7 @@
 -module(barrel_quic_role_link).
 -behaviour(gen_server).
 
--export([find/3, disconnect/2, start_link/1]).
+-export([find/3, links/2, start_link/1]).
 -export([init/1, handle_continue/2, handle_call/3, handle_cast/2, handle_info/2]).
 
 -include("barrel_quic_guest.hrl").
@@ -20,15 +20,15 @@ find(Role, Address, Timeout) ->
         Error -> Error
     end.
 
-%% A dial that is in progress is awaited, so that its link does not come up just after this call.
--spec disconnect(term(), term()) -> ok | barrel_quic:error().
-disconnect(Role, Address) ->
+%% Returns the link if there is one. A dial that is in progress is awaited, but none is started.
+-spec links(term(), term()) -> {ok, [link()]} | barrel_quic:error().
+links(Role, Address) ->
     case check(Role, Address) of
         {ok, RoleAt} ->
             try gen_server:call(barrel_quic_guest_table:get({process, RoleAt}), find, infinity) of
-                {ok, {Key, Id}} -> barrel_quic_guest:disconnect(Key, Id)
+                {ok, Link} -> {ok, [Link]}
             catch
-                exit:_NoLink -> ok
+                exit:_NoLink -> {ok, []}
             end;
         Error ->
             Error

@@ -2,7 +2,7 @@
 %% The result of the search is cached in the guest table for as long as that key's process lives.
 -module(barrel_quic_route).
 
--export([request/3, disconnect/1, deadline/1, time_left/1]).
+-export([request/3, links/1, leads_to/2, deadline/1, time_left/1]).
 %% Other nodes of the cluster call this function, and those of 0.2.0 do too.
 -export([meet/3]).
 
@@ -11,6 +11,9 @@
 -export_type([deadline/0]).
 
 -type deadline() :: integer() | infinity.
+
+%% Some guest links: for each key, the one with this number or all of them.
+-type links() :: [{Key :: binary(), barrel_quic_nif:link_id() | all}].
 
 %% Where a `Peer' leads, and for how long that holds: until a time, or while the dist link on this port is up.
 -record(target, {key :: binary(), route :: barrel_quic_guest:route(), valid = always :: always | integer() | port()}).
@@ -31,21 +34,32 @@ request(Peer, Request, Timeout) ->
         Outcome -> Outcome
     end.
 
-%% Ends the links that a `Peer' stands for, and dials nothing. A key stands for all of its links, at any address.
--spec disconnect(term()) -> ok | barrel_quic:error().
-disconnect(#{key := <<_:256>> = Key, link := Link}) when is_integer(Link) ->
-    barrel_quic_guest:disconnect(Key, Link);
-disconnect(Node) when is_atom(Node) ->
+%% Returns the links that a `Peer' stands for, and dials nothing. A key stands for all of its links, at any address.
+-spec links(term()) -> {ok, links()} | barrel_quic:error().
+links(#{key := <<_:256>> = Key, link := Link}) when is_integer(Link) ->
+    {ok, [{Key, Link}]};
+links(Node) when is_atom(Node) ->
     case barrel_quic_guests:load_library() =:= ok andalso barrel_quic_peers:find(Node) of
-        {ok, #{keys := Keys}} -> lists:foreach(fun(Key) -> barrel_quic_guest:disconnect(Key, all) end, Keys);
+        {ok, #{keys := Keys}} -> {ok, [{Key, all} || Key <- Keys]};
         _ -> unreachable("there is no dist link to ~ts, so its key is not known", [Node])
     end;
-disconnect({{role, Role}, {_, _} = Address}) ->
-    barrel_quic_role_link:disconnect(Role, Address);
-disconnect(Peer) ->
+links({{role, Role}, {_, _} = Address}) ->
+    barrel_quic_role_link:links(Role, Address);
+links(Peer) ->
     case resolve(Peer, infinity) of
-        {ok, #target{key = Key}} -> barrel_quic_guest:disconnect(Key, all);
+        {ok, #target{key = Key}} -> {ok, [{Key, all}]};
         Error -> Error
+    end.
+
+%% Returns whether the latest request to a `Peer' may have gone over one of these links.
+-spec leads_to(term(), links()) -> boolean().
+leads_to(#{key := Key, link := Link}, Links) ->
+    lists:member({Key, Link}, Links) orelse lists:member({Key, all}, Links);
+leads_to(Peer, Links) ->
+    case barrel_quic_guest_table:get({route, Peer}) of
+        {_Pid, #target{key = Key, route = {live, Link}}} -> leads_to(#{key => Key, link => Link}, Links);
+        {_Pid, #target{key = Key}} -> lists:keymember(Key, 1, Links);
+        undefined -> false
     end.
 
 %% A member that has rotated its key gives `key_mismatch' on its cached route. The route is then resolved again.

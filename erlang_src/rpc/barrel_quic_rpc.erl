@@ -90,11 +90,11 @@ ping(Peer) ->
     end.
 
 ?DOC("Ends the guest links to a peer, as in `disconnect(Hub)`, and takes no right away. Queued casts get up to 5 s to "
-     "be delivered first. Calls in progress fail with `closed`, and the next call dials again.").
+     "be delivered first; if any are dropped, the result is a `timeout` error. Calls in progress fail with `closed`, "
+     "and the next call dials again.").
 -spec disconnect(peer()) -> ok | barrel_quic:error().
 disconnect(Peer) ->
-    barrel_quic_casts:flush(Peer, all, ?TIMEOUT),
-    barrel_quic_route:disconnect(Peer).
+    barrel_quic_request:disconnect(Peer, ?TIMEOUT).
 
 ?DOC("Accepts guest links on a port, over UDP and TCP, until the VM stops. Port 0 picks a free port. A node that "
      "listens for distribution needs no such call, because it accepts guests on its distribution port.").

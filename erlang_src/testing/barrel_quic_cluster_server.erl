@@ -26,7 +26,7 @@
 %% How long a VM may take to boot or to answer this server, in milliseconds.
 -define(BOOT_TIMEOUT, 60000).
 %% How long a VM may take to stop before it is killed, in milliseconds.
--define(STOP_TIMEOUT, 10000).
+-define(STOP_TIMEOUT, 35000).
 
 -spec start(barrel_quic_cluster:options()) -> {ok, pid()} | {error, term()}.
 start(Options) ->

@@ -127,6 +127,8 @@ guest_options_and_error_kinds_stay(Config) ->
     Guest = harness:guest(Cluster, Options),
     Stranger = harness:add(Cluster, #{}),
     Wait = fun(_, _) -> guests:wait() end,
+    %% A node that has exposed nothing counts as booting, and gives `unavailable'.
+    guests:expose(Stranger, echo, fun(_, Args) -> Args end),
     guests:expose(Hub, echo, fun(_, Args) -> Args end),
     guests:expose(Hub, crash, fun(_, _) -> exit(on_purpose) end),
     guests:expose(Hub, wait, Wait),

@@ -13,7 +13,8 @@ suite() -> [{timetrap, {minutes, 3}}].
 all() ->
     [casts_are_handled_in_order_and_later_requests_follow_them, a_sender_waits_at_the_limits_and_loses_nothing,
      a_refusal_is_logged_and_the_next_cast_returns_it, a_batch_passes_the_same_checks_as_a_send,
-     disconnect_delivers_casts_and_takes_no_right, disconnect_ends_only_the_link_that_it_names].
+     disconnect_delivers_casts_and_takes_no_right, disconnect_ends_only_the_link_that_it_names,
+     disconnect_reports_the_casts_that_it_drops].
 
 noter(_Caller, Term) -> note(Term).
 
@@ -136,6 +137,21 @@ disconnect_delivers_casts_and_takes_no_right(_) ->
     ?assertEqual({100000, eof}, lists:last(await_notes(Hub, 202))),
     guests:await_links(Hub, 0),
     ?assertEqual({ok, ok}, guests:call(Device, Peer, note, again)).
+
+disconnect_reports_the_casts_that_it_drops(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([wait, note]),
+    expose(Hub, wait, fun(_, _) -> register(gate, self()), guests:wait() end),
+    expose(Hub, note, fun noter/2),
+    on(Device, fun() ->
+        ok = cast(Peer, wait, 1),
+        ok = cast(Peer, note, dropped),
+        fails(timeout, "nothing was sent", barrel_quic_rpc:call(Peer, note, early, 50)),
+        fails(timeout, "some casts were not delivered", disconnect(Peer)),
+        ?assertEqual([], barrel_quic:guests())
+    end),
+    on(Hub, erlang, send, [gate, go]),
+    ?assertEqual({ok, ok}, guests:call(Device, Peer, note, later)),
+    ?assertEqual([later], notes(Hub)).
 
 disconnect_ends_only_the_link_that_it_names(_) ->
     {Cluster, _Ca, [A, B]} = test_ca:cluster([#{metadata => #{<<"role">> => <<"hub">>}} || _ <- [a, b]]),

@@ -44,6 +44,10 @@ collect(Stream, Arm, Bytes) ->
 
 once(Stream) -> fun() -> setopts(Stream, #{active => once}) end.
 
+%% With a literal argument, the compiler would put the atom into this module, which both VMs load.
+new_atom(Text) -> list_to_atom(Text).
+existing_atom(Text) -> list_to_existing_atom(Text).
+
 a_handler_gets_the_arguments_of_open(_) ->
     {_, Hub, Device, Peer} = hub_and_device([mfa, closure, both, small]),
     expose(Hub, mfa, {?MODULE, show, [extra]}),
@@ -60,18 +64,18 @@ a_handler_gets_the_arguments_of_open(_) ->
         fails(bad_option, "takes no args", open(Peer, both, #{args => 1})),
         fails(too_large, open(Peer, small, #{args => <<0:800>>})),
         fails(not_data, open(Peer, mfa, #{args => self()})),
-        fails(not_data, "nobody_has", open(Peer, mfa, #{args => list_to_atom("nobody_has")}))
+        fails(not_data, "nobody_has", open(Peer, mfa, #{args => new_atom("nobody_has")}))
     end),
     eventually(fun() -> ?assertMatch(#{guests := #{buffered_bytes := 0}}, on(Hub, barrel_quic, metrics, [])) end).
 
 unknown_atoms_become_binaries_on_request(_) ->
     {_, Hub, Device, Peer} = hub_and_device([lenient, strict, show]),
-    Answer = fun(_, Args) -> note(Args), #{ok => list_to_atom("hub_only")} end,
+    Answer = fun(_, Args) -> note(Args), #{ok => new_atom("hub_only")} end,
     guests:expose(Hub, lenient, Answer, #{unknown_atoms => binary}),
     guests:expose(Hub, strict, Answer),
     expose(Hub, show, {?MODULE, show, [extra]}, #{unknown_atoms => binary}),
     on(Device, fun() ->
-        Args = #{ok => list_to_atom("device_only")},
+        Args = #{ok => new_atom("device_only")},
         fails(not_data, "device_only", barrel_quic_rpc:call(Peer, strict, Args)),
         fails(not_data, "hub_only", barrel_quic_rpc:call(Peer, lenient, Args)),
         fails(bad_option, barrel_quic_rpc:call(Peer, lenient, Args, #{unknown_atoms => create})),
@@ -79,7 +83,7 @@ unknown_atoms_become_binaries_on_request(_) ->
         ?assertEqual({ok, #{ok => <<"hub_only">>}},
                      barrel_quic_rpc:call(Peer, lenient, Args, #{unknown_atoms => binary})),
         ?assertEqual({#{ok => <<"device_only">>}, extra}, shown(Peer, show, #{args => Args})),
-        ?assertError(badarg, list_to_existing_atom("hub_only"))
+        ?assertError(badarg, apply(?MODULE, existing_atom, ["hub_only"]))
     end),
     ?assertEqual(lists:duplicate(3, #{ok => <<"device_only">>}), notes(Hub)).
 

@@ -179,9 +179,8 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         self.clog_check_due().into_iter().fold(self.link.core.next_timeout(now), Instant::min)
     }
 
-    /// During an outage no stream can end, and the peer is not to blame. So a stalled link makes no check.
     fn clog_check_due(&self) -> Option<Instant> {
-        let since = self.streams.blocked_since().filter(|_| !self.link.core.is_stalled())?;
+        let since = self.streams.blocked_since()?;
         Some(since + CLOG_DELAY + self.link.core.connection.rtt() * 4)
     }
 
@@ -264,7 +263,8 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         let expected = streams.expected();
         windows::fit_receiving(for_receiving, core, &mut streams.queues.window, expected);
         windows::fit_sending(for_sending, core, streams.is_empty());
-        streams.feed_small(&mut core.connection, now)?;
+        streams.feed_small(&mut core.connection)?;
+        streams.watch_for_clog(now, core.is_stalled());
         let write_size = if core.path.is_short {
             4 * core.connection.gso_capacity().max(16 << 10)
         } else {

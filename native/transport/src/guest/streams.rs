@@ -270,6 +270,16 @@ impl<A: Assembly> Streams<A> {
         self.queues.events.extend(handles.map(|handle| (handle, Event::NotSent { is_clogged })));
     }
 
+    /// Starts the clock if a request is waiting for a stream. During a stall no stream can end, and the peer is not
+    /// to blame, so the clock starts afresh after it.
+    pub fn watch_for_clog(&mut self, now: Instant, is_stalled: bool) {
+        if is_stalled {
+            self.blocked_since = None;
+        } else if !self.waiting.is_empty() {
+            self.blocked_since.get_or_insert(now);
+        }
+    }
+
     /// Returns since when no stream could be opened, if a request is waiting for one.
     pub fn blocked_since(&self) -> Option<Instant> {
         self.blocked_since.filter(|_| !self.waiting.is_empty())
@@ -391,11 +401,7 @@ impl<A: Assembly> Streams<A> {
     }
 
     /// Hands QUIC everything that goes before bulk data: control messages, new requests and small streams.
-    pub fn feed_small(
-        &mut self,
-        quic: &mut Connection<impl PacketSocket>,
-        now: Instant,
-    ) -> Outcome {
+    pub fn feed_small(&mut self, quic: &mut Connection<impl PacketSocket>) -> Outcome {
         self.queues.control.feed(quic)?;
         while self.outgoing.len() < MAX_OUTGOING
             && !self.waiting.is_empty()
@@ -406,9 +412,6 @@ impl<A: Assembly> Streams<A> {
             self.table.insert(handle, Stream::new(handle, id, Some(max_result)));
             self.change(handle, |stream, _| stream.output.backlog = request);
             self.blocked_since = None;
-        }
-        if !self.waiting.is_empty() {
-            self.blocked_since.get_or_insert(now);
         }
         for _ in 0..self.queues.small.len() {
             let Some(handle) = self.queues.small.pop_front() else { break };

@@ -32,6 +32,9 @@ fn for_each_seed(stream_share: f64, mut check: impl FnMut(&Log, [GuestNode; 2], 
             let expected = [Reason::Closed, Reason::Unreachable, Reason::ConnectionRefused];
             assert!(expected.contains(&reason), "the link has ended with {reason:?}");
         }
+        let is_clogged =
+            log.ids().into_iter().any(|id| log.record(id).reply == Some(Reply::NotSent));
+        assert!(!is_clogged || !scenario.faults.is_empty(), "the link has clogged without a fault");
         lived += usize::from(is_up);
         check(&log, nodes, is_up);
     });
@@ -61,8 +64,7 @@ fn each_call_is_answered_or_fails_exactly_once() {
                 // The reset of a stream that its handler closes at once can overtake the answer.
                 (Some(Reply::Broken), Some(Reply::Accepted)) if is_reset_by_handler => true,
                 (Some(Reply::Broken | Reply::Lost), _) => !is_up,
-                // A peer that keeps to the protocol never clogs a link.
-                (Some(Reply::NotSent), _) => !record.has_arrived && !is_up,
+                (Some(Reply::NotSent), _) => !record.has_arrived,
                 (Some(Reply::NoRoom), _) => !is_up || log.traffic.is_budget_tight,
                 (reply, Some(Reply::Result(size))) if size > max_size => {
                     reply == Some(Reply::TooLarge)
