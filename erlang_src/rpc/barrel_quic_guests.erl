@@ -8,7 +8,7 @@
 -behaviour(gen_server).
 
 -export([expose/4, withdraw/2, listen/1, start_draining/0, need_carrier/0, process/1, accept/1, load_library/0]).
--export([address/0, list/0, metrics/1, salt/0]).
+-export([address/0, list/0, metrics/1, salt/0, need_events/0]).
 -export([start_link/0, init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -include("barrel_quic_guest.hrl").
@@ -61,6 +61,9 @@ start_draining() -> call(start_draining).
 
 -spec need_carrier() -> ok | barrel_quic:error().
 need_carrier() -> call(need_carrier).
+
+-spec need_events() -> ok | barrel_quic:error().
+need_events() -> call(need_events).
 
 %% Returns the process of a key, of a role at an address, or of the casts to a peer, and starts one if there is none.
 -spec process(term()) -> {ok, pid()} | barrel_quic:error().
@@ -187,6 +190,8 @@ handle_call(salt, _From, State) ->
     {reply, barrel_quic_guest_table:get(salt), State};
 handle_call(need_carrier, _From, State) ->
     {reply, start_carrier(), State};
+handle_call(need_events, _From, State) ->
+    {reply, start_services(), State};
 handle_call({listen, Wanted}, _From, #state{port = none} = State) ->
     case ensure_open(Wanted) of
         {ok, Port} ->
@@ -289,12 +294,14 @@ start_carrier() ->
     end.
 
 %% Starts the services that a VM without distribution lacks. If distribution starts later, it uses these processes.
+%% Only the events need no carrier.
 start_services() ->
-    Services = case barrel_quic_discovery:is_on() of
-                   true -> [barrel_quic_events, barrel_quic_guest_gossip, barrel_quic_discovery];
-                   false -> [barrel_quic_events, barrel_quic_guest_gossip]
+    Services = case barrel_quic_nif:has_carrier() of
+                   true -> [barrel_quic_expiry, barrel_quic_guest_gossip
+                            | [barrel_quic_discovery || barrel_quic_discovery:is_on()]];
+                   false -> []
                end,
-    lists:foreach(fun start_service/1, [barrel_quic_expiry | Services]).
+    lists:foreach(fun start_service/1, [barrel_quic_events | Services]).
 
 %% The server links to a service in order to restart it, unless distribution's supervisor does that. The link is made
 %% after the start, so that a failure to start is not mistaken for a crash.
