@@ -343,8 +343,9 @@ connect(Key, Address) ->
 discovered() ->
     barrel_quic_discovery_cache:list().
 
-?DOC("Subscribes the calling process to messages of the form `{barrel_quic, Event, Info}`, for as long as "
-     "distribution or guest links are running. `Info` is a map.\n\n"
+?DOC("Subscribes the calling process to messages of the form `{barrel_quic, Event, Info}`. `Info` is a map. "
+     "A VM without distribution can subscribe before its first dial. A subscription that was made on a node can end "
+     "when distribution stops.\n\n"
      "For `link_up`, the map is an element of `peers/0`. For `link_down`, it has `node`, OTP's `reason` for the "
      "nodedown, and the `cause` that barrel_quic knows: `peer_closed`, `peer_gone`, `peer_reset`, `peer_silent`, "
      "`disconnected`, `replaced`, `unknown`, or the reason of a refusal, which comes with `refused_by` and `detail`. "

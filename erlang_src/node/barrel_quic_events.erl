@@ -14,9 +14,14 @@
 %% After a hot upgrade from 0.1.0 or 0.2.0, the state is at first the subscribers alone.
 -type state() :: #state{} | subscribers().
 
+%% Unless distribution runs this server, the guest server starts it. No carrier starts, so the options may still be set
+%% afterwards, and no identity is made.
 -spec subscribe() -> ok | barrel_quic:error().
 subscribe() ->
-    barrel_quic_node:call(?MODULE, {subscribe, self()}).
+    case is_pid(whereis(?MODULE)) orelse is_pid(whereis(barrel_quic_sup)) orelse barrel_quic_guests:need_events() of
+        {error, _} = Error -> Error;
+        _Running -> barrel_quic_node:call(?MODULE, {subscribe, self()})
+    end.
 
 -spec unsubscribe() -> ok.
 unsubscribe() ->

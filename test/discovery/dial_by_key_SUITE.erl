@@ -62,7 +62,7 @@ bad_addresses_are_named(_) ->
                                    {name_mismatch, connect, [key(Node), address(Node)]},
                                    {connection_refused, connect, [key(Node), {?LOOPBACK, harness:free_port()}]}]],
     ?assertMatch({error, {not_running, _}}, barrel_quic:connect(key(Node), address(Node))),
-    ?assertMatch({error, {not_running, _}}, barrel_quic:subscribe()),
+    ?assertEqual([ok, ok], [barrel_quic:subscribe(), barrel_quic:unsubscribe()]),
     ?assertEqual([], barrel_quic:discovered()).
 
 a_key_is_all_that_a_dial_needs(_) ->
