@@ -247,6 +247,9 @@ upgrade_hub(Args, Config) ->
          ?assertEqual(ok, on(Each, guest_traffic, check, [Peer])),
          ?assertEqual(ok, Call(guest_traffic, check, [harness:key(Each)]))
      end || Each <- [Guest, Later]],
+    ?assertEqual([{ok, ok}, {error, {unknown_atom, 1}}],
+                 [Call(barrel_quic_data, decode, [Bytes, 100, binary])
+                  || Bytes <- [term_to_binary(ok), <<131, 119, 3, "n o">>]]),
     ?assertMatch([#{transport := udp}, _, _], Call(barrel_quic, guests, [])),
     ?assertMatch(#{guests := #{links := 3, links_over_tcp := 0}}, Call(barrel_quic, metrics, [])),
     runs(Call, New, Old),
