@@ -24,7 +24,7 @@
 -export([start_standalone/2, stop_standalone/0, has_carrier/0, bind_for_guests/2, guest_address/0, start_visit/3,
          guest_link/1, guest_links/0, set_exposed_roles/1, check_handler_name/1, grant/3, ungrant/2, grants/1,
          guest_advice/1, check_data/2, check_large_data/2, decode_data/3, decode_large_data/3]).
--export([replace_atoms/2, replace_atoms_in_large_data/2]).
+-export([replace_atoms/2, replace_atoms_in_large_data/2, set_offline/1]).
 -export([listen/3, dial/5, scan/3, settle/1, member/1, has_vanished/1, hear/2, pin/4, unpin/2, authority/1]).
 
 -export_type([address/0, announcement/0, bind_options/0, error/0, evidence/0, guest_info/0, key/0, link_id/0,
@@ -124,6 +124,9 @@ reload() -> ?NIF([]).
 
 -spec plant_panic(binary()) -> boolean().
 plant_panic(Site) -> ?NIF([Site]).
+
+-spec set_offline(boolean()) -> ok.
+set_offline(IsOffline) -> ?NIF([IsOffline]).
 
 -spec accept(own()) -> done().
 accept(Own) -> ?NIF([Own]).

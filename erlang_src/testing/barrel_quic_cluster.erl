@@ -99,7 +99,7 @@ add_node(Cluster, Options) ->
     hd(request(Cluster, {add, [Options]})).
 
 ?DOC("Starts a guest: a VM that has its own identity, but no node name, no cookie and no distribution. Returns "
-     "an atom that you can pass wherever this module takes a node, except to `split/2`.").
+     "an atom that you can pass wherever this module takes a node.").
 -spec add_guest(cluster(), guest_options()) -> atom().
 add_guest(Cluster, Options) ->
     Guest = request(Cluster, {add_guest, Options}),
@@ -153,12 +153,18 @@ restart_node(Cluster, Node, Options) ->
     request(Cluster, {restart, Node, Options}).
 
 ?DOC("Splits the cluster into groups. Each group is a full mesh, and cannot reach any other group. The nodes "
-     "that you do not list form one more group. Guest links are not cut, and listing a guest raises "
-     "`{not_a_node, Guest}`.").
+     "that you do not list form one more group.\n\n"
+     "A guest that you list goes offline until the next `split/2` or `heal/1`: its packets are lost in both "
+     "directions, and no link is closed. Other guests still reach every node. Listing a guest in one group with a "
+     "node raises `{not_a_node, Guest}`.\n\n"
+     "```erlang\n"
+     "ok = barrel_quic_cluster:split(Cluster, [[Device]]),\n"
+     "ok = barrel_quic_cluster:heal(Cluster).\n"
+     "```").
 -spec split(cluster(), [[node()]]) -> ok.
 split(Cluster, Groups) ->
-    Listed = lists:append(Groups),
-    case [Guest || Guest <- guests(Cluster), lists:member(Guest, Listed)] of
+    {Listed, Guests} = {lists:append(Groups), guests(Cluster)},
+    case [Guest || Group <- Groups, Group -- Guests =/= [], Guest <- Guests, lists:member(Guest, Group)] of
         [] -> ok;
         [Guest | _] -> erlang:error({not_a_node, Guest})
     end,
@@ -167,8 +173,8 @@ split(Cluster, Groups) ->
     Peers = [[Pair || {Node, _} = Pair <- Running, lists:member(Node, Group)] || Group <- All],
     mesh(Peers, nodes(Cluster), erlang:monotonic_time(millisecond) + ?MESH_TIMEOUT, 0).
 
-?DOC("Undoes any split, and links all running nodes in a full mesh. Raises `{not_connected, From, To, "
-     "LastError}` if two nodes fail to link.").
+?DOC("Undoes any split, brings guests back online, and links all running nodes in a full mesh. Raises "
+     "`{not_connected, From, To, LastError}` if two nodes fail to link.").
 -spec heal(cluster()) -> ok.
 heal(Cluster) ->
     split(Cluster, []).

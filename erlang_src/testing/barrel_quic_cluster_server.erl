@@ -1,5 +1,6 @@
 %% The server behind `barrel_quic_cluster'. It starts and stops the cluster's VMs, owns the scratch folder, and decides
-%% which addresses each node is given, which is how a split is enforced.
+%% which addresses each node is given, which is how a split is enforced. A guest has no such addresses, so a split
+%% makes its native library drop packets.
 -module(barrel_quic_cluster_server).
 -behaviour(gen_server).
 
@@ -124,6 +125,7 @@ handle_request({restart, Node, Options}, State) ->
     Changed = Old#member{options = maps:merge(Before, maps:without([name, host, key, repin], Options))},
     lists:foreach(fun(File) -> delete_file(filename:join(key_dir(Changed, State), File)) end, stale_files(Options)),
     [New] = boot([Changed], State),
+    set_offline(New, false, is_offline(New, State)),
     Next = State#state{members = lists:keyreplace(Node, #member.node, State#state.members, New)},
     case Options of
         #{repin := true} -> lists:foreach(fun(Other) -> pin(New, Other, Next) end, without_guests(Next#state.members));
@@ -133,6 +135,8 @@ handle_request({restart, Node, Options}, State) ->
     {ok, Next};
 handle_request({split, Groups}, State) ->
     Next = State#state{groups = Groups},
+    lists:foreach(fun(Member) -> set_offline(Member, is_offline(Member, State), is_offline(Member, Next)) end,
+                  running(Next)),
     publish_addresses(Next),
     {[{Node, Peer} || #member{node = Node, peer = Peer} <- without_guests(running(Next))], Next}.
 
@@ -300,6 +304,13 @@ publish_addresses(#state{members = Members, groups = Groups} = State) ->
                       Reachable = [Pair || {Other, _} = Pair <- Listening, GroupOf(Other) =:= GroupOf(Node)],
                       call_on(Member, barrel_quic_cluster_node, set_addresses, [Reachable, All])
                   end, without_guests(running(State))).
+
+is_offline(#member{node = Name, is_guest = IsGuest}, #state{groups = Groups}) ->
+    IsGuest andalso lists:member(Name, lists:append(Groups)).
+
+%% Only a change is sent, because a guest that stays online may run a release that has no such function.
+set_offline(_Member, Same, Same) -> ok;
+set_offline(Member, _Before, IsOffline) -> ok = call_on(Member, barrel_quic_nif, set_offline, [IsOffline]).
 
 %% Stops a member's VM and waits until it has exited. A VM that does not stop in time is killed.
 shut_down(#member{peer = Peer, facts = #{os_pid := OsPid}} = Member, How) ->

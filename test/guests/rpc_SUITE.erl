@@ -378,7 +378,7 @@ guests_are_seen_and_are_no_nodes(_) ->
     [contains(["barrel_quic_guest_", Sample, "\n"], iolist_to_binary(Text))
      || Sample <- ["links 1", "requests_total{outcome=\"ok\"} 1", "requests_total{outcome=\"no_such_name\"} 1"]],
     ?assertEqual({[Hub], [Device]}, {barrel_quic_cluster:nodes(Cluster), barrel_quic_cluster:guests(Cluster)}),
-    ?assertError({not_a_node, Device}, barrel_quic_cluster:split(Cluster, [[Device]])),
+    ?assertError({not_a_node, Device}, barrel_quic_cluster:split(Cluster, [[Hub, Device]])),
     barrel_quic_cluster:restart_node(Cluster, Device),
     ?assertMatch(#{key := Key, reason := closed}, guests:event(Hub, guest_down)),
     ?assertEqual({ok, 2}, call(Device, Peer, echo, 2)).

@@ -23,6 +23,7 @@ pub use dist::{Controller, Host, Link, Phase, Stats, framing};
 pub use endpoint::{CookieReply, Dial, Listener, Origin, Owner};
 pub use link::{Descriptor, EventLoop};
 pub use net::interface::Interface;
+pub use net::outage::set_offline;
 pub use net::proxy::Proxy;
 pub use net::runtime::later;
 pub use net::scope::{scope_id, scope_of};

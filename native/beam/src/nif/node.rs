@@ -237,6 +237,13 @@ fn plant_panic(_point: String) -> bool {
     cfg!(feature = "faults")
 }
 
+/// For `barrel_quic_cluster`: makes this VM's links drop all packets, or pass them again.
+#[rustler::nif]
+fn set_offline(is_offline: bool) -> rustler::Atom {
+    barrel_quic_transport::set_offline(is_offline);
+    rustler::types::atom::ok()
+}
+
 fn encode_notice<'a>(env: Env<'a>, notice: &Notice) -> Term<'a> {
     match notice {
         Notice::Refused(record, suppressed) => {

@@ -5,6 +5,7 @@ mod datagrams;
 pub mod frames;
 pub mod interface;
 pub mod optional;
+pub mod outage;
 pub mod proxy;
 pub mod real;
 pub mod runtime;

@@ -13,6 +13,7 @@ use socket2::Type;
 use super::datagrams::{BATCH, Datagrams, Received};
 use super::interface::Interface;
 use super::optional::Feature;
+use super::outage::is_offline;
 use super::socket::{Buffer, Datagram, Memory, PacketSocket, canonical};
 use super::sys::{self, RecvBuffer};
 
@@ -165,6 +166,9 @@ impl PacketSocket for UdpSocket {
     }
 
     fn send(&self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()> {
+        if is_offline() {
+            return Ok(());
+        }
         let contents = &buffer[..transmit.size];
         // On the BSDs, sending with a destination address on a connected socket fails with
         // `EISCONN`.

@@ -25,6 +25,7 @@ use quinn_proto::{
 use super::congestion::{Pace, Pacer, Signals, signals_of};
 use super::errors::{panic_error, tcp_error};
 use super::loss_detection::LossDetection;
+use crate::net::outage::is_offline;
 use crate::net::socket::{Datagram, PacketSocket};
 pub use intake::Intake;
 pub use transmit::Stop;
@@ -243,7 +244,7 @@ impl<S: PacketSocket> Connection<S> {
     /// any other error of QUIC's.
     pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram) -> bool {
         let now = self.advance(now);
-        self.sort_datagram(now, datagram)
+        !is_offline() && self.sort_datagram(now, datagram)
     }
 
     fn pass_to_quic(&mut self, now: Instant, datagram: Datagram) -> bool {

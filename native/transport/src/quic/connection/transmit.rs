@@ -7,6 +7,7 @@ use std::time::Instant;
 use quinn_proto::Transmit;
 
 use super::Connection;
+use crate::net::outage::is_offline;
 use crate::net::socket::{MIN_PAYLOAD, PacketSocket};
 use crate::quic::congestion::Gate;
 use crate::quic::tuning::{MAX_PAYLOAD, PACKET_OVERHEAD};
@@ -153,7 +154,9 @@ impl<S: PacketSocket> Connection<S> {
     /// Sends one GSO batch. If the socket is full, keeps the batch for later and returns false.
     /// After any other failure the packets count as lost, and QUIC retransmits their data.
     fn send(&mut self, transmit: Transmit, buffer: &[u8]) -> bool {
-        if self.fallback.as_mut().is_some_and(|fallback| fallback.divert(&transmit, buffer)) {
+        if is_offline()
+            || self.fallback.as_mut().is_some_and(|fallback| fallback.divert(&transmit, buffer))
+        {
             return true;
         }
         let Err(error) = self.socket.send(&transmit, buffer) else { return true };
