@@ -111,10 +111,12 @@ a_refusal_is_told_and_logged_once(_) ->
     guests:subscribe(Hub),
     ok = on(Hub, barrel_quic, ungrant, [key(Device)]),
     guests:event(Hub, refused),
+    [fails(not_admitted, on(Device, barrel_quic_rpc, ping, [Peer])) || _ <- [1, 2, 3]],
     ok = on(Hub, barrel_quic, grant, [key(Device), [echo]]),
     ?assertMatch([up, {down, {not_admitted, _}}, up], await_up(Device, 2)),
     [Warning] = client_warnings(Device),
-    harness:contains("not_admitted", Warning).
+    harness:contains("not_admitted", Warning),
+    ?assertMatch([_], [Text || {#{what := refused, direction := outgoing}, Text} <- harness:logs(Device)]).
 
 %% The callbacks run in a process that plays both the client and its attempts, and whose timers are traced. Returns the
 %% delay after each outcome, which is an error's kind, or `up' for a link that ends at once.
