@@ -354,7 +354,13 @@ discovered() ->
      "`peer_lost`, it is an element of `discovered/0`.").
 -spec subscribe() -> ok | error().
 subscribe() ->
-    barrel_quic_events:subscribe().
+    %% Unless distribution runs the event server, the guest server starts it. No carrier starts, so the options may
+    %% still be set afterwards, and no identity is made.
+    IsManaged = is_pid(whereis(barrel_quic_events)) orelse is_pid(whereis(barrel_quic_sup)),
+    case IsManaged orelse barrel_quic_guests:need_events() of
+        {error, _} = Error -> Error;
+        _Running -> barrel_quic_events:subscribe()
+    end.
 
 ?DOC("Ends the calling process's subscription to events.").
 -spec unsubscribe() -> ok.

@@ -4,24 +4,26 @@
 -module(barrel_quic_events).
 -behaviour(gen_server).
 
--export([subscribe/0, unsubscribe/0, publish/2, admitted/2]).
+-export([subscribe/0, unsubscribe/0, publish/2, admitted/2, dial_failed/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 %% Maps each subscriber to the monitor that this server has on it.
 -type subscribers() :: #{pid() => reference()}.
 
--record(state, {subscribers = #{} :: subscribers(), access = barrel_quic_access:new() :: barrel_quic_access:state()}).
+-record(state, {subscribers = #{} :: subscribers(),
+                access = barrel_quic_access:new() :: barrel_quic_access:state(),
+                %% The address and the reason of each recent failure to dial a guest link, newest first.
+                failed_dials = [] :: [{{term(), atom()}, Seconds :: integer()}]}).
 %% After a hot upgrade from 0.1.0 or 0.2.0, the state is at first the subscribers alone.
 -type state() :: #state{} | subscribers().
 
-%% Unless distribution runs this server, the guest server starts it. No carrier starts, so the options may still be set
-%% afterwards, and no identity is made.
+%% A failed dial counts as a repeat within this time, which is longer than any delay of `barrel_quic_client'.
+-define(REPEAT_SECONDS, 600).
+-define(MAX_FAILED_DIALS, 64).
+
 -spec subscribe() -> ok | barrel_quic:error().
 subscribe() ->
-    case is_pid(whereis(?MODULE)) orelse is_pid(whereis(barrel_quic_sup)) orelse barrel_quic_guests:need_events() of
-        {error, _} = Error -> Error;
-        _Running -> barrel_quic_node:call(?MODULE, {subscribe, self()})
-    end.
+    barrel_quic_node:call(?MODULE, {subscribe, self()}).
 
 -spec unsubscribe() -> ok.
 unsubscribe() ->
@@ -39,6 +41,12 @@ publish(Event, Info) ->
 admitted(Node, Facts) ->
     gen_server:cast(?MODULE, {admitted, Node, Facts}).
 
+%% Logs and publishes a failure to dial a guest link. The caller of the dial is given each error, and a client dials for
+%% as long as a failure lasts, so a repeat is logged only at level `debug'.
+-spec dial_failed(barrel_quic_nif:refusal(), Suppressed :: non_neg_integer()) -> ok.
+dial_failed(Refusal, Suppressed) ->
+    gen_server:cast(?MODULE, {dial_failed, Refusal, Suppressed}).
+
 -spec init([]) -> {ok, #state{}}.
 init([]) ->
     %% In a VM without distribution, the guest server links to this process. Subscribers must survive its crash.
@@ -54,11 +62,21 @@ handle_call({subscribe, Pid}, _From, #state{subscribers = Subscribers} = State) 
 handle_call({unsubscribe, Pid}, _From, #state{subscribers = Subscribers} = State) ->
     {reply, ok, State#state{subscribers = without(Pid, Subscribers)}}.
 
--spec handle_cast({barrel_quic:event(), map()} | {admitted, node(), map()}, state()) -> {noreply, #state{}}.
+-spec handle_cast({barrel_quic:event(), map()} | {admitted, node(), map()} | {dial_failed, map(), integer()},
+                  state()) -> {noreply, #state{}}.
 handle_cast(Request, #{} = Subscribers) ->
     handle_cast(Request, #state{subscribers = Subscribers});
 handle_cast({admitted, Node, Facts}, #state{access = Access} = State) ->
     {noreply, State#state{access = barrel_quic_access:admitted(Node, Facts, Access)}};
+handle_cast({dial_failed, #{address := Address, reason := Reason} = Refusal, Suppressed}, State) ->
+    Now = erlang:monotonic_time(second),
+    Recent = [Dial || {_, Time} = Dial <- State#state.failed_dials, Now - Time < ?REPEAT_SECONDS],
+    case lists:keymember({Address, Reason}, 1, Recent) of
+        true -> barrel_quic_log:notice({refused_again, Refusal, Suppressed});
+        false -> barrel_quic_log:notice({refused, Refusal, Suppressed})
+    end,
+    Dials = [{{Address, Reason}, Now} | lists:keydelete({Address, Reason}, 1, Recent)],
+    handle_cast({refused, Refusal}, State#state{failed_dials = lists:sublist(Dials, ?MAX_FAILED_DIALS)});
 handle_cast({Event, Info}, #state{subscribers = Subscribers, access = Access} = State) ->
     maps:foreach(fun(Pid, _) -> Pid ! {barrel_quic, Event, Info} end, Subscribers),
     Recorded = barrel_quic_access:handle_event(Event, Info, Access),

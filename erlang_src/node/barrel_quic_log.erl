@@ -6,10 +6,6 @@
 -export([notice/1, warning/1, caution/1, cannot_start/1, write/2, divert/2, format/1, address/1, summary/1,
          is_booting/0, record/2, is_tool/0, is_client_tool/0]).
 
-%% A failed dial counts as a repeat within this time, which is longer than any delay of `barrel_quic_client'.
--define(REPEAT_SECONDS, 600).
--define(MAX_FAILED_DIALS, 64).
-
 %% True for the kinds of report that make up the record of access.
 -define(IS_RECORD(What), (What =:= admitted orelse What =:= link_ended orelse What =:= left_out
                           orelse What =:= trust_changed)).
@@ -18,8 +14,9 @@
 %% from the library of a later release.
 -spec notice(term()) -> ok.
 notice({refused, #{reason := Reason} = Record, Suppressed}) ->
-    Level = case is_repeated_dial(Record) of true -> debug; false -> level(Reason) end,
-    log(Level, Record#{what => refused, suppressed => Suppressed});
+    log(level(Reason), Record#{what => refused, suppressed => Suppressed});
+notice({refused_again, Record, Suppressed}) ->
+    log(debug, Record#{what => refused, suppressed => Suppressed});
 notice({pinned, Name, #{fingerprint := Fingerprint}}) ->
     log(info, #{what => pinned, name => Name, fingerprint => Fingerprint});
 notice({pin_moved, Name, #{fingerprint := Fingerprint}}) ->
@@ -172,18 +169,6 @@ who(#{name := Name}) -> Name.
 address({Name, Port}) when is_list(Name) -> Name ++ ":" ++ integer_to_list(Port);
 address({{_, _, _, _} = Ip, Port}) -> inet:ntoa(Ip) ++ ":" ++ integer_to_list(Port);
 address({Ip, Port}) -> "[" ++ barrel_quic_ip:text(Ip) ++ "]:" ++ integer_to_list(Port).
-
-%% Returns true if a guest link's dial has failed just as a recent one did. The caller is given each error, and a
-%% client dials for as long as a failure lasts, so the log needs only the first.
-is_repeated_dial(#{guest := true, direction := outgoing, address := Address, reason := Reason}) ->
-    Now = erlang:monotonic_time(second),
-    Earlier = case barrel_quic_guest_table:get(failed_dials) of undefined -> []; Dials -> Dials end,
-    Recent = [Dial || {_, Time} = Dial <- Earlier, Now - Time < ?REPEAT_SECONDS],
-    Others = lists:keydelete({Address, Reason}, 1, Recent),
-    barrel_quic_guest_table:put(failed_dials, lists:sublist([{{Address, Reason}, Now} | Others], ?MAX_FAILED_DIALS)),
-    Others =/= Recent;
-is_repeated_dial(_Record) ->
-    false.
 
 %% Returns the log level for a refusal's reason. Reasons that only mean that the peer is down get `info', which is
 %% hidden by default, because OTP's own inet_tcp carrier logs nothing in that case.

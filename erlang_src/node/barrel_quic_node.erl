@@ -81,6 +81,8 @@ report(reloaded) ->
 report({learnt, Statements}) ->
     gen_server:cast(barrel_quic_gossip, {forward, Statements}),
     tell_guests();
+report({refused, #{guest := true, direction := outgoing} = Record, Suppressed}) ->
+    barrel_quic_events:dial_failed(Record, Suppressed);
 report({refused, Record, _Suppressed} = Notice) ->
     barrel_quic_log:notice(Notice),
     barrel_quic_events:publish(refused, Record);
