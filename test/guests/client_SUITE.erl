@@ -16,7 +16,8 @@ groups() ->
     [{clients, [parallel],
       [a_mistake_fails_the_start, clients_share_a_supervisor_and_never_block_it, a_client_outlives_crashes,
        a_client_follows_a_hub_through_a_restart, a_refusal_is_told_and_logged_once, delays_grow_and_are_random,
-       a_subscriber_needs_no_link, an_offline_guest_loses_packets_and_not_its_link]}].
+       a_client_dials_again_after_a_disconnect, a_subscriber_needs_no_link,
+       an_offline_guest_loses_packets_and_not_its_link]}].
 
 init(Children) -> {ok, {#{}, Children}}.
 
@@ -90,6 +91,17 @@ a_client_outlives_crashes(_) ->
     ?assertMatch([up, {down, {closed, _}}, up, {down, {closed, _}}, up], await_up(Device, 3)),
     ?assertEqual(Children, on(Device, supervisor, which_children, [clients])).
 
+a_client_dials_again_after_a_disconnect(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([echo]),
+    supervise(Device, [#{peer => Peer, owner => owner}]),
+    await_up(Device, 1),
+    ok = on(Device, barrel_quic_rpc, disconnect, [Peer]),
+    await_up(Device, 2),
+    ok = on(Hub, barrel_quic_rpc, disconnect, [key(Device)]),
+    ?assertMatch([up, {down, {closed, _}}, up, {down, {closed, _}}, up], await_up(Device, 3)),
+    ok = on(Device, gen_server, stop, [clients]),
+    ?assertMatch([_], on(Device, barrel_quic, guests, [])).
+
 a_client_follows_a_hub_through_a_restart(_) ->
     {Cluster, [Hub]} = harness:cluster(1, #{options => #{listen_port => harness:free_port()}}),
     Device = harness:guest(Cluster, #{grants => [echo]}),
@@ -106,6 +118,7 @@ a_client_follows_a_hub_through_a_restart(_) ->
 
 a_refusal_is_told_and_logged_once(_) ->
     {_, Hub, Device, Peer} = hub_and_device([echo]),
+    expose(Hub, echo, fun(_, Args) -> Args end),
     supervise(Device, [#{peer => Peer, owner => owner}]),
     await_up(Device, 1),
     guests:subscribe(Hub),
