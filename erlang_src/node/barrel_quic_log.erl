@@ -15,6 +15,8 @@
 -spec notice(term()) -> ok.
 notice({refused, #{reason := Reason} = Record, Suppressed}) ->
     log(level(Reason), Record#{what => refused, suppressed => Suppressed});
+notice({refused_again, Record, Suppressed}) ->
+    log(debug, Record#{what => refused, suppressed => Suppressed});
 notice({pinned, Name, #{fingerprint := Fingerprint}}) ->
     log(info, #{what => pinned, name => Name, fingerprint => Fingerprint});
 notice({pin_moved, Name, #{fingerprint := Fingerprint}}) ->
