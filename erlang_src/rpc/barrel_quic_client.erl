@@ -77,30 +77,16 @@ start_link(Options) ->
         Error -> Error
     end.
 
-check_options(Options) when length(Options) >= 0 ->
-    try maps:from_list(Options) of
-        Map when map_size(Map) =:= length(Options) -> check_options(Map);
-        _ -> barrel_quic_error:new(bad_option, "an option is given twice in ~tP", [Options, 10])
-    catch
-        error:badarg -> not_options(Options)
-    end;
-check_options(#{peer := Peer} = Options) ->
-    case {maps:keys(maps:without([peer, owner], Options)), maps:get(owner, Options, undefined)} of
-        {[], Owner} when is_pid(Owner); is_atom(Owner) ->
-            case barrel_quic_guests:load_library() of
-                ok -> case check_peer(Peer) of {ok, _} -> {ok, Peer, Owner}; Error -> Error end;
-                Error -> Error
-            end;
-        {[], Other} ->
-            barrel_quic_error:new(bad_option, "owner must be a pid or a registered name, and is ~tP", [Other, 10]);
-        {[Key | _], _} ->
-            barrel_quic_error:new(bad_option, "~tP is not one of the options, [owner,peer]", [Key, 10])
-    end;
-check_options(Other) ->
-    not_options(Other).
-
-not_options(Other) ->
-    barrel_quic_error:new(bad_option, "the options are a map or a keyword list that has peer; got ~tP", [Other, 10]).
+check_options(Options) ->
+    case {barrel_quic_rpc_options:checked(Options, #{peer => undefined, owner => undefined}),
+          barrel_quic_guests:load_library()} of
+        {{ok, #{peer := undefined}}, _} ->
+            barrel_quic_error:new(bad_option, "the option peer is missing from ~tP", [Options, 10]);
+        {{ok, #{peer := Peer, owner := Owner}}, ok} ->
+            case check_peer(Peer) of {ok, _} -> {ok, Peer, Owner}; Error -> Error end;
+        {{ok, _}, Error} -> Error;
+        {Error, _} -> Error
+    end.
 
 %% Only the form is checked. A host's name may not resolve, and its interface may not exist, until the network is up.
 check_peer({{role, Role}, {_, _} = Address}) ->

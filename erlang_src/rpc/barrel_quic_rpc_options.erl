@@ -100,7 +100,8 @@ not_options(Other) ->
     barrel_quic_error:new(bad_option, "the options are a map or a keyword list; got ~tP", [Other, 10]).
 
 is_valid(timeout, Timeout) -> timeout(Timeout) =:= ok;
-is_valid(args, _Term) -> true;
+is_valid(Key, _Term) when Key =:= args; Key =:= peer -> true;
+is_valid(owner, Owner) -> is_pid(Owner) orelse is_atom(Owner);
 is_valid(active, Active) -> Active =:= once orelse is_boolean(Active);
 is_valid(unknown_atoms, Mode) -> Mode =:= error orelse Mode =:= binary;
 is_valid(max_size, Size) -> is_integer(Size) andalso Size > 0 andalso Size =< ?LARGEST_MAX_SIZE;
@@ -109,6 +110,7 @@ is_valid(authorize, Fun) -> is_function(Fun, 1);
 is_valid(roles, Roles) -> try lists:all(fun(Role) -> role(Role) =/= error end, Roles) catch error:_ -> false end.
 
 describe(timeout) -> "in milliseconds, or infinity";
+describe(owner) -> "a pid or a registered name";
 describe(active) -> "once, true or false";
 describe(unknown_atoms) -> "error or binary";
 describe(max_size) -> "a number of bytes up to 16 MiB";

@@ -48,8 +48,8 @@ client_warnings(At) ->
 a_mistake_fails_the_start(_) ->
     {_, _, Device, {Key, Address} = Peer} = hub_and_device([]),
     [fails(Kind, Words, on(Device, barrel_quic_client, start_link, [Options]))
-     || {Kind, Words, Options} <- [{bad_option, "that has peer", #{}}, {bad_option, "that has peer", Peer},
-                                   {bad_option, "that has peer", [peer]},
+     || {Kind, Words, Options} <- [{bad_option, "peer is missing", #{}}, {bad_option, "a map or a", Peer},
+                                   {bad_option, "a map or a", [peer]},
                                    {bad_option, "twice", [{peer, Peer}, {peer, Peer}]},
                                    {bad_option, "onwer", #{peer => Peer, onwer => self()}},
                                    {bad_option, "owner must be", #{peer => Peer, owner => "me"}},
