@@ -34,7 +34,7 @@ pub enum Message {
     Cancel,
     /// The name's `authorize` has returned.
     Authorized,
-    /// The handler of a call has returned, or the handler of a send has decoded its body or returned.
+    /// The handler of a call or a send has returned, or that of a send or a stream has decoded its body.
     Handled,
     /// The application reads from a byte stream, writes to it, or closes it.
     Read,
@@ -192,20 +192,24 @@ impl Owner {
         self.mailbox.insert((self.driver.port.elapsed() + delay, self.serial), (handle, message));
     }
 
-    /// The handlers of accepted sends and of streams outlive the link. All other requests end with it.
+    /// The handlers of accepted sends, of casts and of streams outlive the link. All other requests end with it.
     fn link_closed(&mut self) {
         self.has_link = false;
         for handle in self.pending.keys().copied().collect::<Vec<_>>() {
             self.abandon(handle, Reply::Lost);
         }
-        for (handle, (_, phase)) in self.jobs.clone() {
-            if phase != Phase::Accepted {
+        for (handle, job) in self.jobs.clone() {
+            if !self.outlives_caller(job) {
                 self.release_job(handle);
             }
         }
         for handle in self.streams.keys().copied().collect::<Vec<_>>() {
             self.break_stream(handle);
         }
+    }
+
+    fn outlives_caller(&self, (id, phase): (RequestId, Phase)) -> bool {
+        phase == Phase::Accepted || (phase == Phase::Running && self.log.request(id).is_batch)
     }
 
     fn outgoing_id(&self, handle: Handle) -> RequestId {
@@ -306,8 +310,8 @@ impl Owner {
             }
             (Message::Handled, Some((id, Phase::Running))) => self.on_handled(handle, id),
             (Message::Handled, Some((_, Phase::Accepted))) => self.release_job(handle),
-            (Message::Event(Event::Broken(_) | Event::Stopped(_)), Some((_, phase))) => {
-                if phase != Phase::Accepted {
+            (Message::Event(Event::Broken(_) | Event::Stopped(_)), Some(job)) => {
+                if !self.outlives_caller(job) {
                     self.release_job(handle);
                 }
             }
@@ -348,14 +352,7 @@ impl Owner {
                 self.answer(handle, id, Reply::Refused(NO_SUCH_NAME));
             }
             _ if self.jobs.len() + streams >= MAX_REQUESTS => self.answer(handle, id, overloaded),
-            RequestKind::Stream(plans) => {
-                if streams < MAX_STREAMS && self.driver.reserve(handle, STREAM_BUFFERS) {
-                    self.accept(handle, id);
-                    self.open_stream(handle, id, plans[self.end]);
-                } else {
-                    self.answer(handle, id, overloaded);
-                }
-            }
+            RequestKind::Stream(_) if streams >= MAX_STREAMS => self.answer(handle, id, overloaded),
             _ if has_body => self.run_handler(handle, id),
             _ if self.driver.reserve(handle, request.body) => {
                 self.driver.command(handle, Command::Read(request.body), &[]);
@@ -380,6 +377,14 @@ impl Owner {
                 self.answer(handle, id, Reply::Result(result));
             }
             RequestKind::Call { .. } => self.answer(handle, id, Reply::Refused(BAD_RESULT)),
+            RequestKind::Stream(plans)
+                if self.driver.reserve(handle, STREAM_BUFFERS + request.body) =>
+            {
+                self.jobs.remove(&handle);
+                self.accept(handle, id);
+                self.open_stream(handle, id, plans[self.end]);
+            }
+            RequestKind::Stream(_) => self.answer(handle, id, Reply::Refused(OVERLOADED)),
             _ => {
                 self.accept(handle, id);
                 self.driver.command(handle, Command::Finish, &[]);

@@ -30,11 +30,13 @@ pub struct Request {
     pub body: usize,
     /// How long the name's `authorize` takes, if the name has one.
     pub authorize: Option<Duration>,
-    /// How long the handler of a call or a send runs.
+    /// How long the handler of a call or a send runs, or how long a stream's arguments take to decode.
     pub handler: Duration,
     pub verdict: Verdict,
     /// How long the caller waits for an answer before it cancels the request.
     pub timeout: Option<Duration>,
+    /// True for a call that is a batch of casts. Once it runs, neither a cancel nor the link's end stops it.
+    pub is_batch: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -55,7 +57,7 @@ pub enum Verdict {
     Serve,
     /// The request is refused before its body is read.
     Forbid,
-    /// The handler of a call or a send fails, after the body has been read.
+    /// The request fails after the body has been read.
     Fail,
 }
 
@@ -120,8 +122,8 @@ impl Traffic {
 impl Request {
     /// Returns a request that is served at once, and that its caller never cancels.
     pub fn new(at: Duration, kind: RequestKind, body: usize) -> Self {
-        let (authorize, handler, timeout) = Default::default();
-        Self { at, kind, body, authorize, handler, verdict: Verdict::Serve, timeout }
+        let (authorize, handler, timeout, is_batch) = Default::default();
+        Self { at, kind, body, authorize, handler, verdict: Verdict::Serve, timeout, is_batch }
     }
 
     /// Returns a call that is served at once, with a body and a result of these sizes.
@@ -138,7 +140,8 @@ impl Request {
     ) -> Self {
         let (kind, body) = match rng.u8(..10) {
             _ if is_stream => {
-                (RequestKind::Stream([(); 2].map(|()| StreamPlan::random(rng, max_size, rtt))), 0)
+                let plans = [(); 2].map(|()| StreamPlan::random(rng, max_size, rtt));
+                (RequestKind::Stream(plans), if rng.bool() { size(rng, max_size) } else { 0 })
             }
             0 => (RequestKind::Ping, 0),
             1..3 => (RequestKind::Send, size(rng, max_size)),
@@ -157,7 +160,8 @@ impl Request {
         };
         let authorize = (rng.u8(..4) == 0).then(|| pause(rng, rtt));
         let timeout = (rng.u8(..4) == 0).then(|| pause(rng, rtt));
-        Self { at, kind, body, authorize, handler: pause(rng, rtt), verdict, timeout }
+        let is_batch = matches!(kind, RequestKind::Call { .. }) && rng.u8(..4) == 0;
+        Self { at, kind, body, authorize, handler: pause(rng, rtt), verdict, timeout, is_batch }
     }
 }
 
