@@ -75,7 +75,7 @@ unexposed(Names) ->
 
 %% Returns a warning for each right through which a key keeps a guest link after its grant was removed.
 other_rights(#{public_key := Key, node_id := Id}) ->
-    Links = [barrel_quic_guest:describe(Link) || #{keys := Keys} = Link <- barrel_quic_nif:guest_links(),
+    Links = [barrel_quic_guest_links:describe(Link) || #{keys := Keys} = Link <- barrel_quic_nif:guest_links(),
                                                  lists:member(Key, Keys)],
     lists:usort([iolist_to_binary(["node ID ", Id, " still has a guest link, ", Right]) || Link <- Links,
                                                                                            Right <- rights(Link)]).

@@ -4,27 +4,15 @@
 -module(barrel_quic_guest).
 -behaviour(gen_server).
 
--export([start_link/1, call/4, disconnect/2, describe/1]).
+-export([start_link/1, call/4, disconnect/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2, format_status/1]).
-
--export_type([route/0]).
 
 -include("barrel_quic_guest.hrl").
 
-%% Selects one of a key's links: the newest, the one with this number, or the one dialled to these addresses. Only
-%% `{link, Id}' also selects a link that is no longer live.
--type route() :: any | {link | live, barrel_quic_nif:link_id()} | {at, [barrel_quic_addresses:host_port()]}.
-
-%% A link is `retired' if its peer is unavailable or has clogged it. It is then closed once its requests have ended.
--record(link, {id :: barrel_quic_nif:link_id(),
-               route :: route(),
-               guest :: barrel_quic:guest(),
-               status = live :: live | retired | ending}).
-
 %% The name of this record must differ from that of 0.2.0, which is `state'. See `handle_info/2'.
 -record(st, {key :: binary(),
-             links = #{} :: #{port() => #link{}},
-             dials = #{} :: #{pid() => route()},
+             links = #{} :: barrel_quic_guest_links:links(),
+             dials = #{} :: #{pid() => barrel_quic_guest_links:route()},
              %% The `Peer' terms for which this process has put a route into the guest table, newest first.
              peers = [] :: [term()],
              outgoing = barrel_quic_guest_outgoing:new() :: barrel_quic_guest_outgoing:outgoing(),
@@ -66,18 +54,6 @@ disconnect(Key, Which) ->
     catch exit:_NoProcess -> ok
     end.
 
-%% Turns the native library's description of a link into the map that `barrel_quic:guests/0' and the events show.
--spec describe(barrel_quic_nif:guest_info()) -> barrel_quic:guest().
-describe(#{id := Number, key := #{public_key := Key, node_id := Id}, certificate := Certificate} = Link) ->
-    Certified = case Certificate of
-                    undefined -> #{metadata => #{}, expires_at => undefined};
-                    _ -> maps:with([metadata, expires_at], Certificate)
-                end,
-    %% The library of 0.2.0 links only over UDP, and does not say so.
-    Transport = maps:get(transport, Link, udp),
-    maps:merge(maps:with([keys, granted, member, rule, name, direction, address, scope], Link),
-               Certified#{key => Key, node_id => Id, link => Number, transport => Transport}).
-
 -spec init(binary()) -> {ok, #st{}, timeout()}.
 init(Key) ->
     process_flag(trap_exit, true),
@@ -86,13 +62,12 @@ init(Key) ->
     {ok, #st{key = Key}, ?FIRST_TIMEOUT}.
 
 -spec handle_call(term(), gen_server:from(), #st{}) -> outcome().
-handle_call({adopt, Id}, From, #st{} = State) ->
-    Next = case add_link(Id, {link, Id}, State) of {ok, _Port, Linked} -> Linked; error -> State end,
+handle_call({adopt, Id}, From, #st{links = Links} = State) ->
+    Next = case barrel_quic_guest_links:add(Id, {link, Id}, Links) of {ok, _Port, More} -> More; error -> Links end,
     gen_server:reply(From, ok),
-    continue(Next, 0);
+    continue(State#st{links = Next}, 0);
 handle_call({disconnect, Which}, From, #st{links = Links, dials = Dials} = State) ->
-    Ports = [Port || {Port, #link{id = Id}} <- maps:to_list(Links), Which =:= all orelse Which =:= Id],
-    Next = lists:foldl(fun close_link/2, State, Ports),
+    Next = lists:foldl(fun close_link/2, State, barrel_quic_guest_links:ports(Which, Links)),
     Rest = case Which of all -> maps:fold(fun cancel_dial/3, Next, Dials); _ -> Next end,
     gen_server:reply(From, ok),
     continue(Rest, 0);
@@ -111,7 +86,7 @@ handle_cast(Message, State) ->
 -spec handle_info(term(), #st{}) -> outcome().
 handle_info(timeout, #st{links = Links} = State) ->
     lists:foreach(fun barrel_quic_guest_port:idle/1, maps:keys(Links)),
-    continue(maps:fold(fun close_if_done/3, State, Links), infinity);
+    continue(lists:foldl(fun close_if_done/2, State, barrel_quic_guest_links:ports(retired, Links)), infinity);
 handle_info(Message, #st{} = State) -> continue(handle(Message, State), 0);
 handle_info(_Message, StateOfOldRelease) -> {stop, {shutdown, upgraded}, StateOfOldRelease}.
 
@@ -121,7 +96,7 @@ terminate(Reason, #st{links = Links, peers = Peers, incoming = Incoming}) ->
         0 -> lists:foreach(fun barrel_quic_guest_port:mark_drained/1, maps:keys(Links));
         _ -> ok
     end,
-    maps:foreach(fun(_Port, #link{guest = Guest}) -> publish_down(Guest, closed, <<>>) end, Links),
+    lists:foreach(fun(Port) -> barrel_quic_guest_links:publish_down(Port, closed, <<>>, Links) end, maps:keys(Links)),
     forget_routes(Peers);
 terminate(_Reason, _StateOfOldRelease) ->
     ok.
@@ -142,7 +117,7 @@ handle({Port, Kind, Handle, Value}, #st{links = Links} = State) when is_map_key(
     handle_event(Id, barrel_quic_guest_port:event(Id, Kind, Value), State);
 handle({{outgoing, Handle}, {Pid, Ref}, {send, Route, Request}}, #st{links = Links, outgoing = Outgoing} = State) ->
     Caller = {Handle, Pid, Ref},
-    case {choose_link(Route, Links), Route} of
+    case {barrel_quic_guest_links:choose(Route, Links), Route} of
         {{ok, Port}, _} ->
             State#st{outgoing = barrel_quic_guest_outgoing:add(Port, Caller, Request, Outgoing)};
         {error, {at, _}} ->
@@ -157,15 +132,11 @@ handle(monitor_callers, #st{outgoing = Outgoing} = State) ->
     State#st{outgoing = barrel_quic_guest_outgoing:monitor_callers(Outgoing)};
 handle({incoming, Handler, Report}, #st{incoming = Incoming, streams = Streams} = State) ->
     with_incoming(barrel_quic_guest_incoming:handle_report(Handler, Report, Incoming, Streams), State);
-handle({cast, {Port, _} = Id, Request}, #st{links = Links, incoming = Incoming, streams = Streams} = State) ->
-    case Links of
-        #{Port := #link{guest = Guest}} ->
-            with_incoming(barrel_quic_guest_incoming:handle_event(Id, {request, Request}, Guest, Incoming, Streams),
-                          State);
-        #{} ->
-            barrel_quic_guest_port:command(Id, {answer, unavailable, <<>>}),
-            State
-    end;
+handle({cast, {Port, _} = Id, Request}, #st{links = Links} = State) when is_map_key(Port, Links) ->
+    handle_event(Id, {request, Request}, State);
+handle({cast, OnEndedLink, _Request}, State) ->
+    barrel_quic_guest_port:command(OnEndedLink, {answer, unavailable, <<>>}),
+    State;
 handle({grace_over, Id}, #st{incoming = Incoming, streams = Streams} = State) ->
     State#st{incoming = barrel_quic_guest_incoming:grace_over(Id, Incoming),
              streams = barrel_quic_guest_streams:handle_event(Id, grace_over, Streams)};
@@ -194,102 +165,44 @@ handle(_Other, State) ->
 handle_event({Port, _}, {closed, Reason, Detail}, State) ->
     remove_link(Port, Reason, Detail, State);
 handle_event({Port, _}, rights_changed, #st{links = Links, incoming = Incoming, streams = Streams} = State) ->
-    #{Port := #link{id = Id, guest = Before} = Link} = Links,
-    case barrel_quic_nif:guest_link(Id) of
-        undefined ->
-            %% The link has ended, and its `closed' event will say why. Until then the guest may start nothing new.
-            Guest = Before#{member := false, granted := [], metadata := #{}},
-            State#st{links = Links#{Port := Link#link{guest = Guest}}};
-        Info ->
-            Guest = describe(Info),
-            with_incoming(barrel_quic_guest_incoming:review(Port, Guest, Incoming, Streams),
-                          State#st{links = Links#{Port := Link#link{guest = Guest}}})
+    case barrel_quic_guest_links:read_rights(Port, Links) of
+        {ok, Guest, Updated} ->
+            with_incoming(barrel_quic_guest_incoming:review(Port, Guest, Incoming, Streams), State#st{links = Updated});
+        {ended, Updated} ->
+            State#st{links = Updated}
     end;
 handle_event(Id, Event, #st{streams = Streams} = State) when is_map_key(Id, Streams) ->
     State#st{streams = barrel_quic_guest_streams:handle_event(Id, Event, Streams)};
 handle_event({Port, Handle} = Id, Event, #st{links = Links, outgoing = Outgoing, streams = Streams} = State)
   when Handle rem 2 =:= 0 ->
-    #{Port := #link{id = Number} = Link} = Links,
-    Updated = case Event of {body, _} -> Links; _ -> Links#{Port := retire_after(Event, Link)} end,
+    #{link := Number} = barrel_quic_guest_links:guest(Port, Links),
     {Waiting, Opened} = barrel_quic_guest_outgoing:handle_event(Id, Event, Number, Outgoing, Streams),
-    State#st{links = Updated, outgoing = Waiting, streams = Opened};
+    State#st{links = barrel_quic_guest_links:retire_after(Event, Port, Links), outgoing = Waiting, streams = Opened};
 handle_event({Port, _} = Id, Event, #st{links = Links, incoming = Incoming, streams = Streams} = State) ->
-    #{Port := #link{guest = Guest}} = Links,
+    Guest = barrel_quic_guest_links:guest(Port, Links),
     with_incoming(barrel_quic_guest_incoming:handle_event(Id, Event, Guest, Incoming, Streams), State).
 
 with_incoming({Incoming, Streams}, State) -> State#st{incoming = Incoming, streams = Streams}.
 
-%% The link's rights are read after its port has been opened, so that no change of them can be missed.
-add_link(Id, Route, #st{links = Links} = State) ->
-    Attached = barrel_quic_guest_port:attach(Id),
-    case {Attached, barrel_quic_nif:guest_link(Id)} of
-        {{ok, Port}, #{} = Info} ->
-            Guest = describe(Info),
-            barrel_quic_guest_table:put({port, Id}, {self(), Port}),
-            barrel_quic_events:publish(guest_up, Guest),
-            barrel_quic_guest_gossip:link_up(Guest),
-            {ok, Port, State#st{links = Links#{Port => #link{id = Id, route = Route, guest = Guest}}}};
-        {{ok, Port}, undefined} ->
-            exit(Port, kill),
-            error;
-        {error, _} ->
-            error
-    end.
-
 remove_link(Port, Reason, Detail,
             #st{links = Links, outgoing = Outgoing, incoming = Incoming, streams = Streams} = State) ->
-    {#link{id = Id, guest = Guest}, Rest} = maps:take(Port, Links),
-    barrel_quic_guest_table:remove({port, Id}),
-    barrel_quic_guest_table:remove({retired, Id}),
-    publish_down(Guest, Reason, Detail),
+    Rest = barrel_quic_guest_links:remove(Port, Reason, Detail, Links),
     Lost = {lost, Reason, Detail},
     Waiting = barrel_quic_guest_outgoing:fail(Port, Lost, Outgoing),
     with_incoming(barrel_quic_guest_incoming:link_closed(Port, Lost, Incoming, Streams),
                   State#st{links = Rest, outgoing = Waiting}).
 
-%% A link that this node has dialled to an unavailable peer is given up, so that the next dial may reach another host.
-retire_after({answer, unavailable}, #link{guest = #{direction := outgoing, address := Address}} = Link) ->
-    barrel_quic_guest_dial:avoid(Address),
-    retire(retired, Link);
-retire_after({not_sent, clogged}, Link) -> retire(retired, Link);
-retire_after({not_sent, ending}, Link) -> retire(ending, Link);
-retire_after(_Event, Link) -> Link.
-
-retire(Status, #link{id = Id} = Link) ->
-    barrel_quic_guest_table:put({retired, Id}, {self(), Status}),
-    Link#link{status = Status}.
-
-close_if_done(Port, #link{status = retired}, State) ->
-    #st{outgoing = Outgoing, incoming = Incoming, streams = Streams} = State,
+close_if_done(Port, #st{outgoing = Outgoing, incoming = Incoming, streams = Streams} = State) ->
     case barrel_quic_guest_outgoing:is_using(Port, Outgoing) orelse barrel_quic_guest_incoming:is_using(Port, Incoming)
          orelse barrel_quic_guest_streams:is_using(Port, Streams) of
         true -> State;
         false -> close_link(Port, State)
-    end;
-close_if_done(_Port, _Link, State) ->
-    State.
+    end.
 
 %% The port goes on delivering the streams that have been finished.
 close_link(Port, State) ->
     try port_close(Port) catch error:badarg -> already_closed end,
     remove_link(Port, closed, <<>>, State).
-
-%% Subscribers see an orderly stop of the peer as `closed', whether or not the peer has drained.
-publish_down(Guest, unavailable, Detail) ->
-    publish_down(Guest, closed, Detail);
-publish_down(Guest, Reason, Detail) ->
-    barrel_quic_events:publish(guest_down, Guest#{reason => Reason, detail => Detail}).
-
-%% If several links match, the newest is chosen: an older link may be left over from a peer that has restarted.
-choose_link(Route, Links) ->
-    case [{Id, Port} || {Port, #link{id = Id} = Link} <- maps:to_list(Links), is_on_route(Route, Link)] of
-        [] -> error;
-        Matches -> {ok, element(2, lists:max(Matches))}
-    end.
-
-is_on_route({link, Wanted}, #link{id = Id}) -> Id =:= Wanted;
-is_on_route(Route, #link{id = Id, route = Own, status = Status}) ->
-    Status =:= live andalso (Route =:= any orelse Route =:= Own orelse Route =:= {live, Id}).
 
 start_dial({at, Addresses} = Route, #st{key = Key, dials = Dials} = State) ->
     case lists:member(Route, maps:values(Dials)) of
@@ -310,11 +223,13 @@ cancel_dial(Pid, Route, #st{dials = Dials} = State) ->
     dial_ended(Route, barrel_quic_error:new(unreachable, "disconnect/1 has ended the dial, and nothing was sent", []),
                State#st{dials = maps:remove(Pid, Dials)}).
 
-dial_ended({at, Addresses} = Route, {ok, Id}, #st{key = Key, outgoing = Outgoing} = State) ->
+dial_ended({at, Addresses} = Route, {ok, Id}, #st{key = Key, links = Links, outgoing = Outgoing} = State) ->
     barrel_quic_guest_dial:remember(Key, Addresses),
-    case add_link(Id, Route, State) of
-        {ok, Port, Linked} -> Linked#st{outgoing = barrel_quic_guest_outgoing:send_waiting(Route, Port, Outgoing)};
-        error -> dial_ended(Route, barrel_quic_error:new(unreachable, "the link ended as it came up", []), State)
+    case barrel_quic_guest_links:add(Id, Route, Links) of
+        {ok, Port, More} ->
+            State#st{links = More, outgoing = barrel_quic_guest_outgoing:send_waiting(Route, Port, Outgoing)};
+        error ->
+            dial_ended(Route, barrel_quic_error:new(unreachable, "the link ended as it came up", []), State)
     end;
 dial_ended(Route, {error, Why}, #st{outgoing = Outgoing} = State) ->
     State#st{outgoing = barrel_quic_guest_outgoing:fail(Route, {dial, Why}, Outgoing)};

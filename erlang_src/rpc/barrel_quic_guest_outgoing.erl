@@ -10,7 +10,7 @@
 -type handle() :: non_neg_integer().
 -type caller() :: {handle(), pid(), reference()}.
 %% The port on which a request was sent, or the route that is being dialled for the request.
--type destination() :: port() | barrel_quic_guest:route().
+-type destination() :: port() | barrel_quic_guest_links:route().
 
 -record(pending, {caller :: caller(),
                   destination :: destination(),
@@ -41,7 +41,7 @@ add(Destination, Caller, Request, Outgoing) ->
     send(#pending{caller = Caller, destination = Destination, request = Request}, Outgoing).
 
 %% Sends the requests that have waited for a dial, in the order in which they were made.
--spec send_waiting(barrel_quic_guest:route(), port(), outgoing()) -> outgoing().
+-spec send_waiting(barrel_quic_guest_links:route(), port(), outgoing()) -> outgoing().
 send_waiting(Route, Port, Outgoing) ->
     lists:foldl(fun(Pending, Acc) -> send(Pending#pending{destination = Port}, Acc) end,
                 Outgoing, pending_on(Route, Outgoing)).

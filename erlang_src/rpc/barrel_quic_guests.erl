@@ -105,7 +105,7 @@ list() ->
 
 describe({Id, {_KeyProcess, Port}}) ->
     case {barrel_quic_nif:guest_link(Id), barrel_quic_guest_port:path(Port)} of
-        {#{} = Link, #{} = Path} -> {true, maps:merge(barrel_quic_guest:describe(Link), Path)};
+        {#{} = Link, #{} = Path} -> {true, maps:merge(barrel_quic_guest_links:describe(Link), Path)};
         _HasEnded -> false
     end.
 

@@ -16,7 +16,9 @@
 -type links() :: [{Key :: binary(), barrel_quic_nif:link_id() | all}].
 
 %% Where a `Peer' leads, and for how long that holds: until a time, or while the dist link on this port is up.
--record(target, {key :: binary(), route :: barrel_quic_guest:route(), valid = always :: always | integer() | port()}).
+-record(target, {key :: binary(),
+                 route :: barrel_quic_guest_links:route(),
+                 valid = always :: always | integer() | port()}).
 
 %% A key that is given as `{file, Path}' is read again after this many milliseconds, as the file may have changed.
 -define(FILE_LIFETIME, 1000).
