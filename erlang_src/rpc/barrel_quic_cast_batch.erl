@@ -22,7 +22,7 @@
 
 %% A larger cast goes as a send. Together with a full queue, a cast of this size still fits in `MAX_BATCH'.
 -define(MAX_BATCHED, (60 bsl 10)).
-%% The pause before another try starts at the first of these milliseconds, and doubles up to the second.
+%% The delay before a retry doubles from `MIN_DELAY' to `MAX_DELAY', in milliseconds.
 -define(MIN_DELAY, 10).
 -define(MAX_DELAY, 1000).
 %% Casts are dropped when their peer has been unavailable or out of reach for this many milliseconds.
@@ -43,8 +43,10 @@ deliver(Casts, #batch{is_old = IsOld} = Batch) ->
         Small -> send_batch(Small, Casts, Batch)
     end.
 
-send_one([Cast | _] = Casts, #batch{peer = Peer} = Batch) ->
+%% A send is answered before it has been handled. If it is the last cast, an empty batch then waits for its handler.
+send_one([Cast | Rest] = Casts, #batch{peer = Peer, is_old = IsOld} = Batch) ->
     case barrel_quic_route:request(Peer, as_send(Cast, Batch), infinity) of
+        {ok, _} when Rest =:= [], not IsOld -> send_batch([], [], element(2, note(1, ok, Casts, Batch)));
         {ok, _} -> go_on(1, ok, Casts, Batch);
         Error -> fail(1, Error, Casts, Batch)
     end.
@@ -64,8 +66,8 @@ answered({Handled, Refusal}, _Sent, Casts, Batch) ->
     {[Refused | _] = Rest, Noted} = note(Handled, ok, Casts, Batch),
     fail(1, barrel_quic_rpc_error:of_request({answer, Refusal}, as_send(Refused, Batch)), Rest, Noted).
 
-%% The first `Count' casts have met an error. An overloaded peer is waited for without end, because it is alive. A
-%% `Peer' that is one link cannot come back.
+%% The first `Count' casts have met an error. They are retried for as long as the peer answers `overloaded'. If `Peer'
+%% names one link, `unavailable' and `unreachable' are final, because that link cannot be dialled again.
 fail(_Count, {error, {overloaded, _}}, Casts, Batch) ->
     retry(Casts, Batch#batch{deadline = barrel_quic_route:deadline(?PATIENCE)});
 fail(_Count, {error, {Kind, _}} = Error, Casts, #batch{peer = Peer, deadline = Deadline} = Batch)

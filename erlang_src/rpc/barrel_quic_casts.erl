@@ -6,25 +6,29 @@
 -module(barrel_quic_casts).
 -behaviour(gen_server).
 
--export([add/3, flush/3, finish/2, start_link/1]).
+-export([add/3, flush/2, start_link/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, format_status/1]).
 
--record(sender, {worker :: pid(),
-                 %% The number of casts in the batch that is on its way.
-                 in_flight :: pos_integer(),
+%% A sender's call that waits for room in the queue, or for the outcome of its cast.
+-record(waiter, {from :: gen_server:from(), wants :: room | outcome, monitor :: reference(), timer :: reference()}).
+
+-record(sender, {%% The number of casts in the batch that is on its way.
+                 in_flight = 0 :: non_neg_integer(),
                  %% The casts that wait for the next batch, newest first.
                  queue = [] :: [barrel_quic_cast_batch:cast()],
-                 bytes = 0 :: non_neg_integer(),
-                 %% The sender's call, if it waits for room in the queue or for the outcome of its newest cast.
-                 waiter = none :: {room | outcome, gen_server:from()} | none}).
+                 %% A sender can wait only for its newest cast, or else for all of its casts to be handled.
+                 waiter = none :: #waiter{} | none,
+                 flush = none :: gen_server:from() | none}).
 
 -record(state, {peer :: term(),
                 senders = #{} :: #{pid() => #sender{}},
+                %% The sender of each batch that is on its way, by the batch's process.
+                batches = #{} :: #{pid() => pid()},
+                %% The senders whose next batch waits for one of those to end, oldest first.
+                ready = [] :: [pid()],
                 %% The names whose last cast was refused. The next cast to such a name waits for its outcome, and so
                 %% the application learns of a refusal that lasts.
                 refused = #{} :: #{binary() => true},
-                %% The callers that wait for the casts of one sender, or of all.
-                flushes = [] :: [{pid() | all, gen_server:from()}],
                 %% The casts that were lost since the last warning, and when the next warning may be logged.
                 unlogged = 0 :: non_neg_integer(),
                 next_warning :: barrel_quic_route:deadline()}).
@@ -32,56 +36,55 @@
 %% A sender waits once its queue has this many casts, or this many bytes.
 -define(MAX_QUEUED, 128).
 -define(MAX_QUEUED_BYTES, (60 bsl 10)).
-%% While this many processes have casts on their way, any further process waits for the outcome of its cast.
--define(MAX_SENDERS, 64).
+%% The most batches that are on their way at once. This leaves half of a link's streams to calls.
+-define(MAX_BATCHES, 64).
+%% How many milliseconds a sender waits at most, so that a peer which never answers cannot block it for good.
+-define(MAX_WAIT, 60000).
 %% The process exits after this many milliseconds without work, and then forgets which names were refused.
 -define(IDLE_TIMEOUT, 60000).
 -define(WARNING_INTERVAL, 10000).
 
 -spec add(term(), binary(), binary()) -> ok | barrel_quic:error().
 add(Peer, Name, Body) ->
+    Key = key(Peer),
     try
-        call(Peer, barrel_quic_guest_table:get({process, {casts, Peer}}), {add, {Name, Body}})
+        call(Key, barrel_quic_guest_table:get({process, Key}), {add, {Name, Body}})
     catch
         exit:_Stopped -> barrel_quic_rpc_error:of_stream({lost, closed, <<>>})
     end.
 
-call(Peer, Known, Request) ->
+call(Key, Known, Request) ->
     try
         gen_server:call(Known, Request, infinity)
     catch
         exit:{Reason, _} when Reason =:= noproc; Reason =:= normal ->
-            case barrel_quic_guests:process({casts, Peer}) of
-                {ok, Pid} -> call(Peer, Pid, Request);
+            case barrel_quic_guests:process(Key) of
+                {ok, Pid} -> call(Key, Pid, Request);
                 Error -> Error
             end
     end.
 
-%% Waits until the peer has handled the casts of one process. Returns what is left of the timeout.
--spec flush(term(), pid(), timeout()) -> {ok, timeout()} | timeout.
-flush(Peer, Sender, Timeout) ->
-    Row = {process, {casts, Peer}},
+%% Waits until the peer has handled the calling process's casts. Returns what is left of the timeout.
+-spec flush(term(), timeout()) -> {ok, timeout()} | timeout.
+flush(Peer, Timeout) ->
+    Row = {process, key(Peer)},
     case barrel_quic_guest_table:has(Row) of
-        true -> await_flush(barrel_quic_guest_table:get(Row), Sender, barrel_quic_route:deadline(Timeout));
+        true -> await_flush(barrel_quic_guest_table:get(Row), barrel_quic_route:deadline(Timeout));
         false -> {ok, Timeout}
     end.
 
-%% Waits for the casts of all processes, and drops those that are left at the deadline.
--spec finish(term(), barrel_quic_route:deadline()) -> ok | dropped.
-finish(Peer, Deadline) ->
-    Pid = barrel_quic_guest_table:get({process, {casts, Peer}}),
-    case await_flush(Pid, all, Deadline) of
-        {ok, _TimeLeft} -> ok;
-        timeout -> exit(Pid, kill), dropped
-    end.
-
-await_flush(Pid, Sender, Deadline) ->
-    try gen_server:call(Pid, {flush, Sender}, barrel_quic_route:time_left(Deadline)) of
+%% The queue's process may be busy, so even a call with no time left gives it a moment to say that nothing is queued.
+await_flush(Pid, Deadline) ->
+    try gen_server:call(Pid, flush, max(10, barrel_quic_route:time_left(Deadline))) of
         ok -> {ok, barrel_quic_route:time_left(Deadline)}
     catch
         exit:{timeout, _} -> timeout;
         exit:_NoCasts -> {ok, barrel_quic_route:time_left(Deadline)}
     end.
+
+%% All maps that describe one link share a queue, whatever counters they show.
+key(#{key := Key, link := Link}) -> {casts, #{key => Key, link => Link}};
+key(Peer) -> {casts, Peer}.
 
 -spec start_link({casts, term()}) -> gen_server:start_ret().
 start_link({casts, Peer}) -> gen_server:start_link(?MODULE, Peer, []).
@@ -94,14 +97,21 @@ init(Peer) ->
 
 -spec handle_call(term(), gen_server:from(), #state{}) -> {noreply, #state{}, timeout()}.
 handle_call({add, {Name, _} = Cast}, {Pid, _} = From, #state{senders = Senders, refused = Refused} = State) ->
-    IsCrowded = map_size(Senders) >= ?MAX_SENDERS andalso not is_map_key(Pid, Senders),
-    Waiter = case IsCrowded orelse is_map_key(Name, Refused) of true -> {outcome, From}; false -> {room, From} end,
+    IsNew = not is_map_key(Pid, Senders),
+    #sender{queue = Before} = Sender = maps:get(Pid, Senders, #sender{}),
+    Queue = [Cast | Before],
+    Waiter = case {is_map_key(Name, Refused), IsNew orelse is_full(Queue)} of
+                 {true, _} -> new_waiter(From, outcome);
+                 {false, true} -> new_waiter(From, room);
+                 {false, false} -> gen_server:reply(From, ok), none
+             end,
+    Ready = case IsNew of true -> State#state.ready ++ [Pid]; false -> State#state.ready end,
+    continue(State#state{senders = Senders#{Pid => Sender#sender{queue = Queue, waiter = Waiter}}, ready = Ready});
+handle_call(flush, {Pid, _} = From, #state{senders = Senders} = State) ->
     case Senders of
-        #{Pid := Sender} -> continue(State#state{senders = Senders#{Pid := enqueue(Cast, Waiter, Sender)}});
-        #{} -> continue(start_batch(Pid, [Cast], Waiter, State))
+        #{Pid := Sender} -> continue(State#state{senders = Senders#{Pid := Sender#sender{flush = From}}});
+        #{} -> gen_server:reply(From, ok), continue(State)
     end;
-handle_call({flush, Sender}, From, #state{flushes = Flushes} = State) ->
-    continue(State#state{flushes = [{Sender, From} | Flushes]});
 handle_call({count_work, _Which}, From, #state{senders = Senders} = State) ->
     gen_server:reply(From, lists:sum([Count + length(Queue)
                                       || #sender{in_flight = Count, queue = Queue} <- maps:values(Senders)])),
@@ -111,55 +121,80 @@ handle_call({count_work, _Which}, From, #state{senders = Senders} = State) ->
 handle_cast(_Request, State) -> continue(State).
 
 -spec handle_info(term(), #state{}) -> {noreply, #state{}, timeout()} | {stop, normal, #state{}}.
-handle_info({'EXIT', Worker, Reason}, #state{senders = Senders} = State) ->
-    [{Pid, Sender}] = [Entry || {_, #sender{worker = Own}} = Entry <- maps:to_list(Senders), Own =:= Worker],
+handle_info({'EXIT', Batch, Reason}, #state{batches = Batches, senders = Senders} = State) ->
+    {Pid, Rest} = maps:take(Batch, Batches),
+    #sender{in_flight = Count} = Sender = map_get(Pid, Senders),
     Outcomes = case Reason of
                    {shutdown, [_ | _] = Reported} -> Reported;
-                   _Killed -> lost(Sender#sender.in_flight, barrel_quic_rpc_error:of_stream({lost, closed, <<>>}))
+                   _Killed -> lost(Count, barrel_quic_rpc_error:of_stream({lost, closed, <<>>}))
                end,
-    continue(end_batch(Pid, Sender, Outcomes, State#state{senders = maps:remove(Pid, Senders)}));
-handle_info(timeout, State) ->
-    {stop, normal, State};
-handle_info(_Other, State) ->
-    continue(State).
+    continue(end_batch(Pid, Sender, Outcomes, State#state{batches = Rest}));
+handle_info({timeout, Timer, Pid}, State) -> continue(give_up(Pid, Timer, State));
+handle_info({'DOWN', Monitor, process, Pid, _}, State) -> continue(give_up(Pid, Monitor, State));
+handle_info(timeout, State) -> {stop, normal, State};
+handle_info(_Other, State) -> continue(State).
 
 -spec format_status(Status) -> Status when Status :: #{state => term(), message => term(), reason => term(),
                                                        log => [sys:system_event()]}.
 format_status(Status) -> barrel_quic_guest:format_status(Status).
 
-continue(#state{senders = Senders, flushes = Flushes} = State) ->
-    IsDone = fun({all, _}) -> Senders =:= #{}; ({Pid, _}) -> not is_map_key(Pid, Senders) end,
-    {Done, Waiting} = lists:partition(IsDone, Flushes),
-    lists:foreach(fun({_, From}) -> gen_server:reply(From, ok) end, Done),
-    {noreply, State#state{flushes = Waiting}, case map_size(Senders) of 0 -> ?IDLE_TIMEOUT; _ -> infinity end}.
+continue(#state{ready = [Pid | Rest], batches = Batches} = State) when map_size(Batches) < ?MAX_BATCHES ->
+    continue(start_batch(Pid, State#state{ready = Rest}));
+continue(#state{senders = Senders} = State) ->
+    {noreply, State, case map_size(Senders) of 0 -> ?IDLE_TIMEOUT; _ -> infinity end}.
 
-enqueue({Name, Body} = Cast, Waiter, #sender{queue = Queue, bytes = Before} = Sender) ->
-    Bytes = Before + byte_size(Name) + byte_size(Body),
-    HasRoom = length(Queue) + 1 < ?MAX_QUEUED andalso Bytes < ?MAX_QUEUED_BYTES,
-    Sender#sender{queue = [Cast | Queue], bytes = Bytes,
-                  waiter = case HasRoom of true -> release(Waiter); false -> Waiter end}.
+is_full(Queue) ->
+    length(Queue) >= ?MAX_QUEUED
+        orelse lists:sum([byte_size(Name) + byte_size(Body) || {Name, Body} <- Queue]) >= ?MAX_QUEUED_BYTES.
 
-release({room, From}) -> gen_server:reply(From, ok), none;
-release(Waiter) -> Waiter.
+new_waiter({Pid, _} = From, Wants) ->
+    #waiter{from = From, wants = Wants, monitor = monitor(process, Pid),
+            timer = erlang:start_timer(?MAX_WAIT, self(), Pid)}.
 
-start_batch(Pid, Casts, Waiter, #state{peer = Peer, senders = Senders} = State) ->
-    try spawn_link(barrel_quic_cast_batch, run, [Peer, barrel_quic_request:lane(Pid), Casts]) of
-        Worker ->
-            Sender = #sender{worker = Worker, in_flight = length(Casts), waiter = release(Waiter)},
-            State#state{senders = Senders#{Pid => Sender}}
-    catch
-        error:system_limit -> report(Waiter, lost(length(Casts), barrel_quic_rpc_error:no_process()), State)
+answer(#waiter{from = From, monitor = Monitor, timer = Timer}, Reply) ->
+    demonitor(Monitor),
+    ok = erlang:cancel_timer(Timer, [{async, true}, {info, false}]),
+    gen_server:reply(From, Reply).
+
+%% A sender has waited too long, or has died. Its newest cast has not been acknowledged, and is taken back if possible.
+give_up(Pid, Ref, #state{senders = Senders, ready = Ready} = State) ->
+    case Senders of
+        #{Pid := #sender{waiter = #waiter{monitor = Monitor, timer = Timer} = Waiter, queue = Queue} = Sender}
+          when Ref =:= Monitor; Ref =:= Timer ->
+            Fate = case Queue of [] -> "may still run"; _ -> "was not sent" end,
+            answer(Waiter, barrel_quic_error:new(timeout, "the peer is a minute behind, and this cast ~s", [Fate])),
+            case Sender#sender{waiter = none, queue = lists:nthtail(min(1, length(Queue)), Queue)} of
+                #sender{in_flight = 0, queue = []} ->
+                    State#state{senders = maps:remove(Pid, Senders), ready = lists:delete(Pid, Ready)};
+                Rest ->
+                    State#state{senders = Senders#{Pid := Rest}}
+            end;
+        #{} ->
+            State
     end.
 
-%% A sender waits only for its newest cast, so a waiter belongs to the queue if that is not empty.
-end_batch(_Pid, #sender{queue = [], waiter = Waiter}, Outcomes, State) ->
-    report(Waiter, Outcomes, State);
-end_batch(Pid, #sender{queue = Queue, waiter = Waiter}, Outcomes, State) ->
-    start_batch(Pid, lists:reverse(Queue), Waiter, report(none, Outcomes, State)).
+start_batch(Pid, #state{peer = Peer, senders = Senders, batches = Batches} = State) ->
+    #sender{queue = Queue, waiter = Waiter} = Queued = map_get(Pid, Senders),
+    Sender = Queued#sender{in_flight = length(Queue), queue = []},
+    try spawn_link(barrel_quic_cast_batch, run, [Peer, barrel_quic_request:lane(Pid), lists:reverse(Queue)]) of
+        Batch ->
+            Waits = case Waiter of #waiter{wants = room} -> answer(Waiter, ok), none; _ -> Waiter end,
+            State#state{senders = Senders#{Pid := Sender#sender{waiter = Waits}}, batches = Batches#{Batch => Pid}}
+    catch
+        error:system_limit -> end_batch(Pid, Sender, lost(length(Queue), barrel_quic_rpc_error:no_process()), State)
+    end.
+
+%% If casts are queued, a waiting sender waits for the newest of them, so the batch that has ended must not answer it.
+end_batch(Pid, #sender{queue = [], waiter = Waiter, flush = Flush}, Outcomes, #state{senders = Senders} = State) ->
+    case Flush of none -> ok; _ -> gen_server:reply(Flush, ok) end,
+    report(Waiter, Outcomes, State#state{senders = maps:remove(Pid, Senders)});
+end_batch(Pid, Sender, Outcomes, #state{senders = Senders, ready = Ready} = State) ->
+    Next = Senders#{Pid := Sender#sender{in_flight = 0}},
+    report(none, Outcomes, State#state{senders = Next, ready = Ready ++ [Pid]}).
 
 %% `Outcomes' has the newest cast first. A failure is logged unless the sender is told of it.
-report({_, From}, [{_Name, Outcome} = Newest | Earlier], State) ->
-    gen_server:reply(From, Outcome),
+report(#waiter{} = Waiter, [{_Name, Outcome} = Newest | Earlier], State) ->
+    answer(Waiter, Outcome),
     note_refusal(Newest, report(none, Earlier, State));
 report(none, Outcomes, State) ->
     warn([Error || {_Name, {error, _} = Error} <- Outcomes], lists:foldr(fun note_refusal/2, State, Outcomes)).
@@ -178,8 +213,10 @@ warn([{error, {Kind, Sentence}} | _] = Errors, #state{unlogged = Unlogged, next_
     Count = Unlogged + length(Errors),
     case barrel_quic_route:time_left(Due) of
         0 ->
+            %% The sentence of `not_data' can quote the arguments, at an offset that the peer has chosen.
+            Why = case Kind of not_data -> barrel_quic_rpc_error:format(Kind); _ -> Sentence end,
             Text = io_lib:format("casts have failed after they returned ok (~b since the last warning). The latest: "
-                                 "~s, ~ts", [Count, Kind, Sentence]),
+                                 "~s, ~ts", [Count, Kind, Why]),
             barrel_quic_log:warning(unicode:characters_to_binary(Text)),
             State#state{unlogged = 0, next_warning = barrel_quic_route:deadline(?WARNING_INTERVAL)};
         _ ->

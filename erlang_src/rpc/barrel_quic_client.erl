@@ -35,12 +35,12 @@
 
 %% All times are in milliseconds. A link is stable, and an outage is worth a warning, once it has lasted this long.
 -define(LASTING, 10000).
-%% The delay doubles from the first value to the second, so that a fleet is back soon after a hub's restart. In a long
-%% outage the delay is a tenth of the outage so far, up to the third value.
+%% The delay doubles from `FIRST_DELAY' to `RESTART_DELAY', so that a fleet is back soon after a hub's restart. In a
+%% long outage the delay is a tenth of the outage so far, up to `MAX_DELAY'.
 -define(FIRST_DELAY, 1000).
 -define(RESTART_DELAY, 3000).
 -define(MAX_DELAY, 60000).
-%% A refusal lasts until somebody acts, so its delay doubles from the first of these values to the second.
+%% A refusal lasts until somebody acts, so its delay doubles up to `MAX_REFUSAL_DELAY'.
 -define(FIRST_REFUSAL_DELAY, 4000).
 -define(MAX_REFUSAL_DELAY, 300000).
 -define(IS_REFUSAL(Kind), (Kind =:= not_admitted orelse Kind =:= key_mismatch)).
@@ -209,8 +209,8 @@ attempt(Client, Peer, Timeout) ->
         Error -> exit({shutdown, Error})
     end.
 
-%% A link's row is removed before its end is published, so the event is still to come if the row is there. The port is
-%% monitored as well, in case the subscription fails or ends.
+%% This subscribes first, and then looks the link up. If its row still exists, `guest_down' has not been published yet.
+%% The port is monitored as well, in case the subscription fails or ends.
 watch(Client, Link) ->
     _ = barrel_quic_events:subscribe(),
     case barrel_quic_guest_table:get({port, Link}) of

@@ -4,22 +4,24 @@
 %% `barrel_quic_rpc:drain/1', or from the start of an orderly stop. In between it is `serving'.
 -module(barrel_quic_drain).
 
--export([readiness/0, drain/1, before_stop/1]).
+-export([readiness/0, drain/1, before_stop/1, await_idle/3]).
 %% The guest server calls these functions, so that two changes of the readiness cannot overtake each other.
 -export([init/0, has_exposed/0, resume/0, check_boot/0, set_readiness/1, terminate/1]).
 
 -type readiness() :: booting | serving | draining.
 
-%% An orderly stop waits this many milliseconds for every request, and until the second time for sends and casts, whose
-%% senders were told `ok'. Links then get the third time to deliver the streams that have been finished.
+%% How many milliseconds an orderly stop waits for calls and streams.
 -define(STOP_TIME, 5000).
+%% How long it waits for sends and casts, whose senders were told `ok'.
 -define(STOP_TIME_FOR_MESSAGES, 15000).
+%% How long links then get to deliver what is left. Casts that applications made as they stopped get half of that.
 -define(CLOSE_TIME, 10000).
 %% How often to look whether the work or the boot has ended, in milliseconds.
 -define(POLL_INTERVAL, 20).
 
+%% The default is for a guest server that release 0.2.0 has started, before a hot upgrade.
 -spec readiness() -> readiness().
-readiness() -> persistent_term:get(?MODULE, booting).
+readiness() -> persistent_term:get(?MODULE, serving).
 
 -spec drain(timeout()) -> ok | timeout | barrel_quic:error().
 drain(Timeout) ->
@@ -46,10 +48,10 @@ before_stop(Reason) ->
 -spec init() -> ok.
 init() ->
     try spawn(fun set_shutdown_func/0) of _ -> ok catch error:system_limit -> ok end,
-    set_readiness(readiness()),
+    set_readiness(persistent_term:get(?MODULE, booting)),
     check_boot().
 
-%% The hook is set only once. A function that replaces it later may call it in turn, and must not be called by it.
+%% The hook is set only once. A later hook may call ours, and saving that hook as our predecessor would make a loop.
 set_shutdown_func() ->
     case persistent_term:get({?MODULE, shutdown_func}, not_set) of
         not_set ->
@@ -86,13 +88,16 @@ set_readiness(Readiness) ->
     persistent_term:put(?MODULE, Readiness),
     set_native(Readiness).
 
-%% An orderly stop drains here too, in case something has replaced the hook or an application has cast as it stopped.
-%% The native library is left `booting', which is right after a crash of the guest server and after `init:restart/0'.
+%% An orderly stop drains here if something has replaced the hook. The native library is reset to `booting', because it
+%% outlives this server and `init:restart/0'.
 -spec terminate(Reason :: term()) -> ok.
 terminate(shutdown) ->
     set_readiness(draining),
-    await_stop(),
-    close_links(),
+    case barrel_quic_guest_table:has(stop_began) of
+        true -> ok;
+        false -> await_stop()
+    end,
+    close_links(barrel_quic_route:deadline(0)),
     set_native(booting);
 terminate(_Crash) ->
     set_native(booting).
@@ -102,33 +107,38 @@ set_native(Readiness) ->
     ok.
 
 await_stop() ->
-    IsFirst = not barrel_quic_guest_table:has(stop_began),
-    Start = case IsFirst of true -> barrel_quic_route:deadline(0); false -> barrel_quic_guest_table:get(stop_began) end,
-    barrel_quic_guest_table:put(stop_began, Start),
+    Start = barrel_quic_route:deadline(0),
+    barrel_quic_guest_table:put(stop_began, true),
     _ = await_work(all, Start + ?STOP_TIME),
-    case await_work(messages, Start + ?STOP_TIME_FOR_MESSAGES) of
-        timeout when IsFirst ->
-            Count = lists:sum([count_work(Pid, messages) || Pid <- processes_with_work()]),
-            barrel_quic_log:warning(<<"the VM is stopping with ", (integer_to_binary(Count))/binary, " sends and casts "
-                                      "unfinished. To wait longer, call barrel_quic_rpc:drain/1 first">>);
-        _ ->
-            ok
-    end.
+    warn_if_late(await_work(messages, Start + ?STOP_TIME_FOR_MESSAGES), processes_with_work()).
 
-close_links() ->
+close_links(Start) ->
+    warn_if_late(await_idle(cast_queues(), messages, Start + ?CLOSE_TIME div 2), cast_queues()),
     Links = [Id || {Id, _} <- barrel_quic_guest_table:all(port)],
     lists:foreach(fun({_Key, Pid}) -> exit(Pid, shutdown) end, barrel_quic_guest_table:all(process)),
-    _ = await(fun(Id) -> barrel_quic_nif:guest_link(Id) =:= undefined end, Links,
-              barrel_quic_route:deadline(?CLOSE_TIME)),
+    _ = await(fun(Id) -> barrel_quic_nif:guest_link(Id) =:= undefined end, Links, Start + ?CLOSE_TIME),
     ok.
+
+warn_if_late(ok, _Pids) ->
+    ok;
+warn_if_late(timeout, Pids) ->
+    Count = lists:sum([count_work(Pid, messages) || Pid <- Pids]),
+    barrel_quic_log:warning(<<"the VM is stopping with ", (integer_to_binary(Count))/binary, " sends and casts "
+                              "unfinished. To wait longer, call barrel_quic_rpc:drain/1 first">>).
 
 %% Casts come last, because a handler may queue some before it ends.
 await_work(Which, Deadline) ->
-    IsIdle = fun(Pid) -> count_work(Pid, Which) =:= 0 end,
-    case await(IsIdle, processes_with_work(), Deadline) of
-        ok -> await(IsIdle, [Pid || {{casts, _}, Pid} <- barrel_quic_guest_table:all(process)], Deadline);
+    case await_idle(processes_with_work(), Which, Deadline) of
+        ok -> await_idle(cast_queues(), Which, Deadline);
         timeout -> timeout
     end.
+
+%% Waits until each of these key processes and queues of casts has no such work in progress.
+-spec await_idle([pid()], all | messages, barrel_quic_route:deadline()) -> ok | timeout.
+await_idle(Pids, Which, Deadline) ->
+    await(fun(Pid) -> count_work(Pid, Which) =:= 0 end, Pids, Deadline).
+
+cast_queues() -> [Pid || {{casts, _}, Pid} <- barrel_quic_guest_table:all(process)].
 
 processes_with_work() ->
     [Pid || {Key, Pid} <- barrel_quic_guest_table:all(process), is_binary(Key) orelse element(1, Key) =:= casts].

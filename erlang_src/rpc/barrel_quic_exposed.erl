@@ -24,7 +24,7 @@ remove(Type, Name) ->
 %% Tells the native library which roles may use an exposed name. Only a certificate with such a role admits a guest.
 -spec publish_roles() -> ok.
 publish_roles() ->
-    barrel_quic_nif:set_exposed_roles([Role || #exposed{roles = Roles} <- maps:values(all()), Role <- Roles]).
+    barrel_quic_nif:set_exposed_roles([Role || Stored <- maps:values(all()), Role <- (upgrade(Stored))#exposed.roles]).
 
 %% Lists the exposed names, in the form in which `barrel_quic:status/0' prints them.
 -spec names() -> [binary()].
@@ -45,8 +45,11 @@ find(handler, ?CASTS, _Guest) ->
                   max_concurrent = ?MAX_REQUESTS}};
 find(Type, Name, Guest) ->
     case all() of
-        #{{Type, Name} := Exposed} -> case permits(Exposed, Guest) of true -> {ok, Exposed}; false -> error end;
-        #{} -> error
+        #{{Type, Name} := Stored} ->
+            Exposed = upgrade(Stored),
+            case permits(Exposed, Guest) of true -> {ok, Exposed}; false -> error end;
+        #{} ->
+            error
     end.
 
 %% Returns whether a guest's membership, grant or role covers a name. The name's `authorize' is a separate, later check.
@@ -55,6 +58,10 @@ permits(#exposed{roles = any}, _Guest) ->
     true;
 permits(#exposed{name = Name, roles = Roles}, #{member := IsMember, granted := Granted, metadata := Metadata}) ->
     IsMember orelse lists:member(Name, Granted) orelse lists:member(maps:get(<<"role">>, Metadata, none), Roles).
+
+%% After a hot upgrade, the records that release 0.2.0 has stored lack the last two fields.
+upgrade(#exposed{} = Exposed) -> Exposed;
+upgrade(Old) -> list_to_tuple(tuple_to_list(Old) ++ [false, error]).
 
 all() ->
     persistent_term:get(?MODULE, #{}).

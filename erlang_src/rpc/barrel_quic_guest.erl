@@ -25,6 +25,8 @@
 -define(FIRST_TIMEOUT, 5000).
 %% The most routes that are cached for one key. Callers may name the same key in any number of ways.
 -define(MAX_ROUTES, 16).
+%% The most retired links that stay open. A peer could otherwise make this VM dial again and again, and keep each link.
+-define(MAX_RETIRED, 8).
 
 -spec start_link(binary()) -> gen_server:start_ret().
 start_link(Key) ->
@@ -72,7 +74,7 @@ handle_call({disconnect, Which}, From, #st{links = Links, dials = Dials} = State
     gen_server:reply(From, ok),
     continue(Rest, 0);
 handle_call({count_work, Which}, {Asker, _} = From, #st{incoming = Incoming} = State) ->
-    gen_server:reply(From, barrel_quic_guest_incoming:count(Which, maps:remove(Asker, Incoming))),
+    gen_server:reply(From, barrel_quic_guest_incoming:count(Which, Asker, Incoming)),
     continue(State, 0);
 handle_call(_Request, _From, StateOfOldRelease) ->
     {stop, {shutdown, upgraded}, StateOfOldRelease}.
@@ -86,13 +88,13 @@ handle_cast(Message, State) ->
 -spec handle_info(term(), #st{}) -> outcome().
 handle_info(timeout, #st{links = Links} = State) ->
     lists:foreach(fun barrel_quic_guest_port:idle/1, maps:keys(Links)),
-    continue(lists:foldl(fun close_if_done/2, State, barrel_quic_guest_links:ports(retired, Links)), infinity);
+    continue(close_retired(barrel_quic_guest_links:ports(retired, Links), State), infinity);
 handle_info(Message, #st{} = State) -> continue(handle(Message, State), 0);
 handle_info(_Message, StateOfOldRelease) -> {stop, {shutdown, upgraded}, StateOfOldRelease}.
 
 -spec terminate(term(), #st{}) -> ok.
 terminate(Reason, #st{links = Links, peers = Peers, incoming = Incoming}) ->
-    case Reason =:= shutdown andalso barrel_quic_guest_incoming:count(unanswered, Incoming) of
+    case Reason =:= shutdown andalso barrel_quic_guest_incoming:count(unanswered, self(), Incoming) of
         0 -> lists:foreach(fun barrel_quic_guest_port:mark_drained/1, maps:keys(Links));
         _ -> ok
     end,
@@ -138,8 +140,10 @@ handle({cast, OnEndedLink, _Request}, State) ->
     barrel_quic_guest_port:command(OnEndedLink, {answer, unavailable, <<>>}),
     State;
 handle({grace_over, Id}, #st{incoming = Incoming, streams = Streams} = State) ->
-    State#st{incoming = barrel_quic_guest_incoming:grace_over(Id, Incoming),
-             streams = barrel_quic_guest_streams:handle_event(Id, grace_over, Streams)};
+    case barrel_quic_guest_streams:grace_over(Id, Streams) of
+        {ended, Next} -> with_incoming(barrel_quic_guest_incoming:linger(Id, Incoming, Next), State);
+        {half_open, Next} -> State#st{streams = Next}
+    end;
 handle({{stream, Id}, From, Request}, #st{incoming = Incoming, streams = Streams} = State) ->
     case barrel_quic_guest_streams:handle_request(Id, From, Request, Streams) of
         #{Id := _} = StillOpen -> State#st{streams = StillOpen};
@@ -191,6 +195,11 @@ remove_link(Port, Reason, Detail,
     Waiting = barrel_quic_guest_outgoing:fail(Port, Lost, Outgoing),
     with_incoming(barrel_quic_guest_incoming:link_closed(Port, Lost, Incoming, Streams),
                   State#st{links = Rest, outgoing = Waiting}).
+
+close_retired([Oldest | Rest], State) when length(Rest) >= ?MAX_RETIRED ->
+    close_retired(Rest, close_link(Oldest, State));
+close_retired(Ports, State) ->
+    lists:foldl(fun close_if_done/2, State, Ports).
 
 close_if_done(Port, #st{outgoing = Outgoing, incoming = Incoming, streams = Streams} = State) ->
     case barrel_quic_guest_outgoing:is_using(Port, Outgoing) orelse barrel_quic_guest_incoming:is_using(Port, Incoming)

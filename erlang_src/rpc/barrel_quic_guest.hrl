@@ -1,7 +1,7 @@
 %% The types, limits and records that the modules of guest links share.
 
 %% Identifies one request, which is one QUIC stream. The handle is even if this node opened the stream, else odd.
-%% A cast has no stream of its own, and goes by the process and the handle of the batch that has brought it.
+%% A cast has no stream, so its ID holds the pid and the handle of its batch.
 -type id() :: {port(), Handle :: non_neg_integer() | {cast, Batch :: pid(), non_neg_integer()}}.
 
 %% The default value of the option `max_size', and the largest value that it may have.
@@ -27,12 +27,12 @@
 %% stream that has a parameter for the arguments of `open/3'.
 -record(exposed, {name :: binary(),
                   handler :: function() | {module(), atom(), [term()]},
-                  takes_args = false :: boolean(),
-                  unknown_atoms = error :: error | binary,
                   roles :: [binary()] | any,
                   authorize :: fun((map()) -> boolean()) | undefined,
                   max_size :: pos_integer(),
-                  max_concurrent :: pos_integer()}).
+                  max_concurrent :: pos_integer(),
+                  takes_args = false :: boolean(),
+                  unknown_atoms = error :: error | binary}).
 
 %% A request in either direction. Sends with the same `lane' run one after another. While the body of an incoming
 %% request has not been read, `body' is its length. `max_size' limits the result of an outgoing call. A request of

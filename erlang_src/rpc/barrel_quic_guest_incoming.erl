@@ -4,8 +4,8 @@
 %% limits. Only after that is a large body read, and a handler started. The handler's process decodes the body.
 -module(barrel_quic_guest_incoming).
 
--export([handle_event/5, handle_report/4, handle_exit/4, stream_closed/2, grace_over/2, review/4, link_closed/4]).
--export([count/2, is_using/2]).
+-export([handle_event/5, handle_report/4, handle_exit/4, stream_closed/2, linger/3, review/4, link_closed/4]).
+-export([count/3, is_using/2]).
 
 -export_type([jobs/0]).
 
@@ -13,11 +13,13 @@
 
 %% How many requests each key may still have in progress while half of the VM's processes are in use.
 -define(MIN_REQUESTS, 2).
-%% How many handlers of one key may run on after the grace periods of their streams. Past that, the oldest is killed.
+%% How many handlers of one key may run on after the grace periods of their streams, and how many bytes of arguments
+%% they may have been given in all. Those arguments are no longer in the byte budget.
 -define(MAX_LINGERING, 1024).
+-define(MAX_LINGERING_BYTES, (2 bsl 20)).
 
 %% A job is a request in progress. In the phase `accepted', it is a send or a stream that has been answered, and whose
-%% handler or stream lives on. `lane' is set once a send's handler has started: the send's lane, and its place there.
+%% handler or stream lives on. `lane' is set once a send or a batch has started: its lane, and its place there.
 -record(job, {id :: id(),
               request :: #request{},
               exposed :: #exposed{},
@@ -52,13 +54,13 @@ handle_event(Id, {End, _Status}, _Guest, Jobs, Streams) when End =:= broken; End
 handle_event(_Id, _Event, _Guest, Jobs, Streams) ->
     {Jobs, Streams}.
 
-%% A booting VM may be about to expose the name. That explanation is only for the guests that have dialled in: a device
-%% or a member of a cluster may well expose nothing for good.
+%% A booting VM answers `unavailable', because it may expose the name soon. Members, and hosts that this VM has dialled,
+%% get `no_such_name', because a cluster's node or a device may never expose anything.
 refusal(draining, _Guest) -> unavailable;
 refusal(booting, #{direction := incoming, member := false}) -> unavailable;
 refusal(_Readiness, _Guest) -> no_such_name.
 
-%% A batch of casts is never cancelled, because its room in the byte budget must last for as long as a cast runs.
+%% The caller cannot cancel a running batch of casts, because the batch holds the byte budget for its running cast.
 outlives_caller(#job{phase = Phase, exposed = #exposed{name = Name}}) ->
     Phase =:= accepted orelse (Phase =:= running andalso Name =:= ?CASTS).
 
@@ -112,26 +114,39 @@ handler_ended(#job{id = Id} = Job, Outcome, Jobs, Streams) ->
 -spec stream_closed(id(), jobs()) -> jobs().
 stream_closed(Id, Jobs) -> maps:remove(Id, Jobs).
 
--spec grace_over(id(), jobs()) -> jobs().
-grace_over(Id, Jobs) ->
+%% Stops counting the job of a stream that has ended. The oldest such jobs are ended if the key has too many.
+-spec linger(id(), jobs(), streams()) -> {jobs(), streams()}.
+linger(Id, Jobs, Streams) ->
     Mark = fun(_Key, #job{id = Own} = Job) when Own =:= Id -> Job#job{lingers_since = erlang:monotonic_time()};
               (_Key, Job) -> Job
            end,
-    Marked = maps:map(Mark, Jobs),
-    case [{Since, Key, Job} || {Key, #job{lingers_since = Since} = Job} <- maps:to_list(Marked), Since =/= none] of
-        Lingering when length(Lingering) > ?MAX_LINGERING ->
-            {_, Key, Oldest} = lists:min(Lingering),
+    evict(maps:map(Mark, Jobs), Streams).
+
+evict(Jobs, Streams) ->
+    Lingering = [{Since, Key, Job} || {Key, #job{lingers_since = Since} = Job} <- maps:to_list(Jobs), Since =/= none],
+    case length(Lingering) > ?MAX_LINGERING
+         orelse lists:sum([body_length(Job) || {_, _, Job} <- Lingering]) > ?MAX_LINGERING_BYTES of
+        true ->
+            {_, Key, #job{id = Id} = Oldest} = lists:min(Lingering),
             log_failure(Oldest, lingers),
-            cancel({Key, Oldest}, Marked);
-        _ ->
-            Marked
+            evict(cancel({Key, Oldest}, Jobs), barrel_quic_guest_streams:discard(Id, Streams));
+        false ->
+            {Jobs, Streams}
     end.
 
-%% Counts the requests in progress: all of them, the sends and casts, or those that have not been answered.
--spec count(all | messages | unanswered, jobs()) -> non_neg_integer().
-count(all, Jobs) -> map_size(Jobs);
-count(messages, Jobs) -> length(select(fun(#job{request = #request{kind = Kind}}) -> Kind =:= send end, Jobs));
-count(unanswered, Jobs) -> length(select(fun(#job{phase = Phase}) -> Phase =/= accepted end, Jobs)).
+%% Counts the requests in progress: all of them, the sends and casts, or those that have not been answered. A process
+%% that drains does not wait for its own request. Nor does it wait for a built-in handler's body, which needs no right.
+-spec count(all | messages | unanswered, Asker :: pid(), jobs()) -> non_neg_integer().
+count(Which, Asker, Jobs) ->
+    Own = case Jobs of #{Asker := #job{id = {_, {cast, Batch, _}}}} -> [Asker, Batch]; #{} -> [Asker] end,
+    length(select(fun(Job) -> is_counted(Which, Job) end, maps:without(Own, Jobs))).
+
+is_counted(all, #job{phase = Phase, exposed = #exposed{roles = Roles}}) -> Phase =/= reading orelse Roles =/= any;
+is_counted(messages, #job{request = #request{kind = Kind}}) -> Kind =:= send;
+is_counted(unanswered, #job{phase = Phase}) -> Phase =/= accepted.
+
+body_length(#job{request = #request{body = <<Body/binary>>}}) -> byte_size(Body);
+body_length(#job{request = #request{body = Length}}) -> Length.
 
 -spec is_using(port(), jobs()) -> boolean().
 is_using(Port, Jobs) -> select(fun(#job{id = {Own, _}}) -> Own =:= Port end, Jobs) =/= [].
@@ -174,7 +189,7 @@ authorize(#job{id = Id, exposed = Exposed, caller = Caller} = Job, Jobs) ->
     end.
 
 admit(#job{id = Id, request = #request{kind = Kind, body = Body}, exposed = Exposed} = Job, Jobs) ->
-    Length = case Body of <<_/binary>> -> byte_size(Body); _ -> Body end,
+    Length = body_length(Job),
     case {Length =< Exposed#exposed.max_size, is_within_limits(Kind, Exposed, Jobs)} of
         _ when Kind =:= stream, Length > 0, not Exposed#exposed.takes_args -> refuse(Id, bad_request, Jobs);
         {false, _} -> refuse(Id, {bad_arguments, {over_max_size, Exposed#exposed.max_size}}, Jobs);
@@ -184,7 +199,7 @@ admit(#job{id = Id, request = #request{kind = Kind, body = Body}, exposed = Expo
         {true, true} -> read_body(Job, Length, Jobs)
     end.
 
-%% A batch of casts counts only against its own name's limit, because each of its casts counts against the key's.
+%% Batches of casts do not count towards the key's limit on requests, because their casts do.
 is_within_limits(Kind, #exposed{max_concurrent = Max}, Jobs)
   when Kind =/= stream, map_size(Jobs) < Max, map_size(Jobs) < ?MAX_REQUESTS ->
     true;
@@ -202,18 +217,21 @@ read_body(#job{id = Id} = Job, Length, Jobs) ->
         false -> refuse(Id, overloaded, Jobs)
     end.
 
-run(#job{id = Id, exposed = #exposed{name = ?CASTS}, request = #request{kind = Kind, lane = Lane}} = Job, Body, Jobs) ->
-    case Kind of
-        call -> start(Job#job{phase = running}, casts, [self(), Id, Lane, Body], Jobs);
-        send -> refuse(Id, bad_request, Jobs)
-    end;
-run(#job{id = Id, request = #request{kind = Kind}, exposed = Exposed, caller = Caller} = Job, Body, Jobs)
-  when Kind =/= send ->
-    start(Job#job{phase = running}, Kind, [self(), Id, Exposed, Caller, Body], Jobs);
-run(#job{id = Id, request = #request{lane = Lane}, exposed = Exposed, caller = Caller} = Job, Body, Jobs) ->
+%% A batch of casts takes a place in its lane. Its casts need none, because the batch runs them one at a time.
+run(#job{id = Id, request = #request{kind = Kind}, exposed = Exposed, caller = Caller} = Job, Body, Jobs) ->
+    Running = Job#job{phase = running},
+    case {Kind, Exposed#exposed.name, Id} of
+        {call, ?CASTS, _} -> start_in_lane(Running, casts, [self(), Id, Body], Jobs);
+        {send, ?CASTS, _} -> refuse(Id, bad_request, Jobs);
+        {send, _, {_, {cast, _, _}}} -> start(Running, send, [self(), Id, Exposed, Caller, Body, []], Jobs);
+        {send, _, _} -> start_in_lane(Running, send, [self(), Id, Exposed, Caller, Body], Jobs);
+        _CallOrStream -> start(Running, Kind, [self(), Id, Exposed, Caller, Body], Jobs)
+    end.
+
+start_in_lane(#job{request = #request{lane = Lane}} = Job, Function, Arguments, Jobs) ->
     InLane = [{-Place, Pid} || {Pid, #job{lane = {Own, Place}}} <- maps:to_list(Jobs), Own =:= Lane],
-    start(Job#job{phase = running, lane = {Lane, erlang:unique_integer([monotonic])}}, send,
-          [self(), Id, Exposed, Caller, Body, [Pid || {_, Pid} <- lists:sort(InLane)]], Jobs).
+    start(Job#job{lane = {Lane, erlang:unique_integer([monotonic])}}, Function,
+          Arguments ++ [[Pid || {_, Pid} <- lists:sort(InLane)]], Jobs).
 
 start(#job{id = Id} = Job, Function, Arguments, Jobs) ->
     case spawn_handler(Function, Arguments, Jobs) of

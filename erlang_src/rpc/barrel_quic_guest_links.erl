@@ -14,7 +14,7 @@
 -record(link, {id :: barrel_quic_nif:link_id(),
                route :: route(),
                guest :: barrel_quic:guest(),
-               status = live :: live | retired | ending}).
+               status = live :: live | retired}).
 
 -type links() :: #{port() => #link{}}.
 
@@ -86,23 +86,24 @@ retire_after({answer, unavailable}, Port, Links) ->
     case guest(Port, Links) of
         #{direction := outgoing, address := Address} ->
             barrel_quic_guest_dial:avoid(Address),
-            set_status(retired, Port, Links);
+            retire(Port, Links);
         #{direction := incoming} ->
             Links
     end;
-retire_after({not_sent, clogged}, Port, Links) -> set_status(retired, Port, Links);
-retire_after({not_sent, ending}, Port, Links) -> set_status(ending, Port, Links);
+retire_after({not_sent, clogged}, Port, Links) -> retire(Port, Links);
 retire_after(_Event, _Port, Links) -> Links.
 
-set_status(Status, Port, Links) ->
+retire(Port, Links) ->
     #{Port := #link{id = Id} = Link} = Links,
-    barrel_quic_guest_table:put({retired, Id}, {self(), Status}),
-    Links#{Port := Link#link{status = Status}}.
+    barrel_quic_guest_table:put({retired, Id}, {self(), true}),
+    Links#{Port := Link#link{status = retired}}.
 
-%% Returns the ports of all links, of those that are retired, or of the link with this number.
+%% Returns the ports of all links, of those that are retired, or of the link with this number, oldest first.
 -spec ports(all | retired | barrel_quic_nif:link_id(), links()) -> [port()].
 ports(Which, Links) ->
-    [Port || {Port, #link{id = Id, status = Status}} <- maps:to_list(Links), lists:member(Which, [all, Status, Id])].
+    Matches = [{Id, Port} || {Port, #link{id = Id, status = Status}} <- maps:to_list(Links),
+                             lists:member(Which, [all, Status, Id])],
+    [Port || {_Id, Port} <- lists:sort(Matches)].
 
 %% Turns the native library's description of a link into the map that `barrel_quic:guests/0' and the events show.
 -spec describe(barrel_quic_nif:guest_info()) -> barrel_quic:guest().

@@ -17,8 +17,9 @@
                   request :: #request{},
                   monitor = none :: reference() | none,
                   sent_at = 0 :: integer(),
-                  %% True once the head of a large result has arrived.
-                  is_answered = false :: boolean(),
+                  %% `answered' once the head of a large result has arrived, and `unsent' if a link that is ending has
+                  %% given the request back.
+                  progress = sent :: sent | answered | unsent,
                   %% The peer's STOP for a stream can arrive before the answer that opens the stream. It waits here.
                   early_stop = none :: barrel_quic_guest_port:event()}).
 
@@ -49,18 +50,21 @@ send_waiting(Route, Port, Outgoing) ->
 %% Fails every request on a link that has ended, or on a route whose dial has failed.
 -spec fail(destination(), term(), outgoing()) -> outgoing().
 fail(Destination, Why, Outgoing) ->
-    lists:foldl(fun(Pending, Acc) -> abandon(Pending, failure(Pending, Why), Acc) end,
-                Outgoing, pending_on(Destination, Outgoing)).
+    lists:foldl(fun(Pending, Acc) -> fail_one(Pending, Why, Acc) end, Outgoing, pending_on(Destination, Outgoing)).
 
-%% A peer that closes with `unavailable' has delivered an answer to each call and send that it took. That promise does
-%% not cover the opening of a stream, because the stream's reset may have replaced its answer.
-failure(#pending{request = #request{kind = Kind}, is_answered = IsAnswered}, {lost, unavailable, Detail}) ->
-    case Kind =:= stream orelse IsAnswered of
-        true -> {lost, closed, Detail};
-        false -> {answer, unavailable}
+%% An unsent request is made again on a new link, unless its link was refused. A peer that closes with `unavailable' has
+%% delivered an answer to each call and send that it took. An open may have run although no answer came, because
+%% resetting a stream discards its unsent answer.
+fail_one(#pending{progress = unsent} = Pending, {lost, Reason, Detail}, Outgoing) ->
+    case barrel_quic_rpc_error:is_loss(Reason) of
+        true -> reply(Pending, no_link, Outgoing);
+        false -> reply(Pending, {error, {unsent, Reason, Detail}}, Outgoing)
     end;
-failure(_Pending, Why) ->
-    Why.
+fail_one(#pending{progress = sent, request = #request{kind = Kind}} = Pending, {lost, unavailable, _}, Outgoing)
+  when Kind =/= stream ->
+    abandon(Pending, {answer, unavailable}, Outgoing);
+fail_one(Pending, Why, Outgoing) ->
+    abandon(Pending, Why, Outgoing).
 
 -spec is_using(port(), outgoing()) -> boolean().
 is_using(Port, Outgoing) -> pending_on(Port, Outgoing) =/= [].
@@ -94,8 +98,10 @@ handle_event({_, Handle} = Id, Event, Link, #outgoing{pending = All} = Outgoing,
             {handle_answer(Id, Answer, Pending, Link, Outgoing), Streams};
         {#{Handle := Pending}, {broken, _}} ->
             {abandon(Pending, broken, Outgoing), Streams};
-        {#{Handle := Pending}, {not_sent, _}} ->
+        {#{Handle := Pending}, {not_sent, clogged}} ->
             {reply(Pending, no_link, Outgoing), Streams};
+        {#{Handle := Pending}, {not_sent, ending}} ->
+            {store(Pending#pending{progress = unsent}, Outgoing), Streams};
         {#{Handle := Pending}, {stopped, _}} ->
             {store(Pending#pending{early_stop = Event}, Outgoing), Streams};
         _ ->
@@ -121,7 +127,7 @@ handle_answer(Id, {ok, Length}, #pending{request = #request{kind = call}} = Pend
             abandon(Pending, no_room, Outgoing);
         _ReservedOrClosed ->
             barrel_quic_guest_port:command(Id, {read, Length}),
-            store(Pending#pending{is_answered = true}, Outgoing)
+            store(Pending#pending{progress = answered}, Outgoing)
     end;
 handle_answer(Id, Answer, #pending{sent_at = Start} = Pending, Link, Outgoing) ->
     barrel_quic_guest_port:command(Id, conclude),

@@ -3,7 +3,8 @@
 -module(barrel_quic_guest_streams).
 
 -export([request/3]).
--export([term/1, add/3, handle_request/4, handle_event/3, forbid/2, link_closed/4, is_using/2]).
+-export([term/1, add/3, handle_request/4, handle_event/3, grace_over/2, discard/2, forbid/2, link_closed/4]).
+-export([is_using/2]).
 
 -export_type([stream/0, streams/0]).
 
@@ -19,12 +20,13 @@
                  output = open :: open | {error, term()},
                  %% The processes that wait to send or to finish. The port is working on the first of these writes.
                  writes = [] :: [{from(), {send, [binary()]} | finish}],
-                 %% `paused' follows the one message of `once'. Unlike `false', it keeps an error behind unread bytes.
+                 %% `once' becomes `paused' after its message. While paused, no error is reported ahead of unread bytes.
                  active = false :: false | once | true | paused,
                  %% The last message about the stream's end that the owner has been sent.
                  told = nothing :: nothing | eof | error,
-                 %% An incoming stream is in its grace period from when it ends until it counts against no limit.
-                 stage = live :: live | grace | over}).
+                 %% An incoming stream is in `grace' for a while after it has failed or ended. It is then `over', and
+                 %% counts against no limit, unless it is `half_open' because one direction still works.
+                 stage = live :: live | grace | half_open | over}).
 
 %% For this many milliseconds after its stream has ended, a handler still counts against its key's limits.
 -define(GRACE, 5000).
@@ -61,11 +63,30 @@ handle_request(Id, From, Request, Streams) when is_map_key(Id, Streams) ->
 handle_request(_Id, _From, Outdated, Streams) when Outdated =:= timed_out; element(1, Outdated) =:= down -> Streams;
 handle_request(_Id, From, _Request, Streams) -> reply(From, {error, closed}), Streams.
 
--spec handle_event(id(), barrel_quic_guest_port:event() | grace_over, streams()) -> streams().
-handle_event(Id, Event, Streams) when is_map_key(Id, Streams) ->
-    Streams#{Id := follow_up(Id, on_event(Id, Event, map_get(Id, Streams)))};
-handle_event(_Id, _Event, Streams) ->
-    Streams.
+-spec handle_event(id(), barrel_quic_guest_port:event(), streams()) -> streams().
+handle_event(Id, Event, Streams) ->
+    Streams#{Id := follow_up(Id, on_event(Id, Event, map_get(Id, Streams)))}.
+
+%% Ends a stream's grace period. A stream that is half open gets another when its second direction ends.
+-spec grace_over(id(), streams()) -> {ended | half_open, streams()}.
+grace_over(Id, Streams) ->
+    case Streams of
+        #{Id := #stream{input = Input, output = Output} = Stream} when Input =:= open; Output =:= open ->
+            {half_open, Streams#{Id := tell_owner(Id, Stream#stream{stage = half_open})}};
+        #{Id := Stream} ->
+            give_room_back(Id, Stream),
+            {ended, Streams#{Id := tell_owner(Id, Stream#stream{stage = over})}};
+        #{} ->
+            {ended, Streams}
+    end.
+
+%% Closes a stream without asking its owner.
+-spec discard(id(), streams()) -> streams().
+discard(Id, Streams) ->
+    case maps:take(Id, Streams) of
+        {Stream, Rest} -> closed = close(Id, ok, Stream), Rest;
+        error -> Streams
+    end.
 
 -spec is_using(port(), streams()) -> boolean().
 is_using(Port, Streams) -> lists:keymember(Port, 1, maps:keys(Streams)).
@@ -117,8 +138,9 @@ on_request(Id, {{Pid, _} = From, Request}, #stream{owner = Owner} = Stream)
   when Request =:= close; Request =:= handler_returned, Pid =:= Owner ->
     reply(From, ok),
     close(Id, ok, Stream);
-on_request(Id, {{Owner, _} = From, {new_owner, Next, Active}}, #stream{owner = Owner, monitor = Monitor} = Stream) ->
-    demonitor(Monitor),
+on_request(Id, {{Owner, _} = From, {new_owner, Next, Active, Messages}}, #stream{owner = Owner} = Stream) ->
+    demonitor(Stream#stream.monitor),
+    lists:foreach(fun(Message) -> Next ! Message end, Messages),
     reply(From, ok),
     Stream#stream{owner = Next, active = Active, monitor = monitor_owner(Id, Next)};
 on_request(Id, {{_, Monitor}, {down, Reason}}, #stream{monitor = Monitor} = Stream) ->
@@ -148,15 +170,10 @@ on_event(Id, {stopped, Status}, #stream{output = open} = Stream) ->
 on_event(Id, written, #stream{writes = [{From, _} | Rest]} = Stream) ->
     reply(From, ok),
     serve_writers(Id, Stream#stream{writes = Rest});
-on_event(Id, grace_over, Stream) ->
-    give_room_back(Id, Stream),
-    Stream#stream{stage = over};
 on_event(_Id, _Other, Stream) ->
     Stream.
 
 %% A stream on which nothing more can arrive or be sent needs room only for its unread bytes.
-give_room_back(_Id, #stream{input = Input, output = Output}) when Input =:= open; Output =:= open ->
-    ok;
 give_room_back(Id, #stream{unread = Unread, output = Output}) ->
     case iolist_size(queue:to_list(Unread)) of
         0 -> barrel_quic_guest_port:command(Id, {release, ok});
@@ -165,15 +182,14 @@ give_room_back(Id, #stream{unread = Unread, output = Output}) ->
     end.
 
 %% Runs after each change to a stream. It sends the owner the messages that are due, and notices the stream's end.
-follow_up(Id, #stream{stage = live, input = Input, output = Output} = Stream) when Input =/= open; Output =/= open ->
-    case failure(Stream) =/= none orelse (Input =/= open andalso Output =/= open) of
+follow_up(Id, #stream{stage = Stage, input = Input, output = Output} = Stream) ->
+    case (Input =/= open andalso Output =/= open) orelse (Stage =:= live andalso failure(Stream) =/= none) of
         true -> tell_owner(Id, start_grace(Id, Stream));
         false -> tell_owner(Id, Stream)
-    end;
-follow_up(Id, Stream) ->
-    tell_owner(Id, Stream).
+    end.
 
-start_grace({_Port, Handle} = Id, #stream{stage = live} = Stream) when Handle rem 2 =:= 1 ->
+start_grace({_Port, Handle} = Id, #stream{stage = Stage} = Stream)
+  when Handle rem 2 =:= 1, Stage =:= live orelse Stage =:= half_open ->
     erlang:send_after(?GRACE, self(), {grace_over, Id}),
     Stream#stream{stage = grace};
 start_grace(_Id, Stream) ->
@@ -181,10 +197,10 @@ start_grace(_Id, Stream) ->
 
 %% In passive mode, only the owner of an incoming stream is told, and only of an error. If the peer has finished
 %% before it left, the message waits until all bytes have been read or the grace period is over. So a handler that is
-%% about to switch to active mode does not take a whole upload for a broken one.
+%% about to switch to active mode does not mistake a complete upload for a broken one.
 tell_owner(Id, #stream{active = false, stage = Stage, told = Told, input = Input, unread = Unread} = Stream)
   when Stage =/= live, Told =/= error ->
-    case Stage =:= over orelse is_tuple(Input) orelse (Input =:= eof andalso queue:is_empty(Unread)) of
+    case Stage =/= grace orelse is_tuple(Input) orelse (Input =:= eof andalso queue:is_empty(Unread)) of
         true -> tell_failure(Id, Stream);
         false -> Stream
     end;

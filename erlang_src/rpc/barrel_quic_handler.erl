@@ -55,12 +55,12 @@ send(KeyProcess, Id, Exposed, Caller, Body, Earlier) ->
 
 %% Unpacks a batch of casts. Each cast goes to the key's process as a send, and so is checked and counted like any other
 %% request. The next cast follows when the handler has ended. The result is the number of casts that were handled, and
-%% then the answer that refused the next one, if any.
--spec casts(pid(), id(), <<_:64>>, binary()) -> ok.
-casts(KeyProcess, {Port, Handle}, Lane, Batch) ->
+%% then the answer that refused the next one, if any. `Earlier' is as for a send.
+-spec casts(pid(), id(), binary(), [pid()]) -> ok.
+casts(KeyProcess, {Port, Handle}, Batch, Earlier) ->
+    lists:foreach(fun await_exit/1, Earlier),
     Submit = fun(Name, Body) ->
-        Request = #request{kind = send, name = Name, body = Body, lane = Lane},
-        KeyProcess ! {cast, {Port, {cast, self(), Handle}}, Request},
+        KeyProcess ! {cast, {Port, {cast, self(), Handle}}, #request{kind = send, name = Name, body = Body}},
         await_cast()
     end,
     report(KeyProcess, {result, run_casts(Submit, <<>>, Batch, 0)}),
@@ -123,7 +123,7 @@ log(Name, Id, Failure, Suffix) ->
 
 describe({exit, {shutdown, {?MODULE, Text}}}) when is_binary(Text) -> Text;
 describe({exit, Reason}) -> text("its process has exited with ~0P", [Reason, 20]);
-describe(lingers) -> "it was killed, because too many of this key's handlers run on after their streams have ended";
+describe(lingers) -> "it was ended, because too many of this key's handlers run on after their streams have ended";
 describe({bad_result, Fault}) -> element(2, element(2, barrel_quic_rpc_error:of_data("its result", Fault, <<>>))).
 
 decode_arguments(Id, Body, #exposed{max_size = MaxSize, unknown_atoms = UnknownAtoms} = Exposed, Kind) ->

@@ -11,7 +11,7 @@
 make(Peer, Name, Args, Blank, Timeout) ->
     case fill(Name, Args, Blank) of
         {ok, Request} ->
-            case barrel_quic_casts:flush(Peer, self(), Timeout) of
+            case barrel_quic_casts:flush(Peer, Timeout) of
                 {ok, TimeLeft} -> barrel_quic_route:request(Peer, with_lane(Request), TimeLeft);
                 timeout -> barrel_quic_rpc_error:of_request(behind_casts, Request)
             end;
@@ -38,8 +38,8 @@ disconnect(Peer, Timeout) ->
     case barrel_quic_route:links(Peer) of
         {ok, Links} ->
             Deadline = barrel_quic_route:deadline(Timeout),
-            Outcomes = [barrel_quic_casts:finish(Other, Deadline)
-                        || {{casts, Other}, _} <- barrel_quic_guest_table:all(process),
+            Outcomes = [finish_casts(Queue, Deadline)
+                        || {{casts, Other}, Queue} <- barrel_quic_guest_table:all(process),
                            Other =:= Peer orelse barrel_quic_route:leads_to(Other, Links)],
             lists:foreach(fun({Key, Which}) -> barrel_quic_guest:disconnect(Key, Which) end, Links),
             case lists:member(dropped, Outcomes) of
@@ -48,6 +48,12 @@ disconnect(Peer, Timeout) ->
             end;
         Error ->
             Error
+    end.
+
+finish_casts(Queue, Deadline) ->
+    case barrel_quic_drain:await_idle([Queue], messages, Deadline) of
+        ok -> ok;
+        timeout -> exit(Queue, kill), dropped
     end.
 
 %% Each sending process has a lane of its own. The salt tells it from the same pid in another VM that shares our key.

@@ -2,7 +2,7 @@
 %% kinds of text from a peer, and both are escaped: the name of an unknown atom, and QUIC's reason for ending a link.
 -module(barrel_quic_rpc_error).
 
--export([of_request/2, of_stream/1, of_data/3, no_process/0, kind_of_fault/1, is_own/1, format/1]).
+-export([of_request/2, of_stream/1, of_data/3, no_process/0, kind_of_fault/1, is_own/1, is_loss/1, format/1]).
 
 -export_type([lost/0]).
 
@@ -51,8 +51,14 @@ of_request({dial, {_Kind, _Sentence} = Why}, _Request) ->
     {error, Why};
 of_request({lost, _, _} = Lost, #request{kind = ping}) ->
     of_lost(Lost, "");
+of_request({unsent, Reason, Detail}, _Request) ->
+    of_lost({lost, Reason, Detail}, " Nothing was sent.");
+%% `overloaded' promises that nothing has run, which does not hold if a limit has ended the link under the request.
 of_request({lost, _, _} = Lost, _Request) ->
-    of_lost(Lost, " The handler may have run.").
+    case of_lost(Lost, " The handler may have run.") of
+        {error, {overloaded, Sentence}} -> {error, {closed, Sentence}};
+        Error -> Error
+    end.
 
 -spec of_stream(term()) -> barrel_quic:error().
 of_stream({broken, no_such_name}) -> new(no_such_name, "the right to this stream has been taken away", []);
@@ -87,6 +93,10 @@ kind_of_fault({Name, _}) ->
 -spec is_own(term()) -> boolean().
 is_own({error, Reason}) -> is_own(Reason);
 is_own(Kind) -> lists:member(Kind, [no_such_name, too_large, not_data, timeout, failed]).
+
+%% Returns true if a link that has ended for this reason was closed or lost, and was not refused.
+-spec is_loss(atom()) -> boolean().
+is_loss(Reason) -> lists:member(Reason, [closed, unavailable, unreachable, connection_refused]).
 
 -spec format(term()) -> string().
 format({error, Reason}) -> format(Reason);
@@ -147,7 +157,7 @@ of_lost({lost, quic_failed, <<_, _/binary>> = Detail}, More) ->
     new(closed, "the link was ended: quic_failed. ~ts~s Detail: ~ts",
         [barrel_quic_nif:guest_advice(<<"quic_failed">>), More, Detail]);
 of_lost({lost, Reason, _Detail}, More) ->
-    case lists:member(Reason, [closed, unavailable, unreachable, connection_refused]) of
+    case is_loss(Reason) of
         true -> new(closed, "the link was lost.~s", [More]);
         false -> new(kind_of_refusal(Reason, closed), "the link was ended: ~s. ~ts~s",
                      [Reason, barrel_quic_nif:guest_advice(atom_to_binary(Reason)), More])

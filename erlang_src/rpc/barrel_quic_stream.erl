@@ -117,8 +117,7 @@ format_error(Reason) ->
 
 %% The stream is paused meanwhile, so that no new message overtakes those that are passed on.
 hand_over(Stream, Pid, {ok, Active}) ->
-    lists:foreach(fun(Message) -> Pid ! Message end, take_messages(Stream)),
-    barrel_quic_guest_streams:request(Stream, {new_owner, Pid, Active}, infinity);
+    barrel_quic_guest_streams:request(Stream, {new_owner, Pid, Active, take_messages(Stream)}, infinity);
 hand_over(_Stream, _Pid, Error) ->
     Error.
 

@@ -14,7 +14,8 @@ all() ->
     [casts_are_handled_in_order_and_later_requests_follow_them, a_sender_waits_at_the_limits_and_loses_nothing,
      a_refusal_is_logged_and_the_next_cast_returns_it, a_batch_passes_the_same_checks_as_a_send,
      disconnect_delivers_casts_and_takes_no_right, disconnect_ends_only_the_link_that_it_names,
-     disconnect_reports_the_casts_that_it_drops].
+     disconnect_reports_the_casts_that_it_drops, a_peer_that_takes_no_casts_costs_few_processes,
+     a_call_waits_for_a_large_cast, a_batch_on_an_evicted_link_is_not_repeated].
 
 noter(_Caller, Term) -> note(Term).
 
@@ -137,6 +138,49 @@ disconnect_delivers_casts_and_takes_no_right(_) ->
     ?assertEqual({100000, eof}, lists:last(await_notes(Hub, 202))),
     guests:await_links(Hub, 0),
     ?assertEqual({ok, ok}, guests:call(Device, Peer, note, again)).
+
+%% Each sender uses another map from `guests/0', and dies while it waits.
+a_peer_that_takes_no_casts_costs_few_processes(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([]),
+    ok = on(Device, barrel_quic, grant, [harness:key(Hub), [wait]]),
+    expose(Device, wait, fun(_, N) -> note(N), eventually(fun() -> persistent_term:get(go) end) end),
+    {ok, _} = on(Device, barrel_quic_rpc, ping, [Peer]),
+    guests:await_links(Hub, 1),
+    on(Hub, fun() ->
+        Send = fun(N) -> cast((hd(barrel_quic:guests()))#{bytes_sent := N}, wait, N) end,
+        [begin {_, Monitor} = spawn_monitor(fun() -> ok = Send(N) end), receive {_, Monitor, _, _, normal} -> ok end end
+         || N <- lists:seq(1, 64)],
+        [Queue] = [Pid || {{casts, _}, Pid} <- barrel_quic_guest_table:all(process)],
+        Blocked = [spawn(fun() -> Send(N) end) || N <- lists:seq(65, 300)],
+        eventually(fun() -> ?assertEqual(300, gen_server:call(Queue, {count_work, all})) end),
+        [exit(Pid, kill) || Pid <- tl(Blocked)],
+        eventually(fun() -> ?assertEqual(65, gen_server:call(Queue, {count_work, all})) end)
+    end),
+    await_notes(Device, 64),
+    on(Device, persistent_term, put, [go, true]),
+    ?assertEqual(lists:seq(1, 65), lists:sort(await_notes(Device, 65))).
+
+a_call_waits_for_a_large_cast(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([store, count]),
+    expose(Hub, store, fun(_, _) -> timer:sleep(200), note(stored) end),
+    expose(Hub, count, fun(_, _) -> ets:info(guests, size) end),
+    ?assertEqual({ok, 1}, on(Device, fun() ->
+        ok = cast(Peer, store, <<0:100000/unit:8>>),
+        barrel_quic_rpc:call(Peer, count, [], 20000)
+    end)).
+
+%% The seventeenth link of a key makes the hub close the first, with `too_many_guests'.
+a_batch_on_an_evicted_link_is_not_repeated(_) ->
+    {_, Hub, Device, {Key, Address} = Peer} = hub_and_device([wait, note]),
+    expose(Hub, wait, fun(_, _) -> note(begun), guests:wait() end),
+    ok = on(Device, barrel_quic_rpc, cast, [Peer, wait, 1]),
+    await_notes(Hub, 1),
+    on(Device, fun() ->
+        {ok, Checked} = barrel_quic_args:address(Address),
+        [{ok, _} = barrel_quic_guest_dial:dial(Key, [Checked]) || _ <- lists:seq(1, 16)]
+    end),
+    harness:contains("closed, the link was ended: too_many_guests", harness:warned(Device, "casts have failed")),
+    ?assertEqual([begun], notes(Hub)).
 
 disconnect_reports_the_casts_that_it_drops(_) ->
     {_, Hub, Device, Peer} = hub_and_device([wait, note]),

@@ -49,7 +49,10 @@ a_drain_refuses_new_work_and_waits_for_the_rest(_) ->
     guests:await_links(Device, 0),
     expose(Hub, echo, fun(_, _) -> barrel_quic_rpc:drain(20000) end),
     ?assertEqual({ok, ok}, call(Device, Peer, echo, 1)),
-    fails(unavailable, call(Device, Peer, echo, 1)).
+    fails(unavailable, call(Device, Peer, echo, 1)),
+    expose(Hub, echo, fun(_, _) -> note(barrel_quic_rpc:drain(infinity)) end),
+    ok = on(Device, barrel_quic_rpc, cast, [Peer, echo, 1]),
+    ?assertEqual([ok], await_notes(Hub, 1)).
 
 a_booting_hub_is_unavailable_and_a_stranger_is_not_admitted(_) ->
     {Cluster, Ca, [Hub]} = test_ca:cluster(1),

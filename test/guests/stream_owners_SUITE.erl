@@ -14,7 +14,8 @@ all() ->
     [a_handler_gets_the_arguments_of_open, unknown_atoms_become_binaries_on_request,
      active_mode_gives_the_bytes_and_then_the_end, active_once_holds_the_sender_back_and_survives_a_hand_over,
      a_waiting_handler_is_told_however_the_peer_leaves, an_upload_is_whole_in_active_mode_after_its_sender_has_left,
-     handlers_that_never_end_do_not_lock_their_key_out].
+     handlers_that_never_end_do_not_lock_their_key_out, a_half_open_stream_still_counts,
+     lingering_handlers_hold_few_arguments].
 
 expose(At, Name, Handler) -> expose(At, Name, Handler, #{}).
 expose(At, Name, Handler, Options) -> ok = on(At, barrel_quic_stream, expose, [Name, Handler, Options]).
@@ -166,6 +167,28 @@ an_upload_is_whole_in_active_mode_after_its_sender_has_left(_) ->
         close(Stream)
     end),
     ?assert([{Bytes, eof}] =:= await_notes(Hub, 1)).
+
+%% The device has left, but its upload is larger than the credit, and so is still arriving.
+a_half_open_stream_still_counts(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([upload]),
+    expose(Hub, upload, fun(_, Stream) -> note(next(Stream)), guests:wait() end, #{max_concurrent => 1}),
+    on(Device, fun() ->
+        {ok, Stream} = open(Peer, upload),
+        ok = send(Stream, <<0:100000/unit:8>>),
+        ok = finish(Stream),
+        close(Stream)
+    end),
+    fails(closed, hd(await_notes(Hub, 1))),
+    fails(overloaded, on(Device, barrel_quic_stream, open, [Peer, upload])).
+
+lingering_handlers_hold_few_arguments(_) ->
+    {_, Hub, Device, Peer} = hub_and_device([deaf]),
+    expose(Hub, deaf, fun(_, _Stream, _Args) -> note(pid_to_list(self())), guests:wait() end),
+    Large = #{args => <<0:1000000/unit:8>>},
+    on(Device, fun() -> [begin {ok, Stream} = open(Peer, deaf, Large), close(Stream) end || _ <- [1, 2, 3]] end),
+    Handlers = await_notes(Hub, 3),
+    harness:contains("too many of this key's handlers", harness:logged(Hub, #{what => handler_failed})),
+    ?assertEqual([false, true, true], on(Hub, fun() -> [is_process_alive(list_to_pid(Pid)) || Pid <- Handlers] end)).
 
 %% Three rounds need more room than the key's byte budget has, unless the streams that have ended give theirs back.
 handlers_that_never_end_do_not_lock_their_key_out(_) ->

@@ -280,13 +280,13 @@ impl<A: Assembly> Streams<A> {
         }
     }
 
-    /// Returns since when no stream could be opened, if a request is waiting for one.
+    /// Returns when the waiting requests became blocked, or `None` if none is waiting.
     pub fn blocked_since(&self) -> Option<Instant> {
         self.blocked_since.filter(|_| !self.waiting.is_empty())
     }
 
-    /// Call this when requests have been blocked for a while. It gives them back if the peer is to blame, which
-    /// is so if a quarter of the slots are neither held by the owner nor sending. Otherwise they wait on.
+    /// Call this when requests have been blocked for a while. It returns them to the owner if at least a quarter
+    /// of the slots hold streams that this side has ended and the peer has left open, or were never granted.
     pub fn check_for_clog(&mut self, now: Instant) {
         let outgoing = self.outgoing.values().filter_map(|handle| self.table.get(handle));
         let in_use = outgoing
