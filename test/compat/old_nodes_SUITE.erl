@@ -22,7 +22,7 @@ groups() ->
      {'0.2.0', [], Shared ++ [each_shuts_a_node_out_at_the_other, a_guest_and_a_hub_serve_each_other,
                               members_serve_each_other, a_guest_that_loses_its_right_is_told_so,
                               a_lifeline_carries_no_frames, an_old_hub_gets_casts_as_sends_and_takes_no_args,
-                              an_old_guest_may_retry_at_a_draining_hub]}].
+                              an_old_guest_may_retry_at_a_draining_hub, the_command_calls_an_old_hub]}].
 
 init_per_group(Group, Config) -> released:init_group(Group, Config).
 end_per_group(_Group, _Config) -> ok.
@@ -50,6 +50,14 @@ age(Config, Node) ->
         Release -> old;
         new -> new
     end.
+
+the_command_calls_an_old_hub(Config) ->
+    {_, [Hub]} = start(Config, [old], #{}),
+    guests:expose(Hub, echo, fun(_, Args) -> {ok, Args} end),
+    Target = command_SUITE:granted(Config, Hub),
+    ?assertEqual({0, <<"{\"a\":[-1,null]}">>}, command_SUITE:call(Target, ["echo", "{\"a\": [-1, null]}"])),
+    harness:says(6, "no_such_name", command_SUITE:call(Target, ["missing"])),
+    guests:await_links(Hub, 0).
 
 old_and_new_link_both_ways_in_every_mode(Config) ->
     [begin

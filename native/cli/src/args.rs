@@ -24,8 +24,32 @@ Examples:
   barrel-quic ca bundle --ca-dir ca --out bundle.pem
   barrel-quic ca revoke --name 'app@*' --ca-dir ca --out revocation.pem
   barrel-quic doctor 10.0.0.2:4433
+  barrel-quic call hub.example:4433 health --role hub
 
-The exit status is 0 for success, 1 for a failure or a failed check, and 2 for bad usage.";
+The exit status is 0 for success, 1 for a failure or a failed check, and 2 for bad usage.
+`call` has further statuses.";
+
+const CALL_HELP: &str = r#"Examples:
+  barrel-quic call hub.example:4433 report '{"celsius": 21.5}' --role hub
+  barrel-quic call 10.0.0.2:4433 health --key hub.pub
+
+Strings are binaries, objects are maps, and null is nil. Write other terms as {"$atom": "name"},
+{"$tuple": [...]}, {"$base64": "..."} or {"$map": [[key, value], ...]}. A result {ok, X} or
+{error, X} is printed as X, and its atoms as strings. --json prints the exact term.
+
+Exit statuses:
+   0  the handler has returned a result
+   1  the identity, the key or the address cannot be used
+   2  bad usage, or bad JSON
+   3  nothing has run: try again later
+   4  the host does not admit this identity
+   5  the host is not the one that was dialled
+   6  the host has no such name for this identity
+   7  the arguments were refused
+   8  no answer came: the handler may have run
+   9  the handler has crashed
+  10  the handler has run, and its result cannot be delivered
+  11  the handler has returned an error"#;
 
 /// Manage keys, pins, grants and certificates for barrel_quic nodes.
 #[derive(Parser)]
@@ -34,7 +58,7 @@ pub struct Args {
     /// The node's key folder [default: data/keys]
     #[arg(long, global = true, env = "BARREL_QUIC_AUTH_KEY_DIR")]
     pub dir: Option<PathBuf>,
-    /// The node's identity line, for `show` and `doctor`. Prefer the environment variable, which
+    /// The node's identity line, for `show`, `doctor` and `call`. Prefer the environment variable, which
     /// keeps this secret out of the process list
     #[arg(
         long,
@@ -53,7 +77,7 @@ pub struct Args {
         hide_env_values = true
     )]
     pub identity_file: Option<PathBuf>,
-    /// The node's trust bundle, for `show`, `inspect` and `doctor`
+    /// The node's trust bundle, for `show`, `inspect`, `doctor` and `call`
     #[arg(
         long,
         global = true,
@@ -71,6 +95,16 @@ pub struct Args {
 
 #[derive(Clone, Subcommand)]
 pub enum Command {
+    #[command(flatten)]
+    Manage(Manage),
+    /// Call a handler over a guest link, and print its result as JSON
+    #[command(after_help = CALL_HELP)]
+    Call(Call),
+}
+
+// The commands that print a `Report`.
+#[derive(Clone, Subcommand)]
+pub enum Manage {
     /// Create an identity in the key folder. An existing identity is never replaced
     Keygen,
     /// Print the node's public key and its certificate
@@ -151,7 +185,39 @@ pub enum Command {
     },
 }
 
-// The flags of the commands that contact a node.
+#[derive(Clone, clap::Args)]
+pub struct Call {
+    /// The address of the host's port, as HOST:PORT
+    #[arg(value_name = "HOST:PORT")]
+    pub address: String,
+    /// The name of the handler
+    #[arg(value_parser = handler_name)]
+    pub name: HandlerName,
+    /// The handler's arguments, or - for standard input [default: null]
+    #[arg(value_name = "JSON", allow_negative_numbers = true)]
+    pub arguments: Option<OsString>,
+    /// The public key that the host must prove: a file, the key as text, or - for standard input
+    #[arg(long, required_unless_present = "role", conflicts_with = "role")]
+    pub key: Option<String>,
+    /// The role that the host's certificate must have
+    #[arg(long)]
+    pub role: Option<String>,
+    /// How long the lookup, the dial and the call may take together
+    #[arg(long, default_value = "5s", value_parser = duration)]
+    pub timeout: Duration,
+    /// What may carry the link
+    #[arg(long, value_enum, default_value = "auto", env = "BARREL_QUIC_TRANSPORT")]
+    pub transport: Transport,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Transport {
+    Auto,
+    Udp,
+    Tcp,
+}
+
+// The flags of the commands that scan a node.
 #[derive(Clone, clap::Args)]
 pub struct ScanOptions {
     /// The cluster_secret of the node to reach. Prefer the environment variable, which keeps this

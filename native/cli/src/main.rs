@@ -1,9 +1,11 @@
-//! The `barrel-quic` command, which manages keys, pins, grants and the certificate authority (CA).
+//! The `barrel-quic` command, which manages keys, pins, grants and the certificate authority (CA),
+//! and calls handlers.
 //! The command uses the same Rust crates as a node does, and needs no Erlang installation.
 #![forbid(unsafe_code)]
 
 mod args;
 mod ca;
+mod call;
 mod doctor;
 mod grants;
 mod input;
@@ -21,7 +23,7 @@ use barrel_quic_identity::store::LineSource;
 use barrel_quic_identity::{ErrorKind, Home, KeyFolder, Result, secret};
 use clap::{CommandFactory, FromArgMatches, parser::ValueSource};
 
-use args::{Args, Command};
+use args::{Args, Command, Manage};
 use input::Input;
 use report::Report;
 
@@ -41,8 +43,10 @@ fn main() -> ExitCode {
             args.identity_file = None;
         }
     }
-    let json = args.json;
-    report::print(run(args), json)
+    match &args.command {
+        Command::Call(call) => call::run(full_home(&args), call, args.json),
+        Command::Manage(command) => report::print(run(&args, command.clone()), args.json),
+    }
 }
 
 /// Prints clap's message and exits. Clap quotes any argument that it rejects, and such an argument
@@ -70,47 +74,62 @@ fn home(args: &Args, folder: KeyFolder) -> Result<Home> {
     Home::with_line(source, args.dir.as_ref().map(|_| folder))
 }
 
-fn run(args: Args) -> Result<Report> {
-    let folder = || KeyFolder::locate(args.dir.as_deref().unwrap_or(Path::new("data/keys")));
-    let bundle = args.bundle_file.as_deref().filter(|file| !file.is_empty()).map(Path::new);
-    let with_bundle = |home: Home| match bundle {
+fn folder(args: &Args) -> Result<KeyFolder> {
+    KeyFolder::locate(args.dir.as_deref().unwrap_or(Path::new("data/keys")))
+}
+
+fn bundle(args: &Args) -> Option<&Path> {
+    args.bundle_file.as_deref().filter(|file| !file.is_empty()).map(Path::new)
+}
+
+fn with_bundle(args: &Args, home: Home) -> Result<Home> {
+    match bundle(args) {
         Some(file) => home.with_bundle(file),
         None => Ok(home),
-    };
-    let bare_home = || home(&args, folder()?);
-    let home = || with_bundle(bare_home()?);
+    }
+}
+
+/// Locates the identity, together with the trust bundle if one is given.
+fn full_home(args: &Args) -> Result<Home> {
+    with_bundle(args, home(args, folder(args)?)?)
+}
+
+fn run(args: &Args, command: Manage) -> Result<Report> {
+    let (folder, bundle) = (|| folder(args), bundle(args));
+    let bare_home = || home(args, folder()?);
+    let home = || full_home(args);
     let has_line = args.identity.is_some() || args.identity_file.is_some();
     let unused_folder = (has_line && args.dir.is_none()).then(|| {
         "a node with an identity line reads this folder only if auth_key_dir names it".to_owned()
     });
-    match args.command.clone() {
-        Command::Keygen => keys::keygen(folder()?),
-        Command::Show { line: None } => keys::show(home()?),
-        Command::Show { line: Some(line) } => {
-            keys::show(with_bundle(Home::with_line(Input::read(&line)?.into_line()?, None)?)?)
+    match command {
+        Manage::Keygen => keys::keygen(folder()?),
+        Manage::Show { line: None } => keys::show(home()?),
+        Manage::Show { line: Some(line) } => {
+            keys::show(with_bundle(args, Home::with_line(Input::read(&line)?.into_line()?, None)?)?)
         }
-        Command::Pin { name, key } => Ok(keys::pin(folder()?, &name, &key)?.warn(unused_folder)),
-        Command::Unpin { name } => keys::unpin(folder()?, &name),
-        Command::Pins => keys::pins(folder()?),
-        Command::Grant { key, names } => {
+        Manage::Pin { name, key } => Ok(keys::pin(folder()?, &name, &key)?.warn(unused_folder)),
+        Manage::Unpin { name } => keys::unpin(folder()?, &name),
+        Manage::Pins => keys::pins(folder()?),
+        Manage::Grant { key, names } => {
             Ok(grants::grant(folder()?, &key, names)?.warn(unused_folder))
         }
-        Command::Ungrant { key } => grants::ungrant(folder()?, &key),
-        Command::Grants => grants::list(folder()?),
-        Command::Keyscan { address, options } => scan::keyscan(&address, &options),
-        Command::Ca(command) => ca::run(command),
-        Command::Inspect { file, ca_dir } => {
+        Manage::Ungrant { key } => grants::ungrant(folder()?, &key),
+        Manage::Grants => grants::list(folder()?),
+        Manage::Keyscan { address, options } => scan::keyscan(&address, &options),
+        Manage::Ca(command) => ca::run(command),
+        Manage::Inspect { file, ca_dir } => {
             let (folder, ca_dir) = (&folder()?, ca_dir.as_deref());
             let line_home = has_line.then_some(&bare_home as _);
             inspect::run(&inspect::Context { folder, ca_dir, bundle, line_home }, &file)
         }
-        Command::Doctor { address, options } => {
+        Manage::Doctor { address, options } => {
             // Checking the network path to an address should work on any host, so a missing key
             // folder is then only a warning, unless --dir named that folder.
             let needs_folder = args.dir.is_some() || address.is_none();
             Ok(doctor::run(home()?, needs_folder, address.as_deref(), &options))
         }
-        Command::Completions { shell } => {
+        Manage::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "barrel-quic", &mut script);
             let script = String::from_utf8_lossy(&script);

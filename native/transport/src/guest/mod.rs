@@ -4,6 +4,7 @@
 //! link's owner decides what a request means and who may make it. A guest link is a different type
 //! from a dist link, so its owner has no way to hand a guest's bytes to distribution.
 
+mod blocking;
 mod control;
 mod controller;
 mod input;
@@ -14,6 +15,7 @@ mod streams;
 mod windows;
 
 pub use crate::peers::guest_budget::Reservation;
+pub use blocking::BlockingLink;
 pub use controller::GuestController;
 pub use interface::{Command, Event, GuestHost, Handle};
 pub use link::GuestLink;

@@ -4,16 +4,33 @@
 use std::ffi::CStr;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use rustix::event::{PollFd, PollFlags};
 use socket2::Socket;
 use tokio::io::{Interest, unix::AsyncFd};
 
 /// True on Linux. On other systems, the Linux-only functions in this file fail or do nothing.
 pub const IS_LINUX: bool = cfg!(target_os = "linux");
+
+/// Waits until a descriptor is ready, a signal arrives or the time is up, and returns what each descriptor is ready for.
+pub fn poll(watched: &[(&dyn AsRawFd, PollFlags)], time: Duration) -> io::Result<Vec<PollFlags>> {
+    // Some systems count the time in milliseconds, in 32 bits.
+    let time = time.min(Duration::from_secs(3600)).try_into().map_err(io::Error::other)?;
+    let mut entries = Vec::new();
+    for (owner, flags) in watched {
+        // SAFETY: the descriptor's owner is borrowed until this function returns, so the descriptor stays open.
+        let descriptor = unsafe { BorrowedFd::borrow_raw(owner.as_raw_fd()) };
+        entries.push(PollFd::from_borrowed_fd(descriptor, *flags));
+    }
+    match rustix::event::poll(&mut entries, Some(&time)) {
+        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(entries.iter().map(PollFd::revents).collect()),
+        Err(error) => Err(error.into()),
+    }
+}
 
 /// The MTU of the route that a connected socket uses (`IP_MTU` or `IPV6_MTU`).
 #[cfg(target_os = "linux")]
