@@ -1,5 +1,5 @@
 %% A guest that speaks docs/protocol.md through the test peer, as well or as badly as a test likes.
-%% A guest is a peer of `test_peer', and a stream is {Guest, Id}.
+%% The peer may also be the link's acceptor. A guest is a peer of `test_peer', and a stream is {Guest, Id}.
 -module(test_guest).
 
 -compile({no_auto_import, [link/2]}).
@@ -7,6 +7,7 @@
 -export([call/3, call_bytes/3, send/4, ping/1, open_stream/2, request/4, head/4, answer/1, answer/2, conclude/1]).
 -export([accept_request/1, reply/2, reply/3, credit/2, stop_reading/2, control/1]).
 -export([open/1, open/2, write/2, fill/2, fill/3, read/2, read/3, finish/1, reset/2, stop_sending/2]).
+-export([listen/1, accept/1, accept/2]).
 -export([held_keys/1, hold/2]).
 
 -import(test_peer, [ask/2, hex/1]).
@@ -58,6 +59,18 @@ closed(Guest, Reason) ->
     Code = test_peer:code(Reason),
     ?assertMatch(#{close := Code, fail := none}, test_peer:outcome(Guest), {Reason, Code}),
     test_peer:stop(Guest).
+
+%% A peer that waits to be dialled at its `port', by its `key'. The options are test_peer's.
+listen(Options) ->
+    test_peer:start(acceptor, none, Options#{protocol => guest, name => "guest@guest"}).
+
+%% Takes the next link, and lets its dialler open that many streams. Earlier links stay open, and are left alone.
+accept(Hub) ->
+    accept(Hub, 160).
+
+accept(Hub, Streams) ->
+    ?assertEqual(ok, ask(Hub, [connect])),
+    ?assertEqual(ok, ask(Hub, [authenticate, Streams])).
 
 %%% Asking
 

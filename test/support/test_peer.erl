@@ -19,8 +19,8 @@
 %%% One connection
 
 %% A peer that has completed TLS with a node, as the `dialler' or as the `acceptor'. Its options are
-%% `name', `cookie' ("x"), `seed' (the byte that its key is made of), `transport' (`udp' or `tcp') and, for a
-%% dialler, `to' (a port), `protocol' and the `label' of its signature (`dist' or `guest'), and `burst' (bytes).
+%% `name', `cookie' ("x"), `seed' (the byte that its key is made of), `transport' (`udp' or `tcp'),
+%% `protocol' and the `label' of its signature (`dist' or `guest'), `burst' (bytes) and, for a dialler, `to' (a port).
 connect(Role, Node) ->
     connect(Role, Node, #{}).
 

@@ -4,8 +4,10 @@
 //! | command | what it does |
 //! |---|---|
 //! | `connect` | completes TLS, or tells how the node ended it. Only `wire` may come before it |
+//! | `connect`, again | an acceptor of guest links takes the node's next connection, and leaves the earlier one open |
 //! | `withhold TYPE` | behaves well until that message is due, and gives it unsent |
 //! | `authenticate` | behaves well for the rest of the handshake |
+//! | `authenticate COUNT` | the same, but lets the node open only that many streams on a guest link |
 //! | `say BYTES`, `recv`, `end` | writes to, reads a message from, or ends the auth stream |
 //! | `data BYTES`, `take COUNT`, `end-data` | writes to, reads from, or ends the data or control stream |
 //! | `dribble COUNT` | writes that many zeros to the data or control stream, each in a packet of its own |
@@ -42,13 +44,13 @@ pub struct Options {
     /// The secret key is 32 of this byte.
     #[arg(long)]
     seed: u8,
-    /// The kind of link. Only a dialler can be a guest.
-    #[arg(long, value_enum, default_value = "dist", requires = "to")]
+    /// The kind of link.
+    #[arg(long, value_enum, default_value = "dist")]
     protocol: Protocol,
     /// Signs with this protocol's label, in place of its own.
     #[arg(long, value_enum)]
     label: Option<Protocol>,
-    /// The bytes that a dialler sends before any is acknowledged.
+    /// The bytes that the peer sends before any is acknowledged.
     #[arg(long)]
     burst: Option<u64>,
     /// What carries the link.
@@ -59,15 +61,18 @@ pub struct Options {
 /// Prints the peer's port and public key, and then serves commands.
 pub async fn run(options: Options, sockets: &mut Sockets, mut lines: Lines) -> Result<()> {
     let Options { to, name, cookie, seed, protocol, label, burst, transport } = options;
-    let node = Persona::node(&name, &cookie, SigningKey::from_bytes(&[seed; 32]));
-    let persona = Persona { protocol, label: label.unwrap_or(protocol), ..node };
-    let dialling = Dialling { protocol, burst, ..Dialling::over(transport) };
-    let (socket, certificate) = match to {
-        Some(to) => (sockets.dialler(to.ip(), dialling)?, Vec::new()),
-        None => sockets.acceptor(transport).map(|(socket, der)| (socket, der.to_vec()))?,
+    let persona = || {
+        let node = Persona::node(&name, &cookie, SigningKey::from_bytes(&[seed; 32]));
+        Persona { protocol, label: label.unwrap_or(protocol), ..node }
     };
-    let key = binary(persona.key.verifying_key().as_bytes());
-    println!("#{{port => {}, key => {key}}}", socket.endpoint.local_addr()?.port());
+    let dialling = Dialling { protocol, burst, ..Dialling::over(transport) };
+    let (mut socket, mut certificate) = match to {
+        Some(to) => (sockets.dialler(to.ip(), dialling)?, Vec::new()),
+        None => sockets.acceptor(transport, protocol, burst, 0)?,
+    };
+    let port = socket.endpoint.local_addr()?.port();
+    let key = binary(persona().key.verifying_key().as_bytes());
+    println!("#{{port => {port}, key => {key}}}");
 
     loop {
         let Some(line) = lines.recv().await else { return Ok(()) };
@@ -78,27 +83,39 @@ pub async fn run(options: Options, sockets: &mut Sockets, mut lines: Lines) -> R
         }
         println!("ok");
     }
-    let (tls, side) = match to {
-        Some(to) => (quic::dial(&socket, to).await, Side::Dialler),
-        None => (quic::accept(&socket, &certificate).await, Side::Acceptor),
-    };
-    let mut session = match tls {
-        Ok(tls) => Session::start(tls, side, persona).await?,
-        Err(error) => {
-            println!("{}", quic::failure(error)?);
-            return Ok(());
+    let (takes_more, mut earlier) = (to.is_none() && protocol == Protocol::Guest, Vec::new());
+    loop {
+        let (tls, side) = match to {
+            Some(to) => (quic::dial(&socket, to).await, Side::Dialler),
+            None => (quic::accept(&socket, &certificate).await, Side::Acceptor),
+        };
+        let mut session = match tls {
+            Ok(tls) => Session::start(tls, side, persona()).await?,
+            Err(error) => {
+                println!("{}", quic::failure(error)?);
+                return Ok(());
+            }
+        };
+        let current = socket.clone();
+        // A TCP socket carries one connection, so the next connection needs another on the same port.
+        if takes_more && transport == Transport::Tcp {
+            (socket, certificate) = sockets.acceptor(transport, protocol, burst, port)?;
         }
-    };
-    println!("ok");
+        println!("ok");
 
-    let mut streams = Streams::new(session.connection.clone());
-    while let Some(line) = lines.recv().await {
-        match obey(&socket, &mut session, &mut streams, &line).await {
-            Ok(term) => println!("{term}"),
-            Err(error) => println!("{{error, {:?}}}", format!("{error:#}")),
+        let mut streams = Streams::new(session.connection.clone());
+        loop {
+            let Some(line) = lines.recv().await else { return Ok(()) };
+            if takes_more && line == "connect" {
+                break;
+            }
+            match obey(&current, &mut session, &mut streams, &line).await {
+                Ok(term) => println!("{term}"),
+                Err(error) => println!("{{error, {:?}}}", format!("{error:#}")),
+            }
         }
+        earlier.push((session, streams));
     }
-    Ok(())
 }
 
 fn obey_wire(socket: &Socket, words: &[&str]) -> Result<()> {
@@ -125,6 +142,10 @@ async fn obey(
         }
         ["wire", ref words @ ..] => obey_wire(socket, words)?,
         ["authenticate"] => session.authenticate().await?,
+        ["authenticate", count] => {
+            session.request_streams = count.parse()?;
+            session.authenticate().await?;
+        }
         ["say", bytes] => session.say(&hex::decode(bytes)?).await?,
         ["end"] => session.end(Stream::Auth)?,
         ["end-data"] => session.end(Stream::Data)?,

@@ -140,13 +140,7 @@ impl Sockets {
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
         let mut transport = transport_config(dialling.transport, dialling.ping);
-        let alpn = match dialling.protocol {
-            Protocol::Dist => ALPN,
-            Protocol::Guest => {
-                transport.stream_receive_window(GUEST_STREAM_WINDOW.into());
-                GUEST_ALPN
-            }
-        };
+        let alpn = set_protocol(&mut transport, dialling.protocol);
         if let Some(burst) = dialling.burst {
             set_initial_window(&mut transport, burst);
         }
@@ -164,8 +158,14 @@ impl Sockets {
         Ok(socket)
     }
 
-    /// Listens on a free port, and gives the certificate that it serves too.
-    pub fn acceptor(&mut self, transport: Transport) -> Result<(Socket, CertificateDer<'static>)> {
+    /// Listens on a port, or on a free one for 0, and gives the certificate that it serves too.
+    pub fn acceptor(
+        &mut self,
+        transport: Transport,
+        protocol: Protocol,
+        burst: Option<u64>,
+        port: u16,
+    ) -> Result<(Socket, Vec<u8>)> {
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
         let certificate = rcgen::CertificateParams::default().self_signed(&key)?.der().clone();
         let secret = PrivatePkcs8KeyDer::from(key.serialize_der());
@@ -174,20 +174,24 @@ impl Sockets {
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_no_client_auth()
             .with_single_cert(vec![certificate.clone()], secret.into())?;
-        tls.alpn_protocols = vec![ALPN.to_vec()];
+        let ping = Dialling::over(transport).ping * 21 / 20;
+        let mut limits = transport_config(transport, ping);
+        if let Some(burst) = burst {
+            set_initial_window(&mut limits, burst);
+        }
+        tls.alpn_protocols = vec![set_protocol(&mut limits, protocol).to_vec()];
         tls.send_tls13_tickets = 0;
         let crypto = Arc::new(QuicServerConfig::try_from(tls)?);
         let mut config = ServerConfig::with_crypto(crypto);
-        let ping = Dialling::over(transport).ping * 21 / 20;
-        config.transport_config(Arc::new(transport_config(transport, ping)));
+        config.transport_config(Arc::new(limits));
 
-        let address = IpAddr::from(Ipv4Addr::LOCALHOST);
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
         let socket = match transport {
-            Transport::Udp => Socket::udp(Endpoint::server(config, (address, 0).into())?),
+            Transport::Udp => Socket::udp(Endpoint::server(config, address)?),
             Transport::Tcp => Socket::tcp(Wire::acceptor(address)?, Some(config))?,
         };
         self.0.push(socket.endpoint.clone());
-        Ok((socket, certificate))
+        Ok((socket, certificate.to_vec()))
     }
 
     pub async fn close(self) {
@@ -222,6 +226,17 @@ fn transport_config(over: Transport, ping: Duration) -> TransportConfig {
         set_initial_window(&mut transport, TCP_WINDOW);
     }
     transport
+}
+
+/// Sets what differs between the kinds of link, and gives the ALPN.
+fn set_protocol(transport: &mut TransportConfig, protocol: Protocol) -> &'static [u8] {
+    match protocol {
+        Protocol::Dist => ALPN,
+        Protocol::Guest => {
+            transport.stream_receive_window(GUEST_STREAM_WINDOW.into());
+            GUEST_ALPN
+        }
+    }
 }
 
 fn set_initial_window(transport: &mut TransportConfig, bytes: u64) {

@@ -16,7 +16,7 @@ enum Step {
 
 use Step::{Recv, Say};
 
-const REQUEST_STREAMS: u8 = 160;
+const REQUEST_STREAMS: u32 = 160;
 
 const DIALLER: &[Step] = &[
     Say(Kind::Hello),
@@ -54,6 +54,8 @@ pub enum Stream {
 pub struct Session {
     pub connection: Connection,
     pub transcript: Transcript,
+    /// How many streams the node may open on a guest link, once the handshake is over.
+    pub request_streams: u32,
     steps: &'static [Step],
     outgoing: [SendStream; 2],
     incoming: Vec<RecvStream>,
@@ -68,6 +70,7 @@ impl Session {
         let clock = SystemTime::UNIX_EPOCH.elapsed()?.as_millis().try_into()?;
         Ok(Self {
             transcript: Transcript::new(persona, side, channel, crate::random(), clock),
+            request_streams: REQUEST_STREAMS,
             steps: if side == Side::Dialler { DIALLER } else { ACCEPTOR },
             outgoing: [connection.open_uni().await?, connection.open_uni().await?],
             incoming: Vec::new(),
@@ -103,7 +106,7 @@ impl Session {
             }
         }
         if is_guest {
-            self.connection.set_max_concurrent_bi_streams(REQUEST_STREAMS.into());
+            self.connection.set_max_concurrent_bi_streams(self.request_streams.into());
         }
         Ok(None)
     }

@@ -4,6 +4,7 @@
 //! | command | gives |
 //! |---|---|
 //! | `open MS`, `accept MS` | the ID of a new stream, ours or the node's |
+//! | `allow COUNT` | `ok`. From now on, the node is given more streams only while it has fewer than that open |
 //! | `write ID BYTES` | `ok` |
 //! | `fill ID COUNT MS` | how many of that many zeros were written before a wait of `MS` |
 //! | `dribble ID COUNT` | `ok`, once that many zeros have been sent, each in a packet of its own |
@@ -46,6 +47,10 @@ impl Streams {
         match *words {
             ["open", wait] => Ok(self.add(connection.open_bi(), millis(wait)?).await),
             ["accept", wait] => Ok(self.add(connection.accept_bi(), millis(wait)?).await),
+            ["allow", count] => {
+                connection.set_max_concurrent_bi_streams(VarInt::from_u32(count.parse()?));
+                Ok("ok".into())
+            }
             ["dribble", id, count] => {
                 let stream = self.all.get_mut(&id.parse()?).context("no such stream")?;
                 quic::dribble(&connection, &mut stream.send, count.parse()?).await?;

@@ -80,12 +80,12 @@ enum Socket {
 
 impl Wire {
     pub fn dialler(source: IpAddr) -> Result<Arc<Self>> {
-        let socket = bind(source)?;
+        let socket = bind((source, 0).into(), false)?;
         Ok(Self::new(socket.local_addr()?, Socket::Bound(socket)))
     }
 
-    pub fn acceptor(address: IpAddr) -> Result<Arc<Self>> {
-        let listener = bind(address)?.listen(1)?;
+    pub fn acceptor(address: SocketAddr) -> Result<Arc<Self>> {
+        let listener = bind(address, true)?.listen(1)?;
         Ok(Self::new(listener.local_addr()?, Socket::Listening(listener)))
     }
 
@@ -189,10 +189,12 @@ impl Wire {
     }
 }
 
-fn bind(address: IpAddr) -> Result<TcpSocket> {
+fn bind(address: SocketAddr, is_acceptor: bool) -> Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
-    socket.bind((address, 0).into())?;
+    // An acceptor listens again on a port that its earlier connections still use.
+    socket.set_reuseaddr(is_acceptor)?;
+    socket.bind(address)?;
     Ok(socket)
 }
 
