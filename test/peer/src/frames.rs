@@ -15,6 +15,13 @@ pub fn replace_next(frames: Vec<u8>) {
     *PENDING.lock().unwrap() = Some(frames);
 }
 
+/// Waits until a packet has taken the frames of [`replace_next`].
+pub async fn sent() {
+    while PENDING.lock().unwrap().is_some() {
+        tokio::task::yield_now().await;
+    }
+}
+
 /// The usual cryptography, with a first cipher suite whose packets [`replace_next`] can change.
 pub fn provider() -> CryptoProvider {
     static SUITE: LazyLock<Tls13CipherSuite> = LazyLock::new(|| {

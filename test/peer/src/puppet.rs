@@ -12,16 +12,18 @@
 //! | `data BYTES`, `take COUNT`, `end-data` | writes to, reads from, or ends the data or control stream |
 //! | `dribble COUNT` | writes that many zeros to the data or control stream, each in a packet of its own |
 //! | `dist NAME FLAGS` | runs the dist handshake, with these flags beside the usual ones |
-//! | `frames BYTES` | sends these QUIC frames in a packet of their own. Only a dialler can |
+//! | `frames BYTES` | sends these QUIC frames in a packet of their own, or gives `timeout` if they cannot be sent |
 //! | `outcome` | waits for the node to close, and tells what it sent |
 //! | `token SERIAL` | gives a lifeline's token, and the answer that the node owes to it |
 //! | `wire ...` | makes the [TCP connection](crate::tcp) of a link over TCP misbehave |
 //! | `stream ...` | works a guest link's [bidirectional streams](crate::streams) |
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use ed25519_dalek::SigningKey;
+use tokio::time::timeout;
 
 use crate::message::Kind;
 use crate::quic::{self, Dialling, Socket, Sockets, Transport};
@@ -29,6 +31,9 @@ use crate::session::{Session, Stream};
 use crate::streams::Streams;
 use crate::transcript::{Persona, Protocol, Side};
 use crate::{Lines, binary, dist, lifeline};
+
+/// How long `frames` waits for credit, and for a packet to carry the frames.
+const BLOCKED: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -155,7 +160,13 @@ async fn obey(
             let frames = hex::decode(bytes)?;
             let room = vec![0; frames.len()];
             crate::frames::replace_next(frames);
-            session.write(Stream::Data, &room).await?;
+            let send = async {
+                session.write(Stream::Data, &room).await?;
+                crate::frames::sent().await;
+                anyhow::Ok(())
+            };
+            let Ok(outcome) = timeout(BLOCKED, send).await else { return Ok("timeout".into()) };
+            outcome?;
         }
         ["dist", name, flags] => {
             dist::handshake(session, name, flags.parse().context("the flags")?).await?;

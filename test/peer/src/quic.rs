@@ -12,7 +12,7 @@ use quinn::{
     ServerConfig, TokioRuntime, TransportConfig,
 };
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs};
+use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::{DigitallySignedStruct, SignatureScheme};
 use sha2::{Digest, Sha256};
@@ -169,7 +169,7 @@ impl Sockets {
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
         let certificate = rcgen::CertificateParams::default().self_signed(&key)?.der().clone();
         let secret = PrivatePkcs8KeyDer::from(key.serialize_der());
-        let provider = Arc::new(aws_lc_rs::default_provider());
+        let provider = Arc::new(crate::frames::provider());
         let mut tls = rustls::ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_no_client_auth()
@@ -181,6 +181,7 @@ impl Sockets {
         }
         tls.alpn_protocols = vec![set_protocol(&mut limits, protocol).to_vec()];
         tls.send_tls13_tickets = 0;
+        tls.ignore_client_order = true;
         let crypto = Arc::new(QuicServerConfig::try_from(tls)?);
         let mut config = ServerConfig::with_crypto(crypto);
         config.transport_config(Arc::new(limits));

@@ -50,6 +50,7 @@ fn await_result(
     name: &HandlerName,
     deadline: Instant,
 ) -> Result<Vec<u8>, Failure> {
+    let mut was_sent = true;
     while let Some(event) = link.next_event(deadline) {
         match event {
             (OURS, Event::Body(result)) => return Ok(result),
@@ -60,7 +61,12 @@ fn await_result(
                 let cause = "the host has ended the request without a whole answer";
                 return Err(Status::HandlerFailed.because("failed", cause));
             }
-            (_, Event::Closed(refusal)) if link.has_stream_credit() => {
+            (OURS, Event::NotSent { is_clogged: true }) => {
+                let cause = format!("{place} allows no request on the link, and nothing was sent");
+                return Err(Status::Retry.because("unavailable", cause));
+            }
+            (OURS, Event::NotSent { is_clogged: false }) => was_sent = false,
+            (_, Event::Closed(refusal)) if was_sent => {
                 return Err(Failure::of_lost_link(place, &refusal));
             }
             (_, Event::Closed(refusal)) => return Err(Failure::of_dial(place, &refusal)),

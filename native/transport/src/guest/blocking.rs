@@ -39,11 +39,6 @@ impl BlockingLink {
         self.controller.on_owner_idle(&self.host);
     }
 
-    /// Returns true if the peer has let this side open streams. Until then, no request has been sent.
-    pub fn has_stream_credit(&self) -> bool {
-        self.controller.link.stats().frame_rx.max_streams_bidi > 0
-    }
-
     /// Waits for the link's next event. Returns `None` at the deadline, and after [`Event::Closed`].
     pub fn next_event(&mut self, deadline: Instant) -> Option<(Handle, Event<Vec<u8>>)> {
         while self.host.events.get_mut().is_empty() && self.turn(deadline) {}
