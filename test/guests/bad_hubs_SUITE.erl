@@ -28,8 +28,7 @@ withstands(Test) ->
     withstands(160, Test).
 
 withstands(Streams, Test) ->
-    {Cluster, []} = harness:cluster(0),
-    Device = harness:guest(Cluster, #{options => maps:from_list([{transport, udp} || not over_tcp:is_on()])}),
+    {_, [Device]} = harness:cluster(1, #{options => maps:from_list([{transport, udp} || not over_tcp:is_on()])}),
     guests:new_log(Device),
     Hub = (test_guest:listen(#{}))#{device => Device},
     First = call(Hub),
@@ -54,7 +53,8 @@ has_every_slot(Hub) ->
     ?assertEqual(lists:duplicate(?SLOTS, {ok, 1}), lists:map(fun outcome/1, Calls)),
     #{device := Device} = Hub,
     Callers = [Pid || {Pid, _} <- notes(Device), is_pid(Pid)],
-    ?assertEqual([{messages, []}], lists:usort(on(Device, fun() -> [process_info(Pid, messages) || Pid <- Callers] end))),
+    Mailboxes = on(Device, fun() -> [process_info(Pid, messages) || Pid <- Callers] end),
+    ?assertEqual([{messages, []}], lists:usort(Mailboxes)),
     on(Device, fun() -> [exit(Pid, kill) || Pid <- Callers], ok end).
 
 %% Makes a request in a process of its own, which stays, so that a second reply would be found in its mailbox.
@@ -64,6 +64,8 @@ start(#{device := Device, key := Key, port := Port}, Request) ->
 
 call(Hub) -> call(Hub, 1, ?PATIENCE).
 call(Hub, Args, Timeout) -> start(Hub, fun(Peer) -> barrel_quic_rpc:call(Peer, echo, Args, Timeout) end).
+
+send(Hub) -> start(Hub, fun(Peer) -> barrel_quic_rpc:send(Peer, echo, 1) end).
 
 download(Hub) ->
     start(Hub, fun(Peer) ->
@@ -177,7 +179,7 @@ a_hub_resets_at_each_stage(_) ->
          end || {Start, Stages} <- [{fun call/1, [[], <<0>>, <<6:16, 0>>, head(9), [head(9), 131], head(?MIB),
                                                   [head(?MIB), <<0:80000>>]]},
                                     {fun download/1, [[], <<6:16, 0>>]},
-                                    {fun(H) -> start(H, fun(Peer) -> barrel_quic_rpc:send(Peer, echo, 1) end) end, [[]]}],
+                                    {fun send/1, [[]]}],
                 Bytes <- Stages, Code <- [0, 5, 16#ffffffff]],
         %% The device is still sending these arguments, as they do not fit the stream's window.
         Upload = call(Hub, <<0:(4 * ?MIB)>>, ?PATIENCE),

@@ -21,12 +21,12 @@ all() -> [{group, dialler}, {group, acceptor}].
 
 groups() ->
     Both = [withheld_bodies, bodies_that_grow_when_decoded, unread_results, unread_streams, withheld_results, gaps],
-    [{dialler, [], Both ++ [gaps_on_a_long_path]}, {acceptor, [], Both}].
+    [{dialler, [], Both ++ [gaps_on_a_long_path, gaps_on_many_links]}, {acceptor, [], Both}].
 
 init_per_group(Role, Config) -> [{role, Role} | Config].
 end_per_group(_Role, _Config) -> ok.
 
-%% Returns a VM, and a peer that has a link to it. The peer's congestion window never holds a packet back.
+%% Returns a VM, and a peer that has a link to it.
 start(Config, Latency) ->
     {_, [Node]} = harness:cluster(1),
     greedy_SUITE:furnish(Node),
@@ -35,8 +35,7 @@ start(Config, Latency) ->
         {dialler, 0} ->
             {Node, test_guest:link(Node, 1)};
         {dialler, _} ->
-            {_, Port} = bad_path:to(Node, #{latency => Latency}),
-            {Node, test_guest:link(Node, 1, #{to => Port, burst => 64 * ?MIB})};
+            {Node, link_from_afar(Node, 1, Latency)};
         {acceptor, 0} ->
             #{key := Key, port := Port} = Peer = test_guest:listen(#{}),
             on(Node, erlang, spawn, [barrel_quic_rpc, call, [{Key, {{127, 0, 0, 1}, Port}}, echo, 1, 20000]]),
@@ -45,6 +44,10 @@ start(Config, Latency) ->
             test_guest:reply(Stream, Body),
             {Node, Peer}
     end.
+
+link_from_afar(Node, Seed, Latency) ->
+    {_, Port} = bad_path:to(Node, #{latency => Latency}),
+    test_guest:link(Node, Seed, #{to => Port, burst => 64 * ?MIB}).
 
 stays_within(Bound, Config, Load) ->
     stays_within(Bound, Config, 0, Load).
@@ -113,11 +116,26 @@ gaps(Config) ->
 gaps_on_a_long_path(Config) ->
     stays_within(?PER_LINK, Config, 50, fun(Node, Peer) -> leave_gaps(Node, Peer, 80) end).
 
-%% Sends pieces a byte apart, in 16 bodies, until the VM refuses the link for having too many.
-leave_gaps(Node, Peer, Size) ->
+%% One link can reuse memory that the VM has freed earlier, so several links give a truer figure for each.
+gaps_on_many_links(Config) ->
+    stays_within(6 * ?PER_LINK, Config, fun(Node, _) ->
+        [begin
+             test_guest:grant(Node, Seed, ?NAMES),
+             Peer = link_from_afar(Node, Seed, 50),
+             ?assertEqual(73000, send_pieces(Peer, start_bodies(Peer), 90, 0, 73000)),
+             ok = test_guest:ping(Peer)
+         end || Seed <- lists:seq(2, 7)],
+        #{links => 6}
+    end).
+
+start_bodies(Peer) ->
     Ids = [Id || {_, Id} <- times(16, fun() -> test_guest:request(Peer, call, size, ?MIB) end)],
     times(3, fun() -> ok = test_guest:ping(Peer) end),
-    Pieces = send_pieces(Peer, Ids, Size, 0),
+    Ids.
+
+%% Sends pieces a byte apart, in 16 bodies, until the VM refuses the link for having too many.
+leave_gaps(Node, Peer, Size) ->
+    Pieces = send_pieces(Peer, start_bodies(Peer), Size, 0, infinity),
     harness:eventually(fun() ->
         [#{reason := unexpected_message, detail := Detail}] = on(Node, barrel_quic_nif, recent_refusals, []),
         harness:contains("more gaps", Detail)
@@ -125,10 +143,12 @@ leave_gaps(Node, Peer, Size) ->
     #{pieces => Pieces}.
 
 %% Each packet has 8 STREAM frames with an offset and a length (RFC 9000 §19.8).
-send_pieces(Peer, Ids, Size, Sent) ->
+send_pieces(_Peer, _Ids, _Size, Limit, Limit) ->
+    Limit;
+send_pieces(Peer, Ids, Size, Sent, Limit) ->
     Frames = [<<16#0e, 1:2, (lists:nth(1 + Piece rem 16, Ids)):14, 2:2, (100 + (Size + 1) * (Piece div 16)):30,
                 1:2, Size:14, 0:Size/unit:8>> || Piece <- lists:seq(Sent, Sent + 7)],
     case test_peer:ask(Peer, [frames, test_peer:hex(Frames)]) of
-        ok -> send_pieces(Peer, Ids, Size, Sent + 8);
+        ok -> send_pieces(Peer, Ids, Size, Sent + 8, Limit);
         _BlockedOrClosed -> Sent
     end.

@@ -18,8 +18,8 @@ use crate::{input::Input, keys, scan};
 
 /// The Connection Attempt Delay of RFC 8305 §5: how long one address has before the next is dialled too.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(200);
-/// A link's windows never need to be larger than the largest arguments.
-const MAX_WINDOW: u32 = super::MAX_ARGUMENTS as u32;
+/// The `max_window` option. A guest link's own limit is lower, so this one has no effect.
+const MAX_WINDOW: u32 = 16 << 20;
 
 type Outcome = (SocketAddr, std::result::Result<GuestLink, Refusal>);
 
