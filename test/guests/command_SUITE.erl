@@ -16,7 +16,7 @@ all() ->
     [json_and_terms_map_to_each_other, results_are_printed_for_scripts, bad_json_is_refused_with_its_position,
      large_values_cross, each_failure_has_its_status, a_timeout_cancels_the_handler, a_hubs_requests_are_answered,
      a_dial_by_role_uses_the_line_and_the_bundle, every_address_of_a_name_is_tried, a_hub_without_udp_is_reached,
-     a_full_hub_has_run_nothing, a_hostile_result_is_refused].
+     a_full_hub_has_run_nothing, a_draining_hub_has_run_nothing, a_hostile_result_is_refused].
 
 %%% Running the command
 
@@ -245,6 +245,13 @@ a_full_hub_has_run_nothing(Config) ->
     test_guest:grant(Hub, 1, [echo]),
     test_guest:link(Hub, 1),
     says(3, "too_many_guests", call(granted(Config, Hub), ["keep"])),
+    ?assertEqual([], notes(Hub)).
+
+a_draining_hub_has_run_nothing(Config) ->
+    Hub = hub(),
+    Target = granted(Config, Hub),
+    ok = on(Hub, barrel_quic_rpc, drain, [5000]),
+    says(3, "barrel-quic: unavailable", call(Target, ["keep"])),
     ?assertEqual([], notes(Hub)).
 
 %%% A hub that misbehaves
