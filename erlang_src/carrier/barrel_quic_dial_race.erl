@@ -22,6 +22,9 @@
                   sources := [barrel_quic_resolve:source()],
                   %% When the race gives up, in milliseconds of monotonic time.
                   deadline := integer(),
+                  %% How many milliseconds past the deadline the race waits for dials that are still running. Lookups
+                  %% get no overtime. The default is 0.
+                  overtime => non_neg_integer(),
                   %% Performs a step. The second argument lists every dial step that the race has queued so far.
                   run := fun((step(), [step()]) -> outcome()),
                   %% Describes a step that is still running when the race gives up.
@@ -87,11 +90,21 @@ await(#race{plan = #{deadline := Deadline}, running = Running} = Race) ->
             {value, {Pid, Step}, Others} = lists:keytake(Pid, 1, Running),
             handle_outcome(Outcome, note_resolved(Step, Outcome, Race#race{running = Others}))
     after min(TimeLeft, ?ATTEMPT_DELAY) ->
-        case TimeLeft > 0 andalso is_worth_waiting(Race) of
-            true -> start_next(Race);
-            false -> give_up(Race)
+        case {TimeLeft, is_worth_waiting(Race)} of
+            {0, _} -> begin_overtime(Race);
+            {_, true} -> start_next(Race);
+            {_, false} -> give_up(Race)
         end
     end.
+
+%% Gives up the lookups and the steps that have not begun, and goes on with the dials.
+begin_overtime(#race{plan = #{overtime := Overtime, deadline := Deadline} = Plan, running = Running} = Race) ->
+    {Dials, Lookups} = lists:partition(fun({_Pid, Step}) -> element(1, Step) =:= dial end, Running),
+    {failed, Failure} = give_up(Race#race{running = Lookups}),
+    start_next(Race#race{plan = maps:remove(overtime, Plan#{deadline := Deadline + Overtime}),
+                         waiting = [], running = Dials, failure = Failure});
+begin_overtime(Race) ->
+    give_up(Race).
 
 %% Once a host's addresses of one family have all failed, the race does not hold on for a slow lookup of the
 %% other family. Some name servers never answer AAAA queries.

@@ -15,9 +15,9 @@
 %% The native dial of a dist link times out this many milliseconds before the race does, because the native code
 %% can say more about the cause.
 -define(NATIVE_MARGIN, 50).
-%% The native dial of a guest link times out after `auth_handshake_timeout'. The race runs this many milliseconds
-%% longer, so that the native code, which can say more about the cause, is normally the one to report a timeout.
--define(GUEST_MARGIN, 1000).
+%% The native dial of a guest link gives up after `auth_handshake_timeout' if nothing answers. On a long path it can
+%% take this many times as long on top. The race waits for the native code, which can say more about the cause.
+-define(GUEST_OVERTIME, 6).
 %% How many milliseconds to wait for the outcome of a native scan after that scan should have timed out.
 -define(SCAN_MARGIN, 2000).
 
@@ -134,7 +134,7 @@ not_started({error, {_Kind, Why}}) -> #{reason => closed, detail => Why}.
 %%% Guest links
 
 %% Dials a guest link to the holder of a key or a role, at any address of the given hosts. A carrier must be running,
-%% and the calling process must not trap exits. The dial ends at most a second after `auth_handshake_timeout'.
+%% and the calling process must not trap exits. Lookups and silent addresses get `auth_handshake_timeout' each.
 -spec dial_guest(<<_:256>> | {role, binary()}, [barrel_quic_addresses:host_port()]) ->
     {ok, barrel_quic_nif:link_id()} | {error, barrel_quic_nif:refusal()} | barrel_quic_nif:error().
 dial_guest(Key, HostPorts) ->
@@ -145,13 +145,12 @@ dial_guest(Key, HostPorts) ->
                  fun((barrel_quic_dial_race:step()) -> non_neg_integer())) ->
     {ok, barrel_quic_nif:link_id()} | {error, barrel_quic_nif:refusal()} | barrel_quic_nif:error().
 dial_guest(Key, HostPorts, Delay) ->
-    Deadline = now_ms() + barrel_quic_config:running(auth_handshake_timeout) + ?GUEST_MARGIN,
-    Plan = #{sources => barrel_quic_resolve:sources(HostPorts),
-             deadline => Deadline,
-             run => fun(Step, _Queued) -> timer:sleep(Delay(Step)), guest_step(Step, Key, Deadline) end,
-             unfinished => fun unfinished_guest_step/1,
-             discard => fun discard/1,
-             final => final_refusals(Key)},
+    Timeout = barrel_quic_config:running(auth_handshake_timeout),
+    Limits = #{deadline => now_ms() + Timeout, overtime => ?GUEST_OVERTIME * Timeout, discard => fun discard/1},
+    Plan = Limits#{sources => barrel_quic_resolve:sources(HostPorts),
+                   run => fun(Step, _Queued) -> timer:sleep(Delay(Step)), guest_step(Step, Key, Limits) end,
+                   unfinished => fun unfinished_guest_step/1,
+                   final => final_refusals(Key)},
     try barrel_quic_dial_race:run(Plan) of
         {ok, #{id := Id}} -> {ok, Id};
         {failed, {_Address, Refusal}} -> guest_error(Refusal, HostPorts)
@@ -165,11 +164,10 @@ dial_guest(Key, HostPorts, Delay) ->
 final_refusals({role, _}) -> [];
 final_refusals(_Key) -> [not_admitted, revoked].
 
-guest_step({resolve, {HostPort, Family}}, _Key, _Deadline) ->
+guest_step({resolve, {HostPort, Family}}, _Key, _Limits) ->
     {found, barrel_quic_resolve:targets(HostPort, Family)};
-guest_step({dial, Host, Port}, Key, Deadline) ->
-    barrel_quic_proxy:through({Host, Port}, limits(Deadline, fun discard/1),
-                              fun(Address, Via) -> dial_host(Key, Address, Via) end).
+guest_step({dial, Host, Port}, Key, Limits) ->
+    barrel_quic_proxy:through({Host, Port}, Limits, fun(Address, Via) -> dial_host(Key, Address, Via) end).
 
 dial_host(Key, Address, Via) ->
     try with_source(Address, Via, fun(From) -> barrel_quic_nif:start_visit(Key, Address, From) end) of

@@ -12,9 +12,10 @@ is_set() ->
     barrel_quic_config:running(proxy) =/= nil.
 
 %% Runs `Attempt' for a peer's address: directly if no proxy is set, and otherwise at each of the proxy's addresses
-%% until one gives a result. `Limits' has the `deadline' and the `discard' of a dial race's plan. A failure has the
-%% peer's address, and not the proxy's.
--spec through(barrel_quic_addresses:host_port(), #{deadline := integer(), discard := fun((term()) -> ok)}, attempt()) ->
+%% until one gives a result. `Limits' is a part of a dial race's plan. A failure has the peer's address, and not the
+%% proxy's.
+-spec through(barrel_quic_addresses:host_port(),
+              #{deadline := integer(), overtime => non_neg_integer(), discard := fun((term()) -> ok)}, attempt()) ->
     barrel_quic_dial_race:outcome().
 through(Target, Limits, Attempt) ->
     case barrel_quic_config:running(proxy) of

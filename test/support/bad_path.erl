@@ -2,7 +2,7 @@
 %% with the process that starts it.
 -module(bad_path).
 
--export([acceptor/0, between/3, between/4, to/2, set/2, rebind/2, counts/1]).
+-export([acceptor/0, between/3, between/4, to/2, set/2, rebind/2, retarget/2, counts/1]).
 
 -define(LOOPBACK, {127, 0, 0, 1}).
 
@@ -45,6 +45,9 @@ set(Path, Habits) -> ask(Path, {set, Habits}).
 %% As a NAT that has forgotten its mapping. Gives the dialler's new address, as the node sees it.
 rebind(Path, Ip) -> ask(Path, {rebind, Ip}).
 
+%% As a balancer that moves the flow to another port on loopback.
+retarget(Path, Port) -> ask(Path, {retarget, Port}).
+
 %% How many datagrams each habit has touched.
 counts(Path) -> ask(Path, counts).
 
@@ -73,6 +76,9 @@ loop(#{front := Front, back := Back, habits := Habits} = State) ->
             ok = gen_udp:close(Back),
             From ! {self(), element(2, inet:sockname(New))},
             loop(State#{back := New});
+        {From, {retarget, Port}} ->
+            From ! {self(), ok},
+            loop(State#{target := {?LOOPBACK, Port}});
         {From, counts} ->
             From ! {self(), maps:get(counts, State)},
             loop(State);

@@ -20,6 +20,9 @@ left_out() ->
      {hosts_SUITE, "the offload is UDP's", [offload_outlives_an_interface_that_was_down]},
      {hosts_SUITE, "the dialler has `transport udp', and reports why UDP fails",
       [each_pang_names_what_the_network_has_said, a_guest_link_reports_an_interface_that_has_shrunk]},
+     {paths_SUITE, "a UDP relay is the path, or the datagram is UDP's",
+      [a_guest_moves_on_to_the_replica_that_gets_its_flow, a_denial_is_shorter_than_its_query,
+       a_long_path_gets_more_time_than_the_handshake_timeout]},
      {warnings_SUITE, "the other carrier has the TCP port", [a_hub_with_a_second_carrier_is_warned]},
      {greedy_SUITE, "a UDP relay makes the gaps", [gaps_are_bounded]},
      {streams_SUITE, "a UDP relay loses the packets", [streams_survive_a_path_that_loses]}].

@@ -50,6 +50,9 @@ pub struct Guests {
     /// The number of links. The secret key of each is its number, from 1, in 32 bytes.
     #[arg(long)]
     count: usize,
+    /// Whether each guest dials again when its first link ends. `ready` is printed again once all are back.
+    #[arg(long, default_value_t = false, action = clap::ArgAction::Set)]
+    redial: bool,
     /// What carries the connections.
     #[arg(long, value_enum, default_value = "udp")]
     transport: Transport,
@@ -118,23 +121,29 @@ async fn link(socket: &Socket, login: &Login, name: &str) -> Result<Session> {
 
 /// Fails if a link is lost, as `hold` does.
 pub async fn hold_guests(guests: Guests, sockets: &mut Sockets) -> Result<()> {
-    let Guests { to, count, transport } = guests;
+    let Guests { to, count, transport, redial } = guests;
     let dialling = Dialling { protocol: Protocol::Guest, ..Dialling::over(transport) };
     let diallers: Vec<_> =
         (0..count).map(|_| sockets.dialler(to.ip(), dialling)).collect::<Result<_>>()?;
-    let sessions = run_all(count, AT_ONCE, |index| {
-        let socket = diallers[index].clone();
-        async move {
-            let mut seed = [0; 32];
-            seed[24..].copy_from_slice(&(index as u64 + 1).to_be_bytes());
-            let persona = Persona::guest(SigningKey::from_bytes(&seed));
-            let mut session = dial(&socket, to, persona).await?;
-            session.authenticate().await.with_context(|| format!("guest {}", index + 1))?;
-            Ok(session)
-        }
-    });
+    let sessions = run_all(count, AT_ONCE, |index| guest(diallers[index].clone(), to, index));
     // To drop a session would end its control stream, and so its link.
-    let sessions = sessions.await?;
+    let mut sessions = sessions.await?;
+    if redial {
+        println!("ready");
+        let again = run_all(count, count, |index| {
+            let (socket, lost) = (diallers[index].clone(), sessions[index].connection.clone());
+            async move {
+                lost.closed().await;
+                loop {
+                    match guest(socket.clone(), to, index).await {
+                        Ok(session) => return Ok(session),
+                        Err(_) => tokio::time::sleep(Duration::from_millis(200)).await,
+                    }
+                }
+            }
+        });
+        sessions = again.await?;
+    }
     let connections = sessions.iter().map(|session| session.connection.clone());
     let mut links: JoinSet<_> =
         connections.map(|each| async move { each.closed().await }).collect();
@@ -143,6 +152,14 @@ pub async fn hold_guests(guests: Guests, sockets: &mut Sockets) -> Result<()> {
         Some(ended) => bail!("a guest's link has ended: {}", quic::ending(&ended?)),
         None => std::future::pending().await,
     }
+}
+
+async fn guest(socket: Socket, to: SocketAddr, index: usize) -> Result<Session> {
+    let mut seed = [0; 32];
+    seed[24..].copy_from_slice(&(index as u64 + 1).to_be_bytes());
+    let mut session = dial(&socket, to, Persona::guest(SigningKey::from_bytes(&seed))).await?;
+    session.authenticate().await.with_context(|| format!("guest {}", index + 1))?;
+    Ok(session)
 }
 
 /// Prints a list with the code of each handshake's FAIL, or `admitted`.

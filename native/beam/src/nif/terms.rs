@@ -294,7 +294,7 @@ pub fn link_info<'a>(env: Env<'a>, entry: &PeerEntry) -> Term<'a> {
 }
 
 pub fn guest_info<'a>(env: Env<'a>, entry: &GuestEntry) -> Term<'a> {
-    let rights = entry.rights();
+    let (rights, remote) = (entry.rights(), entry.address());
     let granted: Vec<_> = rights.granted.iter().flatten().map(HandlerName::as_str).collect();
     let rule = match entry.side() {
         Side::Dialler => "dialled",
@@ -314,9 +314,9 @@ pub fn guest_info<'a>(env: Env<'a>, entry: &GuestEntry) -> Term<'a> {
         member: rights.is_member,
         transport: Name(if entry.is_on_tcp() { "tcp" } else { "udp" }),
         direction: direction(entry.side()),
-        address: address(entry.address),
+        address: address(remote),
     });
-    with_scope(info, Some(entry.address))
+    with_scope(info, Some(remote))
 }
 
 /// Returns `map` with the pairs of `more` added, as `maps:merge/2` does.

@@ -35,7 +35,7 @@ pub fn call(
     arguments: &[u8],
     deadline: Instant,
 ) -> Result<Vec<u8>, Failure> {
-    let (place, mut link) = (link.entry().address.to_string(), BlockingLink::new(link));
+    let (place, mut link) = (link.entry().address().to_string(), BlockingLink::new(link));
     let (length, lane) = ((arguments.len() as u32).to_be_bytes(), [0; 8]);
     let head = [&[CALL][..], &length, &lane, name.as_str().as_bytes()].concat();
     link.obey(OURS, Command::Open(MAX_RESULT), &frame(&head, arguments));

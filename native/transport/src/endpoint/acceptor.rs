@@ -17,11 +17,11 @@ use super::greeting::{self, Status};
 use super::pending::{Pending, Slot};
 use super::{connecting::Start, owner::Owner, task::Accepted, task::Task, tcp_accept};
 use crate::lifeline::Registry;
-use crate::net::runtime;
 use crate::net::socket::{Datagram, PacketSocket, canonical};
+use crate::net::{runtime, sys};
 use crate::peers::{carrier::Carrier, carrier::Transports, history::Record};
 use crate::quic::ids::{IdIssuer, Route};
-use crate::quic::{errors, mailbox::Mailbox, router::Router};
+use crate::quic::{denial, errors, mailbox::Mailbox, router::Router};
 
 /// The acceptor of a listener, shared with the tasks that read its ports. The slot is empty while the listener
 /// accepts no new connections.
@@ -58,8 +58,12 @@ impl Acceptor {
     ) -> Self {
         // Derive the key for stateless resets (RFC 9000 §10.3.2) from the node's name and address
         // as well as its private key. Nodes may share a key folder, and must not be able to reset
-        // each other's links.
-        let name = own.as_ref().map_or("guests", |own| own.name.as_str());
+        // each other's links (RFC 9000 §21.11). A VM without distribution has no name, and its
+        // replicas all listen on the same wildcard address, so the host's name tells them apart.
+        let name = match &own {
+            Some(own) => own.name.as_str().into(),
+            None => format!("guests on {}", sys::host_name().escape_ascii()),
+        };
         let purpose = format!("barrel_quic reset v1 {name} {address}");
         let issuer = match carrier.trust.keyring() {
             Ok(keyring) => IdIssuer::new(&keyring.current.derive(&purpose)),
@@ -77,12 +81,20 @@ impl Acceptor {
     }
 
     /// Handles a datagram that belongs to no connection. The result may be a new handshake, a
-    /// stateless response such as a Retry or a stateless reset (RFC 9000 §10.3), or nothing.
+    /// stateless response such as a Retry, a stateless reset (RFC 9000 §10.3) or a denial, or nothing.
     pub fn handle(&mut self, router: &Arc<Router>, route: Route, datagram: Datagram) {
         if self.carrier.transports == Transports::Tcp {
             return;
         }
         let Datagram { remote, local, ecn, data, .. } = datagram;
+        if let Some(denial) = denial::answer(&data) {
+            let (destination, size) = (remote, denial.len());
+            let transmit =
+                Transmit { destination, ecn: None, size, segment_size: None, src_ip: local };
+            // If the denial cannot be sent, the dialler asks again.
+            let _ = router.socket.send(&transmit, &denial);
+            return;
+        }
         let (now, mut buffer) = (Instant::now(), Vec::new());
         let answer = match self.spare.0.handle(now, remote, local, ecn, data, &mut buffer) {
             Some(DatagramEvent::NewConnection(incoming)) => {

@@ -131,7 +131,7 @@ impl Attempt {
         // global address, and takes a missing scope from the device to which the socket is bound.
         let to = socket.peer_address().unwrap_or(to);
         let lifeline = (self.carrier.lifeline && self.owner.is_some()).then_some(0);
-        self.start(Socket::Udp(socket), to, lifeline)?.secure(on_answer).await
+        self.start(Socket::Udp(socket), to, lifeline, self.deadline)?.secure(on_answer).await
     }
 
     async fn open_tcp(&self) -> Result<TcpStream, Refusal> {
@@ -161,16 +161,25 @@ impl Attempt {
             sleep(OVERLOAD_PAUSE).await;
             stream = self.greet(self.open_tcp()).await;
         }
-        let socket = TcpSocket::new(stream?, self.address).map_err(system_limit)?;
-        self.start(Socket::Tcp(socket), self.address, None)?.secure(|| {}).await
+        let (stream, deadline) = stream?;
+        let from = Some(self.from.interface.clone());
+        let socket = TcpSocket::new(stream, self.address, from).map_err(system_limit)?;
+        self.start(Socket::Tcp(socket), self.address, None, deadline)?.secure(|| {}).await
     }
 
+    /// Returns a connection whose greeting has been accepted, and the deadline for the rest of the dial. TCP and the
+    /// greeting take a round trip each. For a guest link, the wait for an answer does not count once the answer has come.
     async fn greet(
         &self,
         open: impl Future<Output = Result<TcpStream, Refusal>>,
-    ) -> Result<TcpStream, Failure> {
-        let deadline = self.deadline.into();
-        let mut stream = timeout_at(deadline, open).await.map_err(|_| no_answer())??;
+    ) -> Result<(TcpStream, Instant), Failure> {
+        let start = Instant::now();
+        let deadline = || match self.purpose {
+            Purpose::Guest(_) => self.deadline + start.elapsed(),
+            Purpose::Node(_) => self.deadline,
+        };
+        let mut stream =
+            timeout_at(self.deadline.into(), open).await.map_err(|_| no_answer())??;
         let greeted = async {
             if let Some(proxy) = &self.from.proxy {
                 let refused = |error| Reason::Unreachable.because(format!("the proxy {error}"));
@@ -183,8 +192,8 @@ impl Attempt {
             Reason::Unreachable
                 .because(format!("{listener} took the connection, and then stayed silent"))
         };
-        timeout_at(deadline, greeted).await.map_err(silent)??;
-        Ok(stream)
+        timeout_at(deadline().into(), greeted).await.map_err(silent)??;
+        Ok((stream, deadline()))
     }
 
     fn start(
@@ -192,11 +201,12 @@ impl Attempt {
         socket: Socket,
         to: SocketAddr,
         lifeline: Option<u16>,
+        deadline: Instant,
     ) -> Result<Task, Refusal> {
         let (carrier, own, now) = (self.carrier.clone(), self.own.clone(), Instant::now());
         let (socket, mailbox) = (Arc::new(socket), Mailbox::new());
         let start = Start { carrier, own, socket, mailbox, lifeline, now };
-        let connecting = start.dial(self.purpose.clone(), to, self.deadline - now)?;
+        let connecting = start.dial(self.purpose.clone(), to, deadline - now)?;
         Ok(Task::new(connecting, self.owner.clone(), None))
     }
 }

@@ -29,13 +29,24 @@ use crate::lifeline::{Lifeline, Reporter};
 use crate::net::socket::{Datagram, PacketSocket, canonical};
 use crate::net::waker::Waker;
 use crate::peers::{carrier::Carrier, carrier::Transports, history::Record};
+use crate::quic::congestion::INITIAL_RTT;
 use crate::quic::connection::{self, Connection, Read, Stop, Stream};
 use crate::quic::errors;
+use crate::quic::ids::{self, IdIssuer};
 use crate::quic::loss_detection::LossDetection;
-use crate::quic::{ids::IdIssuer, mailbox::Mailbox, router::Registration, tls, tunnel::Tunnel};
+use crate::quic::tuning::{MAX_PAYLOAD, route_packet};
+use crate::quic::{mailbox::Mailbox, router::Registration, tls, tunnel::Tunnel};
 
 /// How long to wait for the peer to acknowledge a FAIL message before closing the connection.
 const FAIL_LINGER: Duration = Duration::from_secs(1);
+/// A guest's handshake that has reached its deadline gets this many round trips more. The handshake needs three, or
+/// four with a Retry, and the rest allow for lost packets.
+const OVERTIME_ROUND_TRIPS: u32 = 8;
+/// The overtime is at most this many times `auth_handshake_timeout`, because a stranger can fake a long round trip.
+const MAX_OVERTIME: u32 = 3;
+/// Until a guest's handshake has measured its path, it waits at least this long between retransmissions. The first one
+/// still comes after 300 ms. QUIC's own back-off would send the 2.4 KB of a flight four times in a round trip of 4 s.
+const RETRANSMISSION_GAP: Duration = Duration::from_secs(2);
 /// The most bytes that are read from a TCP connection before its peer has been admitted.
 const MAX_TCP_BYTES: u64 = 128 << 10;
 
@@ -75,6 +86,9 @@ pub struct Connecting<S: PacketSocket> {
     served_certificate: Option<[u8; 32]>,
     started: Instant,
     deadline: Instant,
+    is_in_overtime: bool,
+    /// QUIC's timers wait until this time, if the last retransmission has not been answered.
+    quiet_until: Option<Instant>,
     /// The authentication handshake, which starts once the TLS handshake is complete.
     handshake: Option<Exchange>,
     awaits_cookie: bool,
@@ -98,14 +112,16 @@ impl<S: PacketSocket> Start<S> {
         to: SocketAddr,
         timeout: Duration,
     ) -> Result<Connecting<S>, Refusal> {
-        let tls = if let Purpose::Guest(_) = purpose {
-            &self.carrier.guest_tls
-        } else {
-            &self.carrier.client_tls
-        };
-        let mut config = ClientConfig::new(tls.clone());
-        let (mut endpoint, _) = IdIssuer::new(&random()).endpoint(None);
-        let transport = self.carrier.tuning.transport(&*self.socket, to);
+        let is_guest = matches!(purpose, Purpose::Guest(_));
+        let tls = if is_guest { &self.carrier.guest_tls } else { &self.carrier.client_tls };
+        let (mut config, mut max_payload) = (ClientConfig::new(tls.clone()), MAX_PAYLOAD);
+        if is_guest {
+            config.initial_dst_cid_provider(Arc::new(ids::first_id_of_guest));
+            // The acceptor then sends no MTU probe that is too large for this host's uplink.
+            max_payload = route_packet(&*self.socket, to).unwrap_or(MAX_PAYLOAD);
+        }
+        let (mut endpoint, _) = IdIssuer::new(&random()).limited_endpoint(None, max_payload);
+        let transport = self.carrier.tuning.transport(&*self.socket, to, is_guest);
         let (detection, proto) = LossDetection::configure(transport, |transport| {
             config.transport_config(transport);
             endpoint.connect(self.now, config, to, tls::SERVER_NAME)
@@ -128,7 +144,8 @@ impl<S: PacketSocket> Start<S> {
         let (certificate, remote) = (self.carrier.certificate(), incoming.remote_address());
         let mut config = base.clone();
         config.crypto = certificate.config.clone();
-        let transport = self.carrier.tuning.transport(&*self.socket, remote);
+        let is_guest = ids::is_first_id_of_guest(incoming.orig_dst_cid());
+        let transport = self.carrier.tuning.transport(&*self.socket, remote, is_guest);
         let (detection, proto) = LossDetection::configure(transport, |transport| {
             config.transport = transport;
             endpoint.accept(incoming, self.now, buffer, Some(config.into())).map_err(Box::new)
@@ -155,6 +172,8 @@ impl<S: PacketSocket> Start<S> {
             mailbox: self.mailbox,
             started: self.now,
             deadline: self.now + timeout.min(self.carrier.handshake_timeout),
+            is_in_overtime: false,
+            quiet_until: None,
             carrier: self.carrier,
             own: self.own,
             purpose,
@@ -225,6 +244,17 @@ impl<S: PacketSocket> Connecting<S> {
         while let Some(datagram) = self.mailbox.take() {
             self.handle_datagram(now, datagram);
         }
+        let is_measured = self.has_measured_path();
+        self.quiet_until.take_if(|until| is_measured || *until <= now);
+        if self.quiet_until.is_some() {
+            return;
+        }
+        // An earlier timer is the pacer's.
+        let retransmits = now >= self.started + INITIAL_RTT
+            && self.connection.poll_timeout().is_some_and(|due| due <= now);
+        if retransmits && !is_measured && self.is_for_guest() {
+            self.quiet_until = Some(now + RETRANSMISSION_GAP);
+        }
         self.connection.handle_timeout(now);
     }
 
@@ -280,7 +310,7 @@ impl<S: PacketSocket> Connecting<S> {
         let is_blocked = self.connection.transmit(now, usize::MAX) == Stop::Blocked;
         let retry =
             (is_blocked || self.connection.has_error()).then(|| now + Duration::from_millis(1));
-        [self.connection.poll_timeout(), retry]
+        [self.quiet_until.or(self.connection.poll_timeout()), retry]
             .into_iter()
             .flatten()
             .fold(self.deadline, Instant::min)
@@ -344,6 +374,9 @@ impl<S: PacketSocket> Connecting<S> {
         if let Some(error) = self.connection.take_error() {
             self.handle_error(error)?;
         }
+        if now >= self.deadline && !std::mem::replace(&mut self.is_in_overtime, true) {
+            self.deadline += self.overtime();
+        }
         match self.side() {
             _ if now < self.deadline => Ok(()),
             // The Erlang process that dialled never supplied the cookie. This happens when two
@@ -357,6 +390,24 @@ impl<S: PacketSocket> Connecting<S> {
             }
             _ => Err(Reason::HandshakeTimeout.into()),
         }
+    }
+
+    fn is_for_guest(&self) -> bool {
+        matches!(self.purpose, Purpose::Guest(_)) || tls::is_for_guest(&self.connection)
+    }
+
+    /// Whether the peer has acknowledged a packet. Until then, QUIC's RTT is a guess.
+    fn has_measured_path(&self) -> bool {
+        self.connection.stats().frame_rx.acks > 0
+    }
+
+    /// How much longer than its timeout the handshake may take. A peer that has never answered gets no overtime.
+    fn overtime(&self) -> Duration {
+        if !(self.is_for_guest() && self.has_measured_path()) {
+            return Duration::ZERO;
+        }
+        (self.connection.min_rtt() * OVERTIME_ROUND_TRIPS)
+            .min(self.carrier.handshake_timeout * MAX_OVERTIME)
     }
 
     /// Turns a socket error into a refusal if it shows that the peer cannot be reached, much as a

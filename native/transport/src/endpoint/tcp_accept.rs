@@ -20,7 +20,7 @@ pub async fn first_datagram(
     mailbox: &Mailbox,
 ) -> Result<(Arc<Socket>, Datagram), Refusal> {
     greeting::answer(&mut stream, Status::Accepted).await.map_err(|_| Reason::Closed)?;
-    let socket = Arc::new(Socket::Tcp(TcpSocket::new(stream, remote).map_err(system_limit)?));
+    let socket = Arc::new(Socket::Tcp(TcpSocket::new(stream, remote, None).map_err(system_limit)?));
     let watched = sys::watch(socket.clone()).map_err(system_limit)?;
     loop {
         if let Some(reason) = mailbox.refusal() {

@@ -62,7 +62,9 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
 
     /// Call this when the link's waker has fired.
     pub fn on_wake(&mut self, host: &H) {
-        self.link.core.receive_forwarded(host.now(), |quic| self.streams.handle_datagram(quic));
+        let arrival =
+            self.link.core.receive_forwarded(host.now(), |quic| self.streams.handle_datagram(quic));
+        self.link.note_arrival(&arrival);
         self.run(host, |this, start| this.handle_input(host).and_then(|()| this.flush(start)));
     }
 
@@ -166,6 +168,8 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
                 self.end(host, refusal);
             } else if self.link.core.liveness.is_closing() && !self.streams.is_delivering() {
                 self.end(host, self.close_reason.into());
+            } else if let Err(refusal) = self.link.check_uplink(start, self.streams.is_empty()) {
+                self.end(host, refusal);
             }
         }
         let (now, has_ended) = (host.now(), self.has_ended);
@@ -199,13 +203,14 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         let mut now = start;
         loop {
             let arrival = self.link.core.receive(now, |quic| self.streams.handle_datagram(quic));
-            let has_more = arrival.is_some_and(|arrival| arrival.has_more);
+            let arrival = arrival.unwrap_or_default();
+            self.link.note_arrival(&arrival);
             self.handle_input(host)?;
             now = host.now();
             // Commands that are gathering are sent when the owner is idle, and not for each datagram.
             let has_output = !self.link.core.batching.has_gathered() && self.streams.has_output();
             self.flush_unless_deferred(now, has_output)?;
-            if !has_more || now - start >= TIMESLICE {
+            if !arrival.has_more || now - start >= TIMESLICE {
                 return Ok(());
             }
         }

@@ -7,9 +7,9 @@ use barrel_quic_identity::{Party, Reason, Refusal};
 use quinn_proto::ConnectionStats;
 
 use crate::lifeline::Lifeline;
-use crate::link::{Descriptor, Health, LinkCore};
+use crate::link::{Arrival, Descriptor, Health, LinkCore};
 use crate::net::real::Socket;
-use crate::net::socket::{Memory, PacketSocket};
+use crate::net::socket::{Memory, PacketSocket, canonical};
 use crate::net::waker::Waker;
 use crate::peers::guest_budget::{Pool, Reservation};
 use crate::peers::{carrier::Carrier, fallback_notice::GUEST_PEER, guests::GuestEntry};
@@ -48,6 +48,7 @@ impl<S: PacketSocket> GuestLink<S> {
         let mailbox = entry.mailbox.clone();
         let mut core =
             LinkCore::new(connection, mailbox, handles, registration, Memory::Copied, now);
+        core.expect_device_paths(now);
         if core.connection.may_fall_back() {
             core.liveness.expect_late_lifeline();
         }
@@ -81,6 +82,27 @@ impl<S: PacketSocket> GuestLink<S> {
                 .because("it does not acknowledge the packets that it gets"));
         }
         Ok(())
+    }
+
+    /// Fails if the link runs over TCP on an uplink that this host has left, and is idle or has stopped working.
+    /// The next request then dials over the new uplink.
+    pub(super) fn check_uplink(&self, now: Instant, is_idle: bool) -> Result<(), Refusal> {
+        /// A shorter stall may be a lost segment on an uplink that still works.
+        const PATIENCE: Duration = Duration::from_secs(3);
+        let is_dead =
+            || self.core.is_stalled() && now >= self.core.liveness.last_received() + PATIENCE;
+        if self.core.is_stranded() && (is_idle || is_dead()) {
+            return Err(Reason::Unreachable
+                .because("this host has changed its uplink, and TCP cannot follow"));
+        }
+        Ok(())
+    }
+
+    /// Keeps the entry's address current. Call this after receiving.
+    pub(super) fn note_arrival(&self, arrival: &Arrival) {
+        if arrival.peer_moved {
+            self.entry.set_address(canonical(self.core.remote()));
+        }
     }
 
     /// Closes the connection, and records why, unless the peer has merely left or been lost.

@@ -20,6 +20,7 @@ use super::held_acks::HeldAcks;
 use super::liveness::{Liveness, Verdict};
 use super::path::PathEstimate;
 use super::stall::Stall;
+use super::uplink::Uplink;
 use crate::lifeline::{Event, Lifeline};
 use crate::net::real::Socket;
 use crate::net::socket::{Buffer, Memory, PacketSocket};
@@ -33,6 +34,9 @@ use crate::quic::{mailbox::Mailbox, router::Registration};
 const SHARED_SOCKET_RETRY: Duration = Duration::from_millis(1);
 /// How often a link reports that this host's MTU is too small for QUIC, for as long as that lasts.
 const MTU_REPORT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The longest RTT on which a guest link does not take every packet for a stall.
+const MAX_GUEST_RTT: Duration = Duration::from_secs(5);
 
 /// What a link learned from one batch of datagrams.
 #[derive(Default)]
@@ -91,6 +95,8 @@ pub struct LinkCore<S: PacketSocket> {
     /// What the link knew of its path at the last call of [`Self::measure_path`].
     pub path: PathEstimate,
     stall: Stall,
+    /// Only the dialler of a guest link watches its uplink.
+    uplink: Option<Uplink>,
     heavy_loss: HeavyLoss,
     held_acks: HeldAcks,
     /// Why QUIC last stopped sending.
@@ -143,6 +149,7 @@ impl<S: PacketSocket> LinkCore<S> {
             lifeline,
             path: PathEstimate::default(),
             stall: Stall::new(now),
+            uplink: None,
             heavy_loss: HeavyLoss::new(now),
             held_acks: HeldAcks::default(),
             stop: Stop::Idle,
@@ -152,6 +159,17 @@ impl<S: PacketSocket> LinkCore<S> {
             next_mtu_report: now,
             connection,
         }
+    }
+
+    /// Prepares a guest link for a device's paths, which may be very long, change uplinks, and end at a balancer.
+    pub fn expect_device_paths(&mut self, now: Instant) {
+        self.stall.max_rtt = MAX_GUEST_RTT;
+        self.uplink = (self.side() == Side::Dialler).then(|| Uplink::new(now));
+    }
+
+    /// Whether this is a guest link over TCP whose host now prefers another uplink. Only a new link can use that uplink.
+    pub fn is_stranded(&self) -> bool {
+        self.uplink.as_ref().is_some_and(|uplink| uplink.is_stranded)
     }
 
     /// Whether this node dialled the link or accepted it.
@@ -233,6 +251,9 @@ impl<S: PacketSocket> LinkCore<S> {
                 self.connection.doubt_udp(now);
             }
         }
+        if received && self.uplink.is_some() {
+            self.connection.query_if_unheard(now);
+        }
         let peer_moved = self.connection.follow_peer(&mut self.remote);
         Arrival { received, has_more, was_in_doubt, port_closed, peer_moved }
     }
@@ -250,7 +271,9 @@ impl<S: PacketSocket> LinkCore<S> {
         let stall =
             self.stall.watch(now, quic, self.stop == Stop::Waiting, self.connection.min_rtt());
         let (ack, fallback) = (self.batching.ack_due(), self.connection.fallback_timeout());
-        let timers = [quic, stall, ack, self.held_acks.due(), self.retry, fallback];
+        let uplink = self.uplink.as_ref().map(|uplink| uplink.next_check);
+        let denial = self.connection.denial_timeout();
+        let timers = [quic, stall, ack, self.held_acks.due(), self.retry, fallback, uplink, denial];
         timers.into_iter().flatten().fold(self.liveness.next_timeout(), Instant::min)
     }
 
@@ -267,6 +290,9 @@ impl<S: PacketSocket> LinkCore<S> {
         if let Some(refusal) = self.take_mtu_refusal(now) {
             carrier.record(record(refusal));
         }
+        if self.uplink.as_mut().is_some_and(|uplink| uplink.follow(now, &mut self.connection)) {
+            self.lifeline.address_changed();
+        }
         if self.connection.handle_fallback_timeout(now) {
             carrier.report_fallback(peer, self.remote);
         }
@@ -276,6 +302,9 @@ impl<S: PacketSocket> LinkCore<S> {
     /// Runs QUIC's timers, and sends the keep-alive or the probe that is due.
     fn check_health(&mut self, now: Instant) -> Health {
         self.connection.handle_timeout(now);
+        if self.connection.is_denied(now) {
+            return Health::PeerGone;
+        }
         match self.liveness.poll(now) {
             Verdict::Wait => {}
             Verdict::KeepAlive => self.connection.ping(),
@@ -305,7 +334,11 @@ impl<S: PacketSocket> LinkCore<S> {
         if self.connection.follow_route() {
             self.lifeline.address_changed();
         }
-        self.connection.probe(now);
+        match self.uplink {
+            // A balancer may have moved the guest's flow to another replica.
+            Some(_) => self.connection.probe_and_query(now),
+            None => self.connection.probe(now),
+        }
         if !self.stall.may_be_queue(self.connection.rtt()) {
             self.connection.doubt_udp(now);
         }

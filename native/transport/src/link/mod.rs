@@ -15,6 +15,7 @@ mod quota;
 mod reassembly;
 mod receive_window;
 mod stall;
+mod uplink;
 
 pub use assembly::Assembly;
 pub use backlog::Backlog;

@@ -10,7 +10,7 @@ use crate::net::socket::PacketSocket;
 use crate::quic::connection::Connection;
 
 /// The interval between probes while packets are unacknowledged. On a long path the interval is
-/// twice the minimum RTT if that is more, up to two seconds.
+/// twice the minimum RTT if that is more, up to twice [`Stall::max_rtt`].
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(400);
 /// The shorter probe interval that applies when a stalled link receives a packet with no
 /// acknowledgement in it, because the path may be working again.
@@ -24,6 +24,8 @@ const STALE_ACKS: Duration = Duration::from_secs(2);
 
 /// Tracks how long a link has been waiting for an acknowledgement.
 pub struct Stall {
+    /// The longest minimum RTT that the link believes. A longer one may be the length of a pause.
+    pub max_rtt: Duration,
     /// QUIC's next timeout, as last seen. With our transport parameters, an open connection has a
     /// timeout only while a packet is unacknowledged. Tested by
     /// `quinn_tests::the_timer_runs_only_while_a_packet_is_unacknowledged`.
@@ -44,6 +46,7 @@ pub struct Stall {
 impl Stall {
     pub fn new(now: Instant) -> Self {
         Self {
+            max_rtt: Duration::from_secs(1),
             timer: None,
             since: now,
             has_received: false,
@@ -70,7 +73,7 @@ impl Stall {
         if timer != self.timer {
             if self.timer.is_none() || self.has_received {
                 self.since = now;
-                self.interval = MIN_PROBE_INTERVAL.max(min_rtt.min(Duration::from_secs(1)) * 2);
+                self.interval = MIN_PROBE_INTERVAL.max(min_rtt.min(self.max_rtt) * 2);
             }
             (self.timer, self.has_received) = (timer, false);
         }

@@ -47,6 +47,20 @@ impl Interface {
         Ok(socket)
     }
 
+    /// Opens a temporary UDP socket connected to `remote`, from which the current source address and
+    /// MTU of the route can be read. No packet is sent.
+    pub(super) fn route_to(&self, remote: SocketAddr) -> io::Result<Socket> {
+        let socket = self.open(remote, Type::DGRAM)?;
+        socket.connect(&remote.into()).map(|()| socket)
+    }
+
+    /// Whether the host would now reach `remote` from another address than the one that `socket` has. That is never
+    /// so if an address has been configured.
+    pub(super) fn is_off_route(&self, socket: &Socket, remote: SocketAddr) -> io::Result<bool> {
+        let source = |io: &Socket| io.local_addr().map(|own| own.as_socket().map(|own| own.ip()));
+        Ok(self.address.is_none() && source(&self.route_to(remote)?)? != source(socket)?)
+    }
+
     /// Opens a TCP connection to `remote`. Call this on the endpoint's thread.
     pub(crate) async fn connect_tcp(&self, remote: SocketAddr) -> io::Result<TcpStream> {
         let socket = self.open_to(remote, Type::STREAM)?;

@@ -67,6 +67,10 @@ impl PacketSocket for Socket {
         either!(self.follow_route(remote))
     }
 
+    fn is_stranded(&self) -> bool {
+        either!(self.is_stranded())
+    }
+
     fn connect_afresh(&self, remote: SocketAddr) -> io::Result<()> {
         either!(self.connect_afresh(remote))
     }

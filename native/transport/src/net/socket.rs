@@ -119,6 +119,10 @@ pub trait PacketSocket: Sized {
     fn follow_route(&self, _remote: SocketAddr) -> io::Result<bool> {
         Ok(false)
     }
+    /// Whether the host would now choose another source address, but this dialler's socket cannot move, as with TCP.
+    fn is_stranded(&self) -> bool {
+        false
+    }
     /// Lets the kernel choose a dialler's source address again. Linux also chooses a new source port.
     fn connect_afresh(&self, _remote: SocketAddr) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())

@@ -32,6 +32,14 @@ pub fn poll(watched: &[(&dyn AsRawFd, PollFlags)], time: Duration) -> io::Result
     }
 }
 
+/// This host's name, as `gethostname` reports it. The name is empty if the call fails.
+pub fn host_name() -> Vec<u8> {
+    let mut name = [0u8; 256];
+    // SAFETY: the call writes at most `name.len()` bytes to `name`.
+    unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) };
+    name.into_iter().take_while(|&byte| byte != 0).collect()
+}
+
 /// The MTU of the route that a connected socket uses (`IP_MTU` or `IPV6_MTU`).
 #[cfg(target_os = "linux")]
 pub fn route_mtu(socket: &Socket, ipv6: bool) -> io::Result<u32> {

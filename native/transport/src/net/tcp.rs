@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use quinn_proto::Transmit;
 
 use super::frames::{self, FrameReader};
+use super::interface::Interface;
 use super::optional::Feature;
 use super::sever::Severable;
 use super::socket::{Buffer, Datagram, Memory, PacketSocket};
@@ -27,6 +28,8 @@ const SHORT_QUEUE: Feature =
 pub struct TcpSocket {
     io: Severable<socket2::Socket>,
     remote: SocketAddr,
+    /// Where the connection was dialled from, or `None` if it was accepted.
+    from: Option<Interface>,
     reader: Mutex<FrameReader>,
     bytes_read: AtomicU64,
     /// The end of a batch of which the kernel has taken only the start.
@@ -35,11 +38,15 @@ pub struct TcpSocket {
 
 impl TcpSocket {
     /// Deregisters a connection to `remote` from Tokio, so that any event loop can watch it.
-    pub fn new(stream: tokio::net::TcpStream, remote: SocketAddr) -> io::Result<Self> {
+    pub fn new(
+        stream: tokio::net::TcpStream,
+        remote: SocketAddr,
+        from: Option<Interface>,
+    ) -> io::Result<Self> {
         let io = Severable::new(socket2::Socket::from(stream.into_std()?))?;
         send_promptly(&io);
         let (reader, bytes_read, rest) = Default::default();
-        Ok(Self { io, remote, reader, bytes_read, rest })
+        Ok(Self { io, remote, from, reader, bytes_read, rest })
     }
 
     /// Returns how many bytes the kernel has taken. If the connection is broken, all bytes count as taken. The
@@ -98,6 +105,12 @@ impl PacketSocket for TcpSocket {
             let count = self.write(&[IoSlice::new(&rest)]);
             *rest = rest[count..].to_vec();
         }
+    }
+
+    fn is_stranded(&self) -> bool {
+        self.from
+            .as_ref()
+            .is_some_and(|from| from.is_off_route(&self.io, self.remote).unwrap_or(false))
     }
 
     fn max_segments(&self) -> usize {

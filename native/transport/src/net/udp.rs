@@ -91,13 +91,6 @@ impl UdpSocket {
         &self.interface
     }
 
-    /// Opens a temporary socket connected to `remote`, from which the current source address and
-    /// MTU of the route can be read. No packet is sent.
-    fn route_to(&self, remote: SocketAddr) -> io::Result<socket2::Socket> {
-        let io = self.interface.open(remote, Type::DGRAM)?;
-        io.connect(&remote.into()).map(|()| io)
-    }
-
     pub fn local_address(&self) -> io::Result<SocketAddr> {
         self.io.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidData.into())
     }
@@ -130,10 +123,7 @@ impl PacketSocket for UdpSocket {
     }
 
     fn follow_route(&self, remote: SocketAddr) -> io::Result<bool> {
-        let source =
-            |io: &socket2::Socket| io.local_addr().map(|own| own.as_socket().map(|own| own.ip()));
-        if self.interface.address.is_some() || source(&self.route_to(remote)?)? == source(&self.io)?
-        {
+        if !self.interface.is_off_route(&self.io, remote)? {
             return Ok(false);
         }
         self.connect_afresh(remote).map(|()| true)
@@ -219,7 +209,7 @@ impl PacketSocket for UdpSocket {
             return None;
         }
         let remote = canonical(remote);
-        let io = self.route_to(remote).ok()?;
+        let io = self.interface.route_to(remote).ok()?;
         let headers = if remote.is_ipv6() { 48 } else { 28 };
         ROUTE_MTU.check(sys::route_mtu(&io, remote.is_ipv6()))?.checked_sub(headers)
     }

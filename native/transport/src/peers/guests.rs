@@ -61,8 +61,7 @@ pub struct GuestEntry {
     pub id: LinkId,
     /// The result of the handshake: the keys that the peer proved, and its rights at that time.
     pub admitted: AdmittedGuest,
-    /// The peer's address at the time of the handshake.
-    pub address: SocketAddr,
+    address: Mutex<SocketAddr>,
     pub(crate) mailbox: Arc<Mailbox>,
     /// The task that reviews the link when the guest's certificate expires. Every review holds this
     /// mutex throughout, so that reviews of one link run one at a time.
@@ -83,6 +82,15 @@ impl GuestEntry {
     /// Returns whether this node dialled the link or accepted it.
     pub fn side(&self) -> Side {
         if self.admitted.dialled().is_some() { Side::Dialler } else { Side::Acceptor }
+    }
+
+    /// Returns the address from which the peer's latest packets came.
+    pub fn address(&self) -> SocketAddr {
+        *self.address.lock()
+    }
+
+    pub(crate) fn set_address(&self, address: SocketAddr) {
+        *self.address.lock() = address;
     }
 
     /// Returns true if the link now sends over TCP.
@@ -110,7 +118,7 @@ impl GuestEntry {
     }
 
     pub(crate) fn record(&self, refusal: Refusal) -> Record {
-        Record { is_guest: true, ..Record::new(self.side(), None, Some(self.address), refusal) }
+        Record { is_guest: true, ..Record::new(self.side(), None, Some(self.address()), refusal) }
     }
 
     /// Describes the peer as the sender of a CA's documents.
@@ -124,7 +132,7 @@ impl GuestEntry {
     /// Describes the peer for a log message.
     pub(super) fn describe(&self) -> String {
         let kind = if self.side() == Side::Dialler { "host" } else { "guest" };
-        format!("the {kind} with node ID {} at {}", self.key().node_id(), self.address)
+        format!("the {kind} with node ID {} at {}", self.key().node_id(), self.address())
     }
 
     pub(crate) fn key(&self) -> PublicKey {
@@ -174,7 +182,7 @@ impl GuestTable {
         };
         let entry = Arc::new(GuestEntry {
             id: next_link_id(),
-            address,
+            address: address.into(),
             mailbox,
             expiry: Mutex::default(),
             exchange: Mutex::default(),

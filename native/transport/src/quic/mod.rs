@@ -5,7 +5,8 @@ pub mod congestion;
 #[cfg(test)]
 mod congestion_tests;
 pub mod connection;
-pub mod errors;
+pub(crate) mod denial;
+pub(crate) mod errors;
 pub mod ids;
 pub mod loss_detection;
 pub mod mailbox;

@@ -103,7 +103,7 @@ pub fn dial(server: &mut Endpoint, now: Instant) -> (End, Incoming) {
     let mut config = ClientConfig::new(tls::client(b"test").unwrap());
     let (mut endpoint, _) = IdIssuer::new(&[1; 32]).endpoint(None);
     let (detection, proto) =
-        LossDetection::configure(TUNING.transport(&*socket, SERVER), |transport| {
+        LossDetection::configure(TUNING.transport(&*socket, SERVER, false), |transport| {
             config.transport_config(transport);
             endpoint.connect(now, config, SERVER, tls::SERVER_NAME).unwrap()
         });
@@ -130,7 +130,7 @@ impl Pair {
         let base = server_config();
         let (mut endpoint, _) = IdIssuer::new(&[2; 32]).endpoint(Some(base.clone()));
         let (client, incoming) = dial(&mut endpoint, now);
-        let transport = TUNING.transport(&Outbox::default(), CLIENT);
+        let transport = TUNING.transport(&Outbox::default(), CLIENT, false);
         let (detection, proto) = LossDetection::configure(transport, |transport| {
             let mut config = ServerConfig::clone(&base);
             config.transport = transport;

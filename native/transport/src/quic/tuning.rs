@@ -74,6 +74,7 @@ impl Tuning {
         &self,
         socket: &impl PacketSocket,
         remote: SocketAddr,
+        is_guest: bool,
     ) -> TransportConfig {
         let mut acks = AckFrequencyConfig::default();
         // Ask the peer's QUIC to acknowledge every packet without delay, because the link above it
@@ -97,10 +98,14 @@ impl Tuning {
         if socket.is_tcp() {
             let size = round_to_aes_blocks(MAX_PACKET);
             config.initial_mtu(size).mtu_discovery_config(None);
+            if is_guest {
+                // TCP loses nothing, so a repeat of the handshake's first packets would only fill a long path.
+                config.initial_rtt(Duration::from_secs(2));
+            }
             // Over TCP the controller only measures the path, and CUBIC measures nothing without loss.
             config.congestion_controller_factory(Congestion::Bbr.factory());
         } else {
-            config.mtu_discovery_config(Some(mtu_discovery(socket, remote)));
+            config.mtu_discovery_config(Some(mtu_discovery(socket, remote, is_guest)));
             config.congestion_controller_factory(self.congestion.factory());
         }
         config
@@ -129,15 +134,31 @@ impl Tuning {
     }
 }
 
-fn mtu_discovery(socket: &impl PacketSocket, remote: SocketAddr) -> MtuDiscoveryConfig {
+/// The largest packet that fits the MTU of the local route to `remote`, if the system reports that MTU.
+pub(crate) fn route_packet(socket: &impl PacketSocket, remote: SocketAddr) -> Option<u16> {
+    let size = socket.route_payload(remote)?.min(MAX_PACKET.into()) as u16;
+    Some(round_to_aes_blocks(size).max(MIN_PAYLOAD))
+}
+
+fn mtu_discovery(
+    socket: &impl PacketSocket,
+    remote: SocketAddr,
+    is_guest: bool,
+) -> MtuDiscoveryConfig {
+    /// quinn's binary search skips steps below this size, and tries its upper bound instead. The size is just over half
+    /// of the way from 1,200 bytes to Ethernet's limit, so the search tries that limit first, and then 1,335 bytes.
+    const GUEST_STEP: u16 = 136;
+    /// How often a guest link searches again if its path has a smaller MTU than its route.
+    const GUEST_INTERVAL: Duration = Duration::from_secs(24 * 3600);
     // The upper bound for path MTU discovery (RFC 9000 §14.3) is the MTU of the local route, or
     // Ethernet's if that is unknown.
-    let max_payload = socket
-        .route_payload(remote)
-        .map_or(ETHERNET_PAYLOAD, |size| size.min(MAX_PACKET.into()) as u16);
-    let max_payload = round_to_aes_blocks(max_payload).max(MIN_PAYLOAD);
+    let max_payload = route_packet(socket, remote).unwrap_or(round_to_aes_blocks(ETHERNET_PAYLOAD));
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(max_payload).black_hole_cooldown(Duration::from_secs(5));
+    if is_guest {
+        // Each probe is a full packet of padding, and a guest may pay for every byte.
+        discovery.minimum_change(GUEST_STEP).interval(GUEST_INTERVAL);
+    }
     if remote.ip().to_canonical().is_loopback() {
         // Loopback has no router that could lower the MTU, so one full-sized probe replaces the
         // search.

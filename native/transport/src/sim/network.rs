@@ -14,6 +14,7 @@ use super::path::Wire;
 use super::rival::Rival;
 use super::scenario::{DIALLER, Kind, Path, Scenario};
 use crate::net::socket::{Buffer, Datagram, Memory, PacketSocket};
+use crate::quic::denial;
 
 const SOCKET_BUFFER: usize = 1 << 20;
 /// The largest UDP payload that an interface takes during [`Kind::TinyMtu`].
@@ -163,6 +164,15 @@ impl Network {
         {
             self.answer_with_icmp(from);
         }
+        if from == DIALLER && self.has(|kind| kind == Kind::OtherReplica) {
+            if let Some(denial) = denial::answer(bytes) {
+                self.deliver(
+                    DIALLER,
+                    Datagram::new(self.hosts[1 - from].address, denial[..].into()),
+                );
+            }
+            return;
+        }
         let chance = self.rng.u8(..100);
         if self.is_cut(from)
             || self.has(|kind| matches!(kind, Kind::UdpBlocked(ends) if ends[from]))
@@ -181,6 +191,11 @@ impl Network {
             let datagram = Datagram::new(remote, bytes.into());
             self.launch(arrival, 1 - from, Arrival::Datagram(datagram));
         }
+    }
+
+    /// Has a datagram from a third party arrive at the end `to`.
+    pub fn deliver(&mut self, to: usize, datagram: Datagram) {
+        self.launch(self.now, to, Arrival::Datagram(datagram));
     }
 
     fn answer_with_icmp(&mut self, to: usize) {

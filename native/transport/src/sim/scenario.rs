@@ -57,6 +57,8 @@ pub enum Kind {
     UdpBlocked([bool; 2]),
     /// From now on, the datagrams from and to the dialler's current port are lost, as with a stale NAT entry.
     StaleFlow,
+    /// The dialler's datagrams reach another replica, which denies the link. The acceptor's datagrams still arrive.
+    OtherReplica,
     /// The datagrams of the marked ends arrive, but ICMP also answers each with "port unreachable".
     ForgedIcmp([bool; 2]),
     /// The process at the given end does not run, but its kernel does.

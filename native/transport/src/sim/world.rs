@@ -178,6 +178,7 @@ fn begin_fault<N: Node>(kind: Kind, network: &Shared, ends: &mut [End<N>; 2], tc
         Kind::Outage(_)
         | Kind::Reject(_)
         | Kind::UdpBlocked(_)
+        | Kind::OtherReplica
         | Kind::Hold(_)
         | Kind::ForgedIcmp(_)
         | Kind::Pause(_)

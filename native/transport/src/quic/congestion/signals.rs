@@ -33,7 +33,7 @@ pub struct Signals {
     reordering_wait: AtomicU32,
     /// The number of the latest packet that was sent, and the highest number that the peer has acknowledged.
     pub(super) latest_sent: AtomicU64,
-    pub(super) largest_acknowledged: AtomicU64,
+    pub largest_acknowledged: AtomicU64,
     /// How many packets of at least QUIC's minimum full size the peer has acknowledged.
     pub large_packets_acknowledged: AtomicU64,
     /// True if the peer tolerates any number of gaps in a stream. See [`super::gap_limit`].

@@ -220,7 +220,7 @@ impl<S: PacketSocket> Connection<S> {
         }
     }
 
-    fn send_over_udp(&mut self, destination: SocketAddr, datagram: &[u8]) {
+    pub(super) fn send_over_udp(&mut self, destination: SocketAddr, datagram: &[u8]) {
         let (size, src_ip) = (datagram.len(), self.proto.local_ip());
         let transmit = Transmit { destination, ecn: None, size, segment_size: None, src_ip };
         // A probe that cannot be sent counts as lost. The error may be an earlier ICMP message, which is a hint.

@@ -23,6 +23,7 @@ use quinn_proto::{
 };
 
 use super::congestion::{Pace, Pacer, Signals, signals_of};
+use super::denial::{self, Denials};
 use super::errors::{panic_error, tcp_error};
 use super::loss_detection::LossDetection;
 use crate::net::outage::is_offline;
@@ -72,6 +73,7 @@ pub struct Connection<S: PacketSocket> {
     lost: Option<ConnectionError>,
     /// Set if the connection may fall back from UDP to its lifeline.
     fallback: Option<Box<fallback_state::Fallback>>,
+    denials: Denials,
     /// Makes a link leave the gaps in its streams to quinn, as 0.1.0 and 0.2.0 do.
     #[cfg(test)]
     pub leaves_gaps_to_quinn: bool,
@@ -100,6 +102,7 @@ impl<S: PacketSocket> Connection<S> {
             mtu_too_small: false,
             lost: None,
             fallback: None,
+            denials: Denials::default(),
             #[cfg(test)]
             leaves_gaps_to_quinn: false,
         }
@@ -157,6 +160,40 @@ impl<S: PacketSocket> Connection<S> {
     pub fn probe(&mut self, now: Instant) {
         self.proto.ping();
         self.transmit_batches(now, &mut 1, true, |_, _| {});
+    }
+
+    /// Sends a probe, and over UDP also a query: a host that does not know this connection answers with a denial.
+    pub fn probe_and_query(&mut self, now: Instant) {
+        let mut header = None;
+        self.proto.ping();
+        self.transmit_batches(now, &mut 1, true, |_, sent| header = path_probe::header_of(sent));
+        if let Some(header) = header.filter(|_| !self.is_on_tcp()) {
+            let query = self.denials.query(header);
+            self.send_over_udp(self.proto.remote_address(), &query);
+        }
+    }
+
+    /// Sends a query if the peer's packets still arrive, but have long stopped acknowledging ours.
+    pub fn query_if_unheard(&mut self, now: Instant) {
+        let is_waiting = self.poll_timeout().is_some();
+        if self.denials.wants_query(now, is_waiting, self.largest_acknowledged(), self.round_trip())
+        {
+            self.probe_and_query(now);
+        }
+    }
+
+    /// When [`Self::is_denied`] is next due.
+    pub fn denial_timeout(&self) -> Option<Instant> {
+        self.denials.due()
+    }
+
+    /// Whether the host at the peer's address keeps denying the connection, and the peer acknowledges nothing.
+    pub fn is_denied(&mut self, now: Instant) -> bool {
+        self.denials.conclude(now, self.largest_acknowledged())
+    }
+
+    fn largest_acknowledged(&self) -> u64 {
+        self.signals.largest_acknowledged.load(Relaxed)
     }
 
     /// Resets the RTT, the congestion controller and the MTU to their initial values, as for a new
@@ -244,7 +281,16 @@ impl<S: PacketSocket> Connection<S> {
     /// any other error of QUIC's.
     pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram) -> bool {
         let now = self.advance(now);
-        !is_offline() && self.sort_datagram(now, datagram)
+        if is_offline() {
+            return false;
+        }
+        if let Some(header) = denial::parse(&datagram.data) {
+            if self.denials.count(now, header, self.largest_acknowledged(), self.round_trip()) {
+                self.probe_and_query(now);
+            }
+            return false;
+        }
+        !denial::is_query(&datagram.data) && self.sort_datagram(now, datagram)
     }
 
     fn pass_to_quic(&mut self, now: Instant, datagram: Datagram) -> bool {

@@ -2,6 +2,7 @@
 //! process that owns the link.
 
 mod bad_paths;
+mod dials;
 mod driver;
 mod endings;
 mod log;
