@@ -7,7 +7,9 @@
 -behaviour(gen_server).
 
 -export([add/3, flush/2, start_link/1]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2, format_status/1]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2, format_status/1]).
+
+-include("barrel_quic_guest.hrl").
 
 %% A sender's call that waits for room in the queue, or for the outcome of its cast.
 -record(waiter, {from :: gen_server:from(), wants :: room | outcome, monitor :: reference(), timer :: reference()}).
@@ -29,12 +31,10 @@
                 %% The names whose last cast was refused. The next cast to such a name waits for its outcome, and so
                 %% the application learns of a refusal that lasts.
                 refused = #{} :: #{binary() => true},
-                %% The casts that were lost since the last warning, and when the next warning may be logged.
-                unlogged = 0 :: non_neg_integer(),
-                next_warning :: barrel_quic_route:deadline()}).
+                %% For a while after a warning, the number of casts that have failed since, and the latest error.
+                unlogged = none :: {non_neg_integer(), {atom(), binary()}} | none}).
 
-%% A sender waits once its queue has this many casts, or this many bytes.
--define(MAX_QUEUED, 128).
+%% A sender waits once its queue has this many bytes, or as many casts as a batch may have.
 -define(MAX_QUEUED_BYTES, (60 bsl 10)).
 %% The most batches that are on their way at once. This leaves half of a link's streams to calls.
 -define(MAX_BATCHES, 64).
@@ -93,7 +93,7 @@ start_link({casts, Peer}) -> gen_server:start_link(?MODULE, Peer, []).
 init(Peer) ->
     process_flag(trap_exit, true),
     process_flag(sensitive, true),
-    {ok, #state{peer = Peer, next_warning = barrel_quic_route:deadline(0)}, ?IDLE_TIMEOUT}.
+    {ok, #state{peer = Peer}, ?IDLE_TIMEOUT}.
 
 -spec handle_call(term(), gen_server:from(), #state{}) -> {noreply, #state{}, timeout()}.
 handle_call({add, {Name, _} = Cast}, {Pid, _} = From, #state{senders = Senders, refused = Refused} = State) ->
@@ -131,8 +131,12 @@ handle_info({'EXIT', Batch, Reason}, #state{batches = Batches, senders = Senders
     continue(end_batch(Pid, Sender, Outcomes, State#state{batches = Rest}));
 handle_info({timeout, Timer, Pid}, State) -> continue(give_up(Pid, Timer, State));
 handle_info({'DOWN', Monitor, process, Pid, _}, State) -> continue(give_up(Pid, Monitor, State));
+handle_info(log_failures, State) -> continue(log_failures(State));
 handle_info(timeout, State) -> {stop, normal, State};
 handle_info(_Other, State) -> continue(State).
+
+-spec terminate(term(), #state{}) -> #state{}.
+terminate(_Reason, State) -> log_failures(State).
 
 -spec format_status(Status) -> Status when Status :: #{state => term(), message => term(), reason => term(),
                                                        log => [sys:system_event()]}.
@@ -144,7 +148,7 @@ continue(#state{senders = Senders} = State) ->
     {noreply, State, case map_size(Senders) of 0 -> ?IDLE_TIMEOUT; _ -> infinity end}.
 
 is_full(Queue) ->
-    length(Queue) >= ?MAX_QUEUED
+    length(Queue) >= ?MAX_CASTS
         orelse lists:sum([byte_size(Name) + byte_size(Body) || {Name, Body} <- Queue]) >= ?MAX_QUEUED_BYTES.
 
 new_waiter({Pid, _} = From, Wants) ->
@@ -207,20 +211,23 @@ note_refusal({Name, Outcome}, #state{refused = Refused} = State) ->
             State#state{refused = maps:remove(Name, Refused)}
     end.
 
+%% The first failure is logged at once, and later ones are summed up after each interval.
 warn([], State) ->
     State;
-warn([{error, {Kind, Sentence}} | _] = Errors, #state{unlogged = Unlogged, next_warning = Due} = State) ->
-    Count = Unlogged + length(Errors),
-    case barrel_quic_route:time_left(Due) of
-        0 ->
-            %% The sentence of `not_data' can quote the arguments, at an offset that the peer has chosen.
-            Why = case Kind of not_data -> barrel_quic_rpc_error:format(Kind); _ -> Sentence end,
-            Text = io_lib:format("casts have failed after they returned ok (~b since the last warning). The latest: "
-                                 "~s, ~ts", [Count, Kind, Why]),
-            barrel_quic_log:warning(unicode:characters_to_binary(Text)),
-            State#state{unlogged = 0, next_warning = barrel_quic_route:deadline(?WARNING_INTERVAL)};
-        _ ->
-            State#state{unlogged = Count}
-    end.
+warn([{error, Latest} | _] = Errors, #state{unlogged = none} = State) ->
+    log_failures(State#state{unlogged = {length(Errors), Latest}});
+warn([{error, Latest} | _] = Errors, #state{unlogged = {Count, _}} = State) ->
+    State#state{unlogged = {Count + length(Errors), Latest}}.
+
+log_failures(#state{unlogged = {Count, {Kind, Sentence} = Latest}} = State) when Count > 0 ->
+    %% The sentence of `not_data' can quote the arguments, at an offset that the peer has chosen.
+    Why = case Kind of not_data -> barrel_quic_rpc_error:format(Kind); _ -> Sentence end,
+    Text = io_lib:format("casts have failed after they returned ok (~b since the last warning). The latest: ~s, ~ts",
+                         [Count, Kind, Why]),
+    barrel_quic_log:warning(unicode:characters_to_binary(Text)),
+    erlang:send_after(?WARNING_INTERVAL, self(), log_failures),
+    State#state{unlogged = {0, Latest}};
+log_failures(State) ->
+    State#state{unlogged = none}.
 
 lost(Count, Error) -> lists:duplicate(Count, {<<>>, Error}).

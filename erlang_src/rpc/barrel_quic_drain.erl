@@ -10,11 +10,11 @@
 
 -type readiness() :: booting | serving | draining.
 
-%% How many milliseconds an orderly stop waits for calls and streams.
+%% How many milliseconds an orderly stop waits for calls, streams and its own queued casts.
 -define(STOP_TIME, 5000).
-%% How long it waits for sends and casts, whose senders were told `ok'.
+%% How long it waits for the handlers of sends and casts, whose senders were told `ok'.
 -define(STOP_TIME_FOR_MESSAGES, 15000).
-%% How long links then get to deliver what is left. Casts that applications made as they stopped get half of that.
+%% How long links then get to deliver what is left. Casts that are still queued get half of that.
 -define(CLOSE_TIME, 10000).
 %% How often to look whether the work or the boot has ended, in milliseconds.
 -define(POLL_INTERVAL, 20).
@@ -26,8 +26,12 @@ readiness() -> persistent_term:get(?MODULE, serving).
 -spec drain(timeout()) -> ok | timeout | barrel_quic:error().
 drain(Timeout) ->
     case barrel_quic_guests:start_draining() of
-        ok -> await_work(all, barrel_quic_route:deadline(Timeout));
-        Error -> Error
+        ok ->
+            Outcome = await_work(barrel_quic_route:deadline(Timeout)),
+            barrel_quic_guest_table:remove({drainer, self()}),
+            Outcome;
+        Error ->
+            Error
     end.
 
 %% The kernel calls its `shutdown_func' before it stops any application, so the servers that the handlers use are still
@@ -67,10 +71,11 @@ has_exposed() ->
     resume(),
     check_boot().
 
-%% Ends a drain, unless the VM is stopping.
+%% Ends a drain, unless a process is still waiting for it or the VM is stopping.
 -spec resume() -> ok.
 resume() ->
-    case readiness() =:= draining andalso not barrel_quic_guest_table:has(stop_began) of
+    case readiness() =:= draining andalso not barrel_quic_guest_table:has(stop_began)
+         andalso not lists:any(fun({Pid, _}) -> is_process_alive(Pid) end, barrel_quic_guest_table:all(drainer)) of
         true -> set_readiness(booting), check_boot();
         false -> ok
     end.
@@ -109,13 +114,15 @@ set_native(Readiness) ->
 await_stop() ->
     Start = barrel_quic_route:deadline(0),
     barrel_quic_guest_table:put(stop_began, true),
-    _ = await_work(all, Start + ?STOP_TIME),
-    warn_if_late(await_work(messages, Start + ?STOP_TIME_FOR_MESSAGES), processes_with_work()).
+    _ = await_work(Start + ?STOP_TIME),
+    warn_if_late(await_idle(key_processes(), messages, Start + ?STOP_TIME_FOR_MESSAGES), key_processes()).
 
 close_links(Start) ->
     warn_if_late(await_idle(cast_queues(), messages, Start + ?CLOSE_TIME div 2), cast_queues()),
     Links = [Id || {Id, _} <- barrel_quic_guest_table:all(port)],
-    lists:foreach(fun({_Key, Pid}) -> exit(Pid, shutdown) end, barrel_quic_guest_table:all(process)),
+    Pids = [Pid || {_Key, Pid} <- barrel_quic_guest_table:all(process)],
+    lists:foreach(fun(Pid) -> exit(Pid, shutdown) end, Pids),
+    _ = await(fun(Pid) -> not is_process_alive(Pid) end, Pids, Start + ?CLOSE_TIME),
     _ = await(fun(Id) -> barrel_quic_nif:guest_link(Id) =:= undefined end, Links, Start + ?CLOSE_TIME),
     ok.
 
@@ -127,9 +134,9 @@ warn_if_late(timeout, Pids) ->
                               "unfinished. To wait longer, call barrel_quic_rpc:drain/1 first">>).
 
 %% Casts come last, because a handler may queue some before it ends.
-await_work(Which, Deadline) ->
-    case await_idle(processes_with_work(), Which, Deadline) of
-        ok -> await_idle(cast_queues(), Which, Deadline);
+await_work(Deadline) ->
+    case await_idle(key_processes(), all, Deadline) of
+        ok -> await_idle(cast_queues(), all, Deadline);
         timeout -> timeout
     end.
 
@@ -140,8 +147,7 @@ await_idle(Pids, Which, Deadline) ->
 
 cast_queues() -> [Pid || {{casts, _}, Pid} <- barrel_quic_guest_table:all(process)].
 
-processes_with_work() ->
-    [Pid || {Key, Pid} <- barrel_quic_guest_table:all(process), is_binary(Key) orelse element(1, Key) =:= casts].
+key_processes() -> [Pid || {<<_/binary>>, Pid} <- barrel_quic_guest_table:all(process)].
 
 count_work(Pid, Which) ->
     try gen_server:call(Pid, {count_work, Which}, 1000)

@@ -136,9 +136,8 @@ handle({incoming, Handler, Report}, #st{incoming = Incoming, streams = Streams} 
     with_incoming(barrel_quic_guest_incoming:handle_report(Handler, Report, Incoming, Streams), State);
 handle({cast, {Port, _} = Id, Request}, #st{links = Links} = State) when is_map_key(Port, Links) ->
     handle_event(Id, {request, Request}, State);
-handle({cast, OnEndedLink, _Request}, State) ->
-    barrel_quic_guest_port:command(OnEndedLink, {answer, unavailable, <<>>}),
-    State;
+handle({cast, OnEndedLink, Request}, #st{incoming = Incoming} = State) ->
+    State#st{incoming = barrel_quic_guest_incoming:handle_late_cast(OnEndedLink, Request, Incoming)};
 handle({grace_over, Id}, #st{incoming = Incoming, streams = Streams} = State) ->
     case barrel_quic_guest_streams:grace_over(Id, Streams) of
         {ended, Next} -> with_incoming(barrel_quic_guest_incoming:linger(Id, Incoming, Next), State);
@@ -190,10 +189,11 @@ with_incoming({Incoming, Streams}, State) -> State#st{incoming = Incoming, strea
 
 remove_link(Port, Reason, Detail,
             #st{links = Links, outgoing = Outgoing, incoming = Incoming, streams = Streams} = State) ->
+    Guest = barrel_quic_guest_links:guest(Port, Links),
     Rest = barrel_quic_guest_links:remove(Port, Reason, Detail, Links),
     Lost = {lost, Reason, Detail},
     Waiting = barrel_quic_guest_outgoing:fail(Port, Lost, Outgoing),
-    with_incoming(barrel_quic_guest_incoming:link_closed(Port, Lost, Incoming, Streams),
+    with_incoming(barrel_quic_guest_incoming:link_closed(Port, Guest, Lost, Incoming, Streams),
                   State#st{links = Rest, outgoing = Waiting}).
 
 close_retired([Oldest | Rest], State) when length(Rest) >= ?MAX_RETIRED ->

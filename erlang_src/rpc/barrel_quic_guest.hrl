@@ -19,8 +19,10 @@
 %% not count its calls.
 -define(STATEMENTS, <<"$statements">>).
 
-%% The name to which a batch of casts is sent, and the largest size of a batch. No application can expose the name.
+%% The name to which a batch of casts is sent, and the most casts and bytes in a batch. No application can expose
+%% the name.
 -define(CASTS, <<"$casts">>).
+-define(MAX_CASTS, 128).
 -define(MAX_BATCH, (128 bsl 10)).
 
 %% A name that the application has exposed, with its handler and options. `takes_args' is true for the handler of a

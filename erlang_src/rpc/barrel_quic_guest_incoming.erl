@@ -4,8 +4,8 @@
 %% limits. Only after that is a large body read, and a handler started. The handler's process decodes the body.
 -module(barrel_quic_guest_incoming).
 
--export([handle_event/5, handle_report/4, handle_exit/4, stream_closed/2, linger/3, review/4, link_closed/4]).
--export([count/3, is_using/2]).
+-export([handle_event/5, handle_report/4, handle_exit/4, stream_closed/2, linger/3, review/4, link_closed/5]).
+-export([handle_late_cast/3, count/3, is_using/2]).
 
 -export_type([jobs/0]).
 
@@ -27,7 +27,9 @@
               phase = authorizing :: authorizing | reading | running | accepted,
               lane = none :: {<<_:64>>, integer()} | none,
               %% When the grace period of the job's stream ended. From then on the job counts against no limit.
-              lingers_since = none :: integer() | none}).
+              lingers_since = none :: integer() | none,
+              %% Once the link has ended, the guest's rights at that moment. The rest of a batch is judged by them.
+              last_rights = none :: barrel_quic:guest() | none}).
 
 %% The key of a job is its process, or its request's ID while the job has no process.
 -type jobs() :: #{pid() | id() => #job{}}.
@@ -54,6 +56,22 @@ handle_event(Id, {End, _Status}, _Guest, Jobs, Streams) when End =:= broken; End
 handle_event(_Id, _Event, _Guest, Jobs, Streams) ->
     {Jobs, Streams}.
 
+%% The casts that have arrived are still handled after their link has ended, as accepted sends are. Their sender will
+%% not repeat them, so a drain does not refuse them.
+-spec handle_late_cast(id(), #request{}, jobs()) -> jobs().
+handle_late_cast({_Port, {cast, Batch, _}} = Id, #request{name = Name} = Request, Jobs) ->
+    case Jobs of
+        #{Batch := #job{last_rights = #{} = Guest}} ->
+            case barrel_quic_exposed:find(handler, Name, Guest) of
+                {ok, Exposed} ->
+                    authorize(#job{id = Id, request = Request, exposed = Exposed, caller = caller(Guest)}, Jobs);
+                error ->
+                    refuse(Id, no_such_name, Jobs)
+            end;
+        #{} ->
+            Jobs
+    end.
+
 %% A booting VM answers `unavailable', because it may expose the name soon. Members, and hosts that this VM has dialled,
 %% get `no_such_name', because a cluster's node or a device may never expose anything.
 refusal(draining, _Guest) -> unavailable;
@@ -61,6 +79,8 @@ refusal(booting, #{direction := incoming, member := false}) -> unavailable;
 refusal(_Readiness, _Guest) -> no_such_name.
 
 %% The caller cannot cancel a running batch of casts, because the batch holds the byte budget for its running cast.
+outlives_caller(#job{id = {_, {cast, _, _}}}) ->
+    true;
 outlives_caller(#job{phase = Phase, exposed = #exposed{name = Name}}) ->
     Phase =:= accepted orelse (Phase =:= running andalso Name =:= ?CASTS).
 
@@ -142,7 +162,7 @@ count(Which, Asker, Jobs) ->
     length(select(fun(Job) -> is_counted(Which, Job) end, maps:without(Own, Jobs))).
 
 is_counted(all, #job{phase = Phase, exposed = #exposed{roles = Roles}}) -> Phase =/= reading orelse Roles =/= any;
-is_counted(messages, #job{request = #request{kind = Kind}}) -> Kind =:= send;
+is_counted(messages, #job{request = #request{kind = Kind}, lane = Lane}) -> Kind =:= send orelse Lane =/= none;
 is_counted(unanswered, #job{phase = Phase}) -> Phase =/= accepted.
 
 body_length(#job{request = #request{body = <<Body/binary>>}}) -> byte_size(Body);
@@ -171,13 +191,16 @@ forbid({_, #job{id = Id, phase = accepted}} = Entry, {Jobs, Streams}) ->
 forbid({Key, #job{id = Id}}, {Jobs, Streams}) ->
     {refuse(Id, no_such_name, kill(Key, Jobs)), Streams}.
 
-%% The handlers of accepted sends and streams outlive their link, unless the guest has lost this node's trust.
--spec link_closed(port(), barrel_quic_rpc_error:lost(), jobs(), streams()) -> {jobs(), streams()}.
-link_closed(Port, {lost, Reason, _Detail} = Lost, Jobs, Streams) ->
+%% The handlers of sends, casts and streams outlive their link, unless the guest has lost this node's trust.
+-spec link_closed(port(), barrel_quic:guest(), barrel_quic_rpc_error:lost(), jobs(), streams()) -> {jobs(), streams()}.
+link_closed(Port, Guest, {lost, Reason, _Detail} = Lost, Jobs, Streams) ->
     IsDistrusted = lists:member(Reason, [not_admitted, revoked, expired, bad_certificate, role_not_allowed]),
     Ends = fun(#job{id = {Own, _}} = Job) -> Own =:= Port andalso (IsDistrusted orelse not outlives_caller(Job)) end,
     Ended = select(Ends, Jobs),
-    {lists:foldl(fun cancel/2, Jobs, Ended),
+    Keep = fun(_Key, #job{id = {Own, _}} = Job) when Own =:= Port -> Job#job{last_rights = Guest};
+              (_Key, Job) -> Job
+           end,
+    {maps:map(Keep, lists:foldl(fun cancel/2, Jobs, Ended)),
      barrel_quic_guest_streams:link_closed(Port, Lost, [Id || {_, #job{id = Id}} <- Ended], Streams)}.
 
 authorize(#job{exposed = #exposed{authorize = undefined}} = Job, Jobs) ->

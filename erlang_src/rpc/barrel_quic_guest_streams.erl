@@ -212,6 +212,8 @@ tell_owner(Id, #stream{active = Active, told = Told, input = Input, unread = Unr
             tell_owner(Id, tell(Id, {data, Bytes}, Stream#stream{unread = Rest}));
         {empty, _} when Input =:= open -> Stream;
         {empty, _} when Input =:= eof, Told =:= nothing -> tell_owner(Id, tell(Id, eof, Stream#stream{told = eof}));
+        %% After `eof', only a handler needs to know that the peer has left. The opener learns it if it sends.
+        {empty, _} when Input =:= eof, element(2, Id) rem 2 =:= 0 -> Stream;
         {empty, _} -> tell_failure(Id, Stream)
     end;
 tell_owner(_Id, Stream) ->

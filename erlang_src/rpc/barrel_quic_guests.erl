@@ -184,7 +184,8 @@ handle_call({expose, Type, Exposed}, _From, State) ->
     {reply, barrel_quic_open_hub:check(), State};
 handle_call({withdraw, Type, Name}, _From, State) ->
     {reply, barrel_quic_exposed:remove(Type, Name), State};
-handle_call(start_draining, _From, State) ->
+handle_call(start_draining, {Pid, _}, State) ->
+    barrel_quic_guest_table:put({drainer, Pid}, true),
     {reply, barrel_quic_drain:set_readiness(draining), State};
 handle_call(salt, _From, State) ->
     {reply, barrel_quic_guest_table:get(salt), State};

@@ -69,13 +69,13 @@ casts(KeyProcess, {Port, Handle}, Batch, Earlier) ->
 
 run_casts(Submit, LastName, Batch, Count) ->
     case barrel_quic_guest_wire:decode_cast(Batch, LastName) of
-        {Name, Body, Rest} ->
+        {Name, Body, Rest} when Count < ?MAX_CASTS ->
             case Submit(Name, Body) of
                 handled -> run_casts(Submit, Name, Rest, Count + 1);
                 Refusal -> barrel_quic_guest_wire:encode_casts_result(Count, Refusal)
             end;
         done -> barrel_quic_guest_wire:encode_casts_result(Count, none);
-        error -> barrel_quic_guest_wire:encode_casts_result(Count, bad_request)
+        _MalformedOrTooMany -> barrel_quic_guest_wire:encode_casts_result(Count, bad_request)
     end.
 
 await_cast() ->

@@ -43,7 +43,7 @@ disconnect(Peer, Timeout) ->
                            Other =:= Peer orelse barrel_quic_route:leads_to(Other, Links)],
             lists:foreach(fun({Key, Which}) -> barrel_quic_guest:disconnect(Key, Which) end, Links),
             case lists:member(dropped, Outcomes) of
-                true -> barrel_quic_error:new(timeout, "the links have ended, and some casts were not delivered", []);
+                true -> barrel_quic_error:new(timeout, "the links have ended before the peer confirmed all casts", []);
                 false -> ok
             end;
         Error ->

@@ -90,8 +90,8 @@ ping(Peer) ->
     end.
 
 ?DOC("Ends the guest links to a peer, as in `disconnect(Hub)`, and takes no right away. Queued casts get up to 5 s to "
-     "be delivered first; if any are dropped, the result is a `timeout` error. Calls in progress fail with `closed`, "
-     "and the next call dials again.").
+     "be handled first, and the result is a `timeout` error if that is not enough. Calls in progress fail with "
+     "`closed`, and the next call dials again.").
 -spec disconnect(peer()) -> ok | barrel_quic:error().
 disconnect(Peer) ->
     barrel_quic_request:disconnect(Peer, ?TIMEOUT).

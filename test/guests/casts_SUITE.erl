@@ -15,7 +15,8 @@ all() ->
      a_refusal_is_logged_and_the_next_cast_returns_it, a_batch_passes_the_same_checks_as_a_send,
      disconnect_delivers_casts_and_takes_no_right, disconnect_ends_only_the_link_that_it_names,
      disconnect_reports_the_casts_that_it_drops, a_peer_that_takes_no_casts_costs_few_processes,
-     a_call_waits_for_a_large_cast, a_batch_on_an_evicted_link_is_not_repeated].
+     a_call_waits_for_a_large_cast, casts_that_have_arrived_outlive_their_sender,
+     a_batch_on_an_evicted_link_is_not_repeated].
 
 noter(_Caller, Term) -> note(Term).
 
@@ -82,7 +83,10 @@ a_refusal_is_logged_and_the_next_cast_returns_it(_) ->
     fails(no_such_name, on(Device, barrel_quic_rpc, cast, [Peer, late, 3])),
     expose(Hub, late, fun noter/2),
     ok = on(Device, barrel_quic_rpc, cast, [Peer, late, 4]),
-    ?assertEqual([2, 4], notes(Hub)).
+    ?assertEqual([2, 4], notes(Hub)),
+    ok = on(Hub, barrel_quic_rpc, withdraw, [known]),
+    ok = on(Device, barrel_quic_rpc, cast, [Peer, known, 5]),
+    harness:contains("(1 since the last warning)", harness:warned(Device, "exposes no handler known")).
 
 %% The batches are made by hand, as another implementation might make them.
 a_batch_passes_the_same_checks_as_a_send(_) ->
@@ -106,7 +110,9 @@ a_batch_passes_the_same_checks_as_a_send(_) ->
                                  {bad_request, <<"$casts">>, <<>>}, {bad_request, <<"$statements">>, Data}]],
     ?assertEqual({0, bad_request}, Send(<<4, "open", 0, 9, 131>>)),
     ?assertEqual({0, no_such_name}, Send(<<0, 0, 3, 131, 97, 1>>)),
-    ?assertEqual(lists:duplicate(6, 1), notes(Hub)).
+    Many = lists:duplicate(129, {<<"open">>, term_to_binary(1)}),
+    ?assertEqual({128, bad_request}, Send(barrel_quic_guest_wire:encode_casts(Many))),
+    ?assertEqual(lists:duplicate(6 + 128, 1), notes(Hub)).
 
 disconnect_delivers_casts_and_takes_no_right(_) ->
     {_, Hub, Device, {Key, _} = Peer} = hub_and_device([note, wait, upload]),
@@ -160,6 +166,22 @@ a_peer_that_takes_no_casts_costs_few_processes(_) ->
     on(Device, persistent_term, put, [go, true]),
     ?assertEqual(lists:seq(1, 65), lists:sort(await_notes(Device, 65))).
 
+casts_that_have_arrived_outlive_their_sender(_) ->
+    {Cluster, Hub, Device, Peer} = hub_and_device([note]),
+    Gate = fun(_, N) when N < 3 -> register(list_to_atom([$a + N]), self()), guests:wait(), note(N);
+              (_, N) -> note(N)
+           end,
+    expose(Hub, note, Gate),
+    on(Device, fun() -> [ok = cast(Peer, note, N) || N <- lists:seq(1, 100)] end),
+    eventually(fun() -> on(Hub, erlang, send, [b, go]), ok end),
+    eventually(fun() -> on(Hub, fun() -> is_pid(whereis(c)) end) end),
+    ok = barrel_quic_cluster:restart_node(Cluster, Device),
+    guests:await_links(Hub, 0),
+    ?assertEqual(timeout, on(Hub, barrel_quic_rpc, drain, [0])),
+    on(Hub, erlang, send, [c, go]),
+    ?assertEqual(ok, on(Hub, barrel_quic_rpc, drain, [20000])),
+    ?assertEqual(lists:seq(1, 100), notes(Hub)).
+
 a_call_waits_for_a_large_cast(_) ->
     {_, Hub, Device, Peer} = hub_and_device([store, count]),
     expose(Hub, store, fun(_, _) -> timer:sleep(200), note(stored) end),
@@ -190,7 +212,7 @@ disconnect_reports_the_casts_that_it_drops(_) ->
         ok = cast(Peer, wait, 1),
         ok = cast(Peer, note, dropped),
         fails(timeout, "nothing was sent", barrel_quic_rpc:call(Peer, note, early, 50)),
-        fails(timeout, "some casts were not delivered", disconnect(Peer)),
+        fails(timeout, "before the peer confirmed all casts", disconnect(Peer)),
         ?assertEqual([], barrel_quic:guests())
     end),
     on(Hub, erlang, send, [gate, go]),

@@ -40,6 +40,10 @@ a_drain_refuses_new_work_and_waits_for_the_rest(_) ->
     fails(unavailable, on(Device, barrel_quic_rpc, send, [Peer, echo, 1])),
     fails(unavailable, on(Device, barrel_quic_stream, open, [Peer, feed])),
     fails(unavailable, "takes no guests for now", call(Late, Peer, echo, 1)),
+    Drainer = on(Hub, fun() -> pid_to_list(spawn(fun() -> barrel_quic_rpc:drain(infinity) end)) end),
+    eventually(fun() -> on(Hub, fun() -> barrel_quic_guest_table:has({drainer, list_to_pid(Drainer)}) end) end),
+    expose(Hub, echo, fun echo/2),
+    fails(unavailable, call(Late, Peer, echo, 1)),
     [begin
          ?assertEqual(timeout, on(Hub, barrel_quic_rpc, drain, [50])),
          on(Hub, erlang, send, [Name, go])
@@ -47,6 +51,7 @@ a_drain_refuses_new_work_and_waits_for_the_rest(_) ->
     ?assertEqual(ok, on(Hub, barrel_quic_rpc, drain, [20000])),
     ?assertEqual([{ok, ok}, {<<>>, eof}], lists:sort(await_notes(Device, 2))),
     guests:await_links(Device, 0),
+    eventually(fun() -> on(Hub, fun() -> not is_process_alive(list_to_pid(Drainer)) end) end),
     expose(Hub, echo, fun(_, _) -> barrel_quic_rpc:drain(20000) end),
     ?assertEqual({ok, ok}, call(Device, Peer, echo, 1)),
     fails(unavailable, call(Device, Peer, echo, 1)),

@@ -101,8 +101,11 @@ active_mode_gives_the_bytes_and_then_the_end(_) ->
              fails(busy, "active mode", recv(Stream, 0)),
              ok = send(Stream, "x"),
              case collect(Stream, fun() -> ok end, <<>>) of
-                 {Got, eof} when Outcome =:= ok -> ?assert(Got =:= Bytes), fails(closed, next(Stream));
-                 {_, Error} when Outcome =/= ok -> fails(failed, Error)
+                 {Got, eof} when Outcome =:= ok ->
+                     ?assert(Got =:= Bytes),
+                     eventually(fun() -> send(Stream, "x") =/= ok end);
+                 {_, Error} when Outcome =/= ok ->
+                     fails(failed, Error)
              end,
              ok = close(Stream),
              fails(closed, setopts(Stream, #{active => once}))
@@ -156,7 +159,9 @@ an_upload_is_whole_in_active_mode_after_its_sender_has_left(_) ->
     {_, Hub, Device, Peer} = hub_and_device([upload]),
     Upload = fun(_, Stream) ->
         eventually(fun() -> send(Stream, "x") =/= ok end),
-        note(collect(Stream, once(Stream), <<>>))
+        Whole = collect(Stream, once(Stream), <<>>),
+        fails(closed, element(2, collect(Stream, once(Stream), <<>>))),
+        note(Whole)
     end,
     expose(Hub, upload, Upload),
     Bytes = rand:bytes(100000),

@@ -36,6 +36,8 @@ struct Stream<A> {
     room: Option<Reservation>,
     /// True from when the owner opens the stream, or is told its head, until the owner releases it.
     is_owned: bool,
+    /// True for an outgoing request that has had its answer. Its FIN is not worth waiting for.
+    is_concluded: bool,
 }
 
 /// The work that streams have left for their link to do.
@@ -73,7 +75,16 @@ impl<A: Assembly> Stream<A> {
     fn new(handle: Handle, id: StreamId, max_result: Option<usize>) -> Box<Self> {
         let (input, is_owned) = (Input::new(max_result), is_outgoing(handle));
         let (incoming, output) = (Reassembly::new(id), Output::default());
-        Box::new(Self { handle, id, incoming, input, output, room: None, is_owned })
+        Box::new(Self {
+            handle,
+            id,
+            incoming,
+            input,
+            output,
+            room: None,
+            is_owned,
+            is_concluded: false,
+        })
     }
 
     fn obey(&mut self, queues: &mut Queues<A>, command: Command) -> Outcome {
@@ -87,6 +98,7 @@ impl<A: Assembly> Stream<A> {
                 }
             }
             Command::Answer | Command::Conclude => {
+                self.is_concluded = command == Command::Conclude;
                 if command == Command::Answer || self.output.backlog.is_empty() {
                     self.output.finish();
                 }
@@ -195,7 +207,8 @@ impl<A: Assembly> Streams<A> {
 
     /// Returns true if the peer has not yet acknowledged all of some stream that this side has finished.
     pub fn is_delivering(&self) -> bool {
-        self.table.values().any(|it| matches!(it.output.state, State::Finishing | State::Finished))
+        let mut streams = self.table.values().filter(|it| !it.is_concluded);
+        streams.any(|it| matches!(it.output.state, State::Finishing | State::Finished))
     }
 
     /// Returns how many bytes the peer may send, on all streams together, that will be read at once.

@@ -57,6 +57,20 @@ fn a_cancelled_result_stops_being_sent() {
     finish(world).into_iter().for_each(assert_holds_nothing);
 }
 
+/// The path fails just as the result arrives, so the FIN that ends the request is never acknowledged.
+#[test]
+fn a_closing_link_does_not_wait_for_the_end_of_an_answered_call() {
+    let scenario = lan().with(AT + millis(5)..AT + seconds(600), Kind::Outage([true, false]));
+    let call = Request { handler: millis(10), ..Request::call(AT, 1, 100) };
+    let (mut world, log) = start(&scenario, from_dialler([call]));
+    world.run_until(AT + millis(50));
+    assert_eq!(log.record((DIALLER, 0)).reply, Some(Reply::Result(100)));
+    let driver = &mut world.node(DIALLER).owner.driver;
+    driver.controller.as_mut().unwrap().close(&driver.port);
+    world.run_for(millis(10));
+    assert!(world.node(DIALLER).owner.driver.controller.is_none());
+}
+
 /// The first copies of the result are lost, so a close that did not wait for them would overtake the result.
 #[test]
 fn a_drained_link_says_so_only_after_its_answers_have_arrived() {
