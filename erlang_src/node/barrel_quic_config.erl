@@ -42,6 +42,8 @@ schema() ->
      {listen_port, {optional, undefined, {integer, 0, 65535}}, undefined},
      {listen_address, {optional, undefined, ip}, undefined},
      {max_guests, {integer, 0, 1 bsl 20}, 4096},
+     {guest_keep_alive, {optional, undefined, {integer, 1000, ?MAX_MILLISECONDS}}, undefined},
+     {guest_idle_timeout, {optional, undefined, {integer, 2000, ?MAX_MILLISECONDS}}, undefined},
      {accept_only, boolean, false},
      {nodes, {list, node_address}, []},
      {discovery, {one_of, [none, lan]}, none},
@@ -300,6 +302,10 @@ check_combination(#{discovery := <<"lan">>, listen_address := Ip})
     bad_option("discovery is over IPv4, and listen_address is not", []);
 check_combination(#{transport := <<"udp">>, proxy := #{}}) ->
     bad_option("proxy carries only TCP, and transport is udp; leave one out", []);
+check_combination(#{guest_keep_alive := KeepAlive, guest_idle_timeout := Timeout})
+  when is_integer(KeepAlive), is_integer(Timeout), Timeout < KeepAlive + 4000, Timeout < 2 * KeepAlive ->
+    bad_option("guest_idle_timeout is ~b, which leaves a keep-alive no time to arrive; with a guest_keep_alive of ~b, "
+               "set it to at least ~b, or leave it out", [Timeout, KeepAlive, KeepAlive + min(KeepAlive, 4000)]);
 check_combination(Options) ->
     Options.
 

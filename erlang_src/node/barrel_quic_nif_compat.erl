@@ -36,13 +36,19 @@ since(Version, Call) ->
     end.
 
 %% Returns an error for options that the library would ignore, or has not kept. The libraries of earlier releases link
-%% only over UDP, and read no bundle.
+%% only over UDP, read no bundle, and have fixed keep-alives.
 -spec check_options(barrel_quic_config:options()) -> ok | barrel_quic_nif:error().
 check_options(#{transport := Transport, proxy := Proxy, auth_bundle_file := Bundle} = Options) ->
-    case (Transport =:= <<"tcp">> orelse Proxy =/= nil orelse Bundle =/= nil) andalso interface() < 3 of
-        true -> barrel_quic_error:new(earlier_release, "transport tcp, proxy and auth_bundle_file need this release's "
-                                                       "library; start a new VM", []);
-        false -> barrel_quic_config_kept:check(Options)
+    HasTiming = lists:any(fun(Key) -> maps:get(Key, Options, nil) =/= nil end, [guest_keep_alive, guest_idle_timeout]),
+    case interface() < 3 of
+        true when Transport =:= <<"tcp">>; Proxy =/= nil; Bundle =/= nil ->
+            barrel_quic_error:new(earlier_release, "transport tcp, proxy and auth_bundle_file need this release's "
+                                                   "library; start a new VM", []);
+        true when HasTiming ->
+            barrel_quic_error:new(earlier_release, "guest_keep_alive and guest_idle_timeout need this release's "
+                                                   "library; start a new VM", []);
+        _ ->
+            barrel_quic_config_kept:check(Options)
     end.
 
 %% Binds the first free UDP port from `First' to `Last' for distribution, and returns its address. `LeaveTcp' is true

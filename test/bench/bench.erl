@@ -1,4 +1,4 @@
-%% The benchmark: `make bench BENCH="loopback lan paths lossy redundancy wan mesh links scrape bundle guests"'.
+%% The benchmark: `make bench BENCH="loopback lan paths lossy redundancy wan mesh links scrape bundle guests devices"'.
 %% docs/performance.md has the method.
 -module(bench).
 
@@ -43,6 +43,8 @@ scenario(paths, Folder) ->
     bench_paths:run(Folder);
 scenario(guests, Folder) ->
     bench_guests:run(Folder);
+scenario(devices, Folder) ->
+    bench_devices:run(Folder);
 scenario(bundle, Folder) ->
     bench_bundle:run(Folder);
 scenario(Scale, Folder) when Scale =:= mesh; Scale =:= links; Scale =:= scrape ->

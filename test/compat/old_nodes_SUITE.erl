@@ -22,7 +22,8 @@ groups() ->
      {'0.2.0', [], Shared ++ [each_shuts_a_node_out_at_the_other, a_guest_and_a_hub_serve_each_other,
                               members_serve_each_other, a_guest_that_loses_its_right_is_told_so,
                               a_lifeline_carries_no_frames, an_old_hub_gets_casts_as_sends_and_takes_no_args,
-                              an_old_guest_may_retry_at_a_draining_hub, the_command_calls_an_old_hub]}].
+                              an_old_guest_may_retry_at_a_draining_hub, the_command_calls_an_old_hub,
+                              an_idle_guest_link_stays_up]}].
 
 init_per_group(Group, Config) -> released:init_group(Group, Config).
 end_per_group(_Group, _Config) -> ok.
@@ -205,6 +206,19 @@ a_guest_and_a_hub_serve_each_other(Config) ->
          serve_each_other([{Guest, barrel_quic_cluster:peer(Cluster, Hub)}, {Hub, harness:key(Guest)}]),
          barrel_quic_cluster:stop(Cluster)
      end || {HubAge, GuestAge} <- [{old, new}, {new, old}]].
+
+%% Release 0.2.0 gives a link up after 30 s of silence, whatever the other end's options say.
+an_idle_guest_link_stays_up(Config) ->
+    Slow = #{options => #{guest_keep_alive => 300000}},
+    {Cluster, [OldHub, NewHub]} = harness:cluster([node_options(Config, old), Slow]),
+    [NewGuest, OldGuest] = [guest(Config, Cluster, new, Slow), guest(Config, Cluster, old, #{})],
+    [begin
+         ok = on(Hub, barrel_quic, grant, [harness:key(Guest), [echo]]),
+         {ok, _} = on(Guest, barrel_quic_rpc, ping, [barrel_quic_cluster:peer(Cluster, Hub)])
+     end || {Guest, Hub} <- [{NewGuest, OldHub}, {OldGuest, NewHub}]],
+    harness:warned(NewGuest, "upgrade the host"),
+    timer:sleep(35000),
+    [?assertMatch([_], on(Vm, barrel_quic, guests, [])) || Vm <- [OldHub, NewHub, OldGuest, NewGuest]].
 
 members_serve_each_other(Config) ->
     [begin

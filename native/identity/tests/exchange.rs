@@ -48,6 +48,7 @@ fn hello(node: &str, seed: u8) -> Hello {
         keys: vec![key(seed)],
         certificate: Vec::new(),
         lifeline_port: None,
+        timing: (node == "guest@guest").then(Default::default),
     }
 }
 
@@ -83,9 +84,14 @@ fn run_guest(dialled: Option<PublicKey>, input: &[Message]) -> (Vec<u8>, Result<
         Some(_) => (Node::new("a@host", DIALLER_SEED), DIALLER_CHALLENGE),
         None => (Node::new("b@host", ACCEPTOR_SEED), ACCEPTOR_CHALLENGE),
     };
-    let mut end =
-        GuestHandshake::new(node.trust.clone(), dialled.map(Dialled::Key), CHANNEL, challenge)
-            .unwrap();
+    let mut end = GuestHandshake::new(
+        node.trust.clone(),
+        dialled.map(Dialled::Key),
+        CHANNEL,
+        challenge,
+        Default::default(),
+    )
+    .unwrap();
     end.handle_input(&encode(input));
     let outcome = end.advance(&AllMembers).map(|admitted| admitted.is_some());
     (end.take_output(), outcome)

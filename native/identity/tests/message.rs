@@ -1,7 +1,9 @@
 //! Properties of the message codec.
 
 use barrel_quic_identity::admission::{Method, Offer, Profile};
-use barrel_quic_identity::handshake::message::{Challenge, Hello, MAX_BODY, Message};
+use barrel_quic_identity::handshake::message::{
+    Challenge, Hello, MAX_BODY, Message, TimingOptions,
+};
 use barrel_quic_identity::{NodeName, PublicKey, Reason};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -29,6 +31,10 @@ fn hello() -> impl Strategy<Value = Hello> {
                 profile: Profile { name: support::name(&name), hidden, dial_only },
                 keys: keys.into_iter().map(PublicKey).collect(),
                 lifeline_port: (capabilities & 1 != 0).then_some(highest),
+                timing: (capabilities & 2 != 0).then_some(TimingOptions {
+                    keep_alive: key.then_some(u32::from(lowest) + 1),
+                    idle_timeout: cookie.then_some(u32::MAX - u32::from(highest)),
+                }),
                 certificate,
             },
         )
@@ -68,7 +74,7 @@ proptest! {
     fn a_body_that_is_cut_or_padded_is_malformed(mut message in message()) {
         // A HELLO that is cut just before an extension is a whole one.
         if let Message::Hello(hello) = &mut message {
-            hello.lifeline_port = None;
+            (hello.lifeline_port, hello.timing) = (None, None);
         }
         let bytes = message.encode();
         let padded = [&bytes[3..], &[0]].concat();

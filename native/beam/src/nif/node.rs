@@ -268,6 +268,7 @@ fn encode_notice<'a>(env: Env<'a>, notice: &Notice) -> Term<'a> {
         Notice::ExpiredHost(text)
         | Notice::FaultyFile(text)
         | Notice::MissingFeature(text)
+        | Notice::ShortenedTiming(text)
         | Notice::OverTcp(text) => (Name("warning"), text).encode(env),
     }
 }

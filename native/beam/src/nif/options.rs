@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use barrel_quic_identity::admission::{Mode, Policy};
 use barrel_quic_identity::ca::Authority;
+use barrel_quic_identity::handshake::message::TimingOptions;
 use barrel_quic_identity::store::LineSource;
 use barrel_quic_identity::{Home, KeyFolder, Pattern, Result, Trust};
 use barrel_quic_transport::{
@@ -61,6 +62,8 @@ pub struct Options<'a> {
     max_window: u32,
     redundancy: String,
     max_guests: usize,
+    guest_keep_alive: Option<u32>,
+    guest_idle_timeout: Option<u32>,
     portable_io: bool,
     lifeline: bool,
     transport: String,
@@ -137,6 +140,10 @@ impl Options<'_> {
             transports,
             guests: GuestSettings {
                 max_guests: self.max_guests,
+                timing: TimingOptions {
+                    keep_alive: self.guest_keep_alive,
+                    idle_timeout: self.guest_idle_timeout,
+                },
                 roles: EXPOSED_ROLES.clone(),
                 readiness: READINESS.clone(),
                 budget: GUEST_BUDGET.clone(),

@@ -6,7 +6,9 @@
 use std::sync::Arc;
 
 use super::exchange::{Exchange, Rules, Step, Verified};
-use super::message::{Challenge, FALLBACK, Hello, Message, REASSEMBLY, STATEMENTS, VERSIONS};
+use super::message::{
+    Challenge, FALLBACK, Hello, Message, REASSEMBLY, STATEMENTS, TimingOptions, VERSIONS,
+};
 use super::proof::Channel;
 use super::stream::AuthStream;
 use crate::admission::{Dialled, Guest, Method, Offer, Profile, Rights, Surroundings};
@@ -27,6 +29,7 @@ pub struct AdmittedGuest {
     rights: Rights,
     digest: [u8; 32],
     takes_statements: bool,
+    timing_options: (TimingOptions, Option<TimingOptions>),
 }
 
 impl AdmittedGuest {
@@ -43,6 +46,11 @@ impl AdmittedGuest {
     /// True if the peer exchanges the CA's statements on this link, which release 0.2.0 does not.
     pub fn takes_statements(&self) -> bool {
         self.takes_statements
+    }
+
+    /// This node's options for keep-alives, and the peer's unless the peer runs release 0.2.0.
+    pub fn timing_options(&self) -> (TimingOptions, Option<TimingOptions>) {
+        self.timing_options
     }
 
     /// Returns the certificates that have replaced those which the two ends showed in the handshake.
@@ -91,8 +99,9 @@ impl GuestHandshake {
         dialled: Option<Dialled>,
         channel: Channel,
         challenge: Challenge,
+        timing: TimingOptions,
     ) -> Result<Self, Refusal> {
-        let rules = GuestRules::new(&trust)?;
+        let rules = GuestRules::new(&trust, timing)?;
         let mut stream = AuthStream::default();
         let exchange = match dialled {
             Some(_) => Exchange::dial(channel, challenge, rules.hello.clone(), &mut stream),
@@ -151,7 +160,7 @@ impl GuestHandshake {
     ) -> Result<AdmittedGuest, Refusal> {
         let rights = self.trust.admit_guest(verified.peer(), self.dialled.as_ref(), None, node)?;
         self.stream.send(&Message::Ok);
-        let Hello { keys, certificate, .. } = self.rules.hello.clone();
+        let Hello { keys, certificate, timing, .. } = self.rules.hello.clone();
         Ok(AdmittedGuest {
             digest: verified.binding().digest(),
             guest: verified.into_peer(),
@@ -159,6 +168,7 @@ impl GuestHandshake {
             dialled: self.dialled.clone(),
             rights,
             takes_statements: self.stream.peer_capabilities & STATEMENTS != 0,
+            timing_options: (timing.unwrap_or_default(), self.rules.peer_timing),
         })
     }
 }
@@ -169,10 +179,11 @@ struct GuestRules {
     keyring: Arc<Keyring>,
     /// This end's HELLO, which is the same for every peer.
     hello: Hello,
+    peer_timing: Option<TimingOptions>,
 }
 
 impl GuestRules {
-    fn new(trust: &Trust) -> Result<Self, Refusal> {
+    fn new(trust: &Trust, timing: TimingOptions) -> Result<Self, Refusal> {
         let keyring = trust.keyring().map_err(|error| error.refuse(Reason::NoCommonMethod))?;
         let name = NodeName::parse(NO_NAME).expect("it is a node name");
         let keys = keyring.public_keys();
@@ -184,15 +195,18 @@ impl GuestRules {
             certificate: trust.authority().map_or(Vec::new(), |known| known.credentials(&keys)),
             keys,
             lifeline_port: None,
+            timing: Some(timing),
         };
-        Ok(Self { keyring, hello })
+        Ok(Self { keyring, hello, peer_timing: None })
     }
 }
 
 impl Rules for GuestRules {
     type Peer = Guest;
 
-    fn note_hello(&mut self, _: &Hello) {}
+    fn note_hello(&mut self, hello: &Hello) {
+        self.peer_timing = hello.timing;
+    }
 
     /// A guest link makes no use of the name and flags in HELLO, so any values are accepted.
     fn check_profile(&self, _: &Hello) -> Result<(), Refusal> {

@@ -25,6 +25,8 @@ pub const FALLBACK: u64 = 4;
 pub const STATEMENTS: u64 = 8;
 /// The type of the HELLO extension that carries [`Hello::lifeline_port`].
 const LIFELINE_PORT: u16 = 1;
+/// The type of the HELLO extension that carries [`Hello::timing`].
+const TIMING: u16 = 2;
 
 /// HELLO, the first message from each side, in which the sender says who it is and what it
 /// supports.
@@ -47,6 +49,26 @@ pub struct Hello {
     /// The TCP port on which an acceptor takes lifelines. 0 means the same number as the UDP port
     /// that was dialled.
     pub lifeline_port: Option<u16>,
+    /// The sender's options for the keep-alives of a guest link. Release 0.2.0 sends none.
+    pub timing: Option<TimingOptions>,
+}
+
+/// The options `guest_keep_alive` and `guest_idle_timeout` of one end of a guest link, in milliseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TimingOptions {
+    /// The interval between keep-alives on an idle link, if the option is set.
+    pub keep_alive: Option<u32>,
+    /// How long the link outlives a silent peer, if the option is set.
+    pub idle_timeout: Option<u32>,
+}
+
+impl TimingOptions {
+    /// An option that is not set is sent as 0. Further bytes are ignored, so that later releases can add more.
+    fn decode(value: &[u8]) -> Option<Self> {
+        let mut value = Reader(value);
+        let mut option = || value.array().map(u32::from_be_bytes).map(|ms| (ms > 0).then_some(ms));
+        Some(Self { keep_alive: option()?, idle_timeout: option()? })
+    }
 }
 
 /// CHALLENGE, whose contents the peer must sign to prove its keys.
@@ -163,6 +185,10 @@ impl Hello {
         if let Some(port) = self.lifeline_port {
             [LIFELINE_PORT, 2, port].into_iter().for_each(|field| body.put_u16(field));
         }
+        if let Some(TimingOptions { keep_alive, idle_timeout }) = self.timing {
+            [TIMING, 8].into_iter().for_each(|field| body.put_u16(field));
+            [keep_alive, idle_timeout].into_iter().for_each(|ms| body.put_u32(ms.unwrap_or(0)));
+        }
         body
     }
 
@@ -176,10 +202,14 @@ impl Hello {
             let certificate = body.long()?.to_vec();
             // The rest of the body is extensions, each with a type, a length and a value. Unknown
             // extensions are skipped, so that later releases can add more.
-            let mut lifeline_port = None;
+            let (mut lifeline_port, mut timing) = (None, None);
             while body.end().is_none() {
-                if let (LIFELINE_PORT, &[high, low]) = (body.u16()?, body.long()?) {
-                    lifeline_port = Some(u16::from_be_bytes([high, low]));
+                match (body.u16()?, body.long()?) {
+                    (LIFELINE_PORT, &[high, low]) => {
+                        lifeline_port = Some(u16::from_be_bytes([high, low]))
+                    }
+                    (TIMING, value) => timing = TimingOptions::decode(value),
+                    _ => {}
                 }
             }
             let offer = Offer { key: methods & 1 != 0, cookie: methods & 2 != 0 };
@@ -188,7 +218,16 @@ impl Hello {
             }
             Some(name.map(|name| {
                 let profile = Profile { name, hidden: flags & 1 != 0, dial_only: flags & 2 != 0 };
-                Self { versions, capabilities, offer, profile, keys, certificate, lifeline_port }
+                Self {
+                    versions,
+                    capabilities,
+                    offer,
+                    profile,
+                    keys,
+                    certificate,
+                    lifeline_port,
+                    timing,
+                }
             }))
         };
         fields()

@@ -443,7 +443,10 @@ impl<S: PacketSocket> Connecting<S> {
         let (trust, challenge) =
             (self.carrier.trust.clone(), Challenge { nonce: random(), time: clock::now() });
         let guest = |trust, dialled| {
-            Ok(Exchange::Guest(GuestHandshake::new(trust, dialled, channel, challenge)?.into()))
+            let timing = self.carrier.guests.settings.timing;
+            Ok(Exchange::Guest(
+                GuestHandshake::new(trust, dialled, channel, challenge, timing)?.into(),
+            ))
         };
         match (self.purpose.clone(), self.own.clone()) {
             (Purpose::Guest(host), _) => guest(trust, Some(host)),

@@ -19,6 +19,7 @@ use crate::net::real::Socket;
 use crate::net::socket::{Memory, PacketSocket, canonical};
 use crate::net::{sys, waker::Waker};
 use crate::peers::carrier::{Carrier, Transports};
+use crate::peers::guest_timing::Timing;
 use crate::peers::{fallback_notice::GUEST_PEER, guests::GuestEntry, history::Record};
 use crate::quic::router::Registration;
 
@@ -134,7 +135,8 @@ impl Task {
                 self.report_tcp(GUEST_PEER);
                 let Carrier { lifeline, transports, .. } = *self.connecting.carrier;
                 let port = (lifeline && transports == Transports::Auto).then_some(0);
-                let lifeline = self.start_lifeline(port, When::OnDemand);
+                let max_unused = Timing::of(&entry.admitted).idle_timeout;
+                let lifeline = self.start_lifeline(port, When::OnDemand(max_unused));
                 let registration = self.accepted.map(|accepted| accepted.registration);
                 let Connecting { carrier, connection, .. } = self.connecting;
                 let link = GuestLink::new(

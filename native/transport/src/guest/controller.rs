@@ -159,6 +159,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     fn run(&mut self, host: &H, work: impl FnOnce(&mut Self, Instant) -> Result<(), Refusal>) {
         let start = host.now();
         if !self.has_ended {
+            self.link.catch_up(start, host.boot_time());
             let outcome = match self.link.entry().mailbox.refusal() {
                 Some(reason) => Err(reason.into()),
                 None => work(self, start),
@@ -180,7 +181,8 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     }
 
     fn next_timeout(&mut self, now: Instant) -> Instant {
-        self.clog_check_due().into_iter().fold(self.link.core.next_timeout(now), Instant::min)
+        let due = self.link.next_timeout(now, !self.streams.is_empty());
+        self.clog_check_due().into_iter().fold(due, Instant::min)
     }
 
     fn clog_check_due(&self) -> Option<Instant> {
@@ -220,6 +222,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     /// owner has been given everything that arrived before the end (see the test
     /// `data_outlives_the_close_of_its_connection`).
     fn handle_input(&mut self, host: &H) -> Result<(), Refusal> {
+        self.link.silence.handle_input(&mut self.link.core);
         let (quic, mut quota) = (&mut *self.link.core.connection, Quota::default());
         self.streams.accept(quic);
         while let Some(event) = quic.poll() {
@@ -261,15 +264,18 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
 
     fn flush(&mut self, now: Instant) -> Result<(), Refusal> {
         self.link.check_acknowledgements()?;
-        let Self { link: GuestLink { carrier, core, .. }, streams, .. } = self;
+        let Self { link: GuestLink { carrier, core, silence, .. }, streams, .. } = self;
         let [for_receiving, for_sending] = &mut self.windows;
         streams.poll_resets(&mut core.connection);
         core.measure_path(now, &carrier.tuning);
         let expected = streams.expected();
         windows::fit_receiving(for_receiving, core, &mut streams.queues.window, expected);
         windows::fit_sending(for_sending, core, streams.is_empty());
-        streams.feed_small(&mut core.connection)?;
-        streams.watch_for_clog(now, core.is_stalled());
+        // A request that is held back here can be made again on a new link.
+        if !silence.is_in_doubt() {
+            streams.feed_small(&mut core.connection)?;
+        }
+        streams.watch_for_clog(now, core.is_stalled() || silence.is_in_doubt());
         let write_size = if core.path.is_short {
             4 * core.connection.gso_capacity().max(16 << 10)
         } else {

@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 use barrel_quic_identity::{Party, Reason, Refusal};
 use quinn_proto::ConnectionStats;
 
-use crate::lifeline::Lifeline;
+use super::silence::Silence;
+use crate::lifeline::{KeepAliveMode, Lifeline};
 use crate::link::{Arrival, Descriptor, Health, LinkCore};
 use crate::net::real::Socket;
 use crate::net::socket::{Memory, PacketSocket, canonical};
 use crate::net::waker::Waker;
 use crate::peers::guest_budget::{Pool, Reservation};
+use crate::peers::guest_timing::Timing;
 use crate::peers::{carrier::Carrier, fallback_notice::GUEST_PEER, guests::GuestEntry};
 use crate::quic::{connection::Connection, router::Registration};
 
-/// A guest link ends when its peer has been silent for this long. Dist links leave that to `net_ticktime`.
-const MAX_SILENCE: Duration = Duration::from_secs(30);
 /// A guest link ends when this many packets are unacknowledged. quinn keeps about 128 bytes for each, and neither TCP
 /// nor a congestion window limits the packets that a peer can draw from us by sending packets of its own.
 const MAX_OUTSTANDING: u64 = 1 << 16;
@@ -26,6 +26,7 @@ pub struct GuestLink<S: PacketSocket = Socket> {
     pub(super) carrier: Arc<Carrier>,
     entry: Arc<GuestEntry>,
     pub(crate) core: LinkCore<S>,
+    pub(super) silence: Silence,
 }
 
 impl GuestLink {
@@ -52,7 +53,10 @@ impl<S: PacketSocket> GuestLink<S> {
         if core.connection.may_fall_back() {
             core.liveness.expect_late_lifeline();
         }
-        Self { carrier, entry, core }
+        core.connection.is_metered = true;
+        core.lifeline.set_keep_alive(KeepAliveMode::Guest);
+        let silence = Silence::new(Timing::of(&entry.admitted), &mut core, now);
+        Self { carrier, entry, core, silence }
     }
 
     /// Returns the guest's entry, which has its keys and its rights.
@@ -121,11 +125,23 @@ impl<S: PacketSocket> GuestLink<S> {
         }
     }
 
+    /// Notes what has happened since the last callback: a suspend, a long silence, or a new link from the same key.
+    pub(super) fn catch_up(&mut self, now: Instant, boot_time: Duration) {
+        self.silence.read_clocks(now, boot_time);
+        if self.entry.take_successor() {
+            self.core.liveness.handle_successor();
+        }
+    }
+
+    /// When [`Self::handle_timeout`] is next due. A link with open streams must notice a lost peer sooner.
+    pub(super) fn next_timeout(&mut self, now: Instant, has_streams: bool) -> Instant {
+        self.core.liveness.set_busy(now, has_streams);
+        self.core.next_timeout(now).min(self.silence.next_timeout(&self.core, now))
+    }
+
     /// Runs the timers that are due. Fails if the peer is gone or has been silent for too long.
     pub(super) fn handle_timeout(&mut self, now: Instant) -> Result<(), Refusal> {
-        if now >= self.core.liveness.last_received() + MAX_SILENCE {
-            return Err(Reason::Unreachable.because("the peer has fallen silent"));
-        }
+        self.silence.handle_timeout(&mut self.core, now)?;
         let record = |refusal| self.entry.record(refusal);
         match self.core.handle_timeout(now, &self.carrier, GUEST_PEER, record) {
             Health::PeerGone => Err(Reason::ConnectionRefused.because("the peer is gone")),

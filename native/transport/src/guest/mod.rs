@@ -11,6 +11,7 @@ mod input;
 mod interface;
 mod link;
 mod output;
+mod silence;
 mod streams;
 mod windows;
 

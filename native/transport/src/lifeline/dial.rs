@@ -27,16 +27,15 @@ const MAX_BACKOFF: Duration = Duration::from_secs(30);
 const STABLE_AFTER: Duration = Duration::from_millis(250);
 /// The limit on the delay between retries of a lifeline that is opened on demand. Its link is stalled meanwhile.
 const MAX_BACKOFF_ON_DEMAND: Duration = Duration::from_secs(1);
-/// A lifeline that was opened on demand is closed once nothing has arrived on it for this long.
-const MAX_UNUSED: Duration = Duration::from_secs(30);
 
 /// When a link has its lifeline.
 #[derive(Clone, Copy, PartialEq)]
 pub enum When {
     /// For as long as the link exists, as a dist link has.
     Always,
-    /// Only while the link has frames to send. A guest link costs no TCP connection while UDP works.
-    OnDemand,
+    /// Only while the link has frames to send. A guest link costs no TCP connection while UDP works. The
+    /// lifeline is closed once nothing has arrived on it for the given time.
+    OnDemand(Duration),
 }
 
 /// What a dialler needs to open the lifeline of one link.
@@ -65,7 +64,9 @@ impl Dialler {
         let _ = timeout(HEAD_START, link_state.wait_for(|link_state| link_state.is_up)).await;
         let (max_backoff, max_silence, demand) = match self.when {
             When::Always => (MAX_BACKOFF, Duration::MAX, None),
-            When::OnDemand => (MAX_BACKOFF_ON_DEMAND, MAX_UNUSED, self.reporter.tunnel.as_ref()),
+            When::OnDemand(max_unused) => {
+                (MAX_BACKOFF_ON_DEMAND, max_unused, self.reporter.tunnel.as_ref())
+            }
         };
         let mut backoff = MIN_BACKOFF;
         for serial in 1.. {

@@ -38,6 +38,8 @@ pub enum KeepAliveMode {
     /// The link is closing. Keep-alives are sent every second and time out quickly, so that the
     /// link waits for a paused process, whose kernel still answers, but not for a dead host.
     Closing,
+    /// The link is a guest link, whose own keep-alives use the lifeline whenever that matters. TCP adds next to none.
+    Guest,
 }
 
 impl KeepAliveMode {
@@ -48,6 +50,7 @@ impl KeepAliveMode {
             Self::Idle => (Duration::from_secs(15), 8),
             Self::Stalled => (Duration::from_secs(1), 120),
             Self::Closing => (Duration::from_secs(1), 4),
+            Self::Guest => (Duration::from_secs(7200), 8),
         }
     }
 }

@@ -268,6 +268,7 @@ impl<S: PacketSocket> LinkCore<S> {
     /// When [`Self::handle_timeout`] and a flush are next due.
     pub fn next_timeout(&mut self, now: Instant) -> Instant {
         let quic = self.connection.poll_timeout();
+        self.stall.is_idle = self.liveness.is_idle();
         let stall =
             self.stall.watch(now, quic, self.stop == Stop::Waiting, self.connection.min_rtt());
         let (ack, fallback) = (self.batching.ack_due(), self.connection.fallback_timeout());

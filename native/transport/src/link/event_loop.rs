@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Assembly;
+use crate::net::sys;
 
 /// A callback stops reading input after this long, so that it does not block a scheduler.
 pub const TIMESLICE: Duration = Duration::from_micros(800);
@@ -23,6 +24,10 @@ pub trait EventLoop {
     type Assembly: Assembly;
     /// Returns the current time.
     fn now(&self) -> Instant;
+    /// Returns the time on a clock that goes on while the host is suspended, which that of [`Self::now`] does not.
+    fn boot_time(&self) -> Duration {
+        sys::boot_time()
+    }
     /// Sets the link's only timer, replacing any earlier one. The loop must call the link's
     /// `on_timeout` after `delay`, and never sooner.
     fn set_timer(&self, delay: Duration);

@@ -42,6 +42,11 @@ const KEEP_ALIVE_HURRIED: Duration = Duration::from_millis(400);
 /// A closing link ends after this long, even if the peer keeps sending.
 const MAX_LINGER: Duration = Duration::from_secs(60);
 
+/// While the acceptor of a guest link waits for a dialler that may have moved, it probes at this interval.
+const SLOW_PROBE_INTERVAL: Duration = Duration::from_secs(3);
+/// If a guest link becomes busy this soon after a packet, that packet is taken to have brought the request.
+const SAME_MOMENT: Duration = Duration::from_millis(100);
+
 /// What a link must do when its liveness timer fires.
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
@@ -66,6 +71,10 @@ pub struct Liveness {
     has_successor: bool,
     closing: Option<Closing>,
     hurry: Option<Hurry>,
+    /// The keep-alive interval of a guest link while it is not busy. A dist link has none.
+    idle_keep_alive: Option<Duration>,
+    /// Since when a guest link has had open streams.
+    busy_since: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -115,6 +124,8 @@ impl Liveness {
             has_successor: false,
             closing: None,
             hurry: None,
+            idle_keep_alive: None,
+            busy_since: None,
         }
     }
 
@@ -166,6 +177,20 @@ impl Liveness {
     /// needs that time, after its keep-alive has gone unanswered.
     pub fn expect_late_lifeline(&mut self) {
         self.peer_keep_alive = KEEP_ALIVE_WITH_LIFELINE;
+    }
+
+    /// Makes this a guest link, which sends frequent keep-alives only while it is busy.
+    pub fn set_idle_keep_alive(&mut self, interval: Duration) {
+        self.idle_keep_alive = Some(interval);
+    }
+
+    /// Whether this is a guest link with nothing to do.
+    pub fn is_idle(&self) -> bool {
+        self.idle_keep_alive.is_some() && self.busy_since.is_none()
+    }
+
+    pub fn set_busy(&mut self, now: Instant, is_busy: bool) {
+        self.busy_since = is_busy.then(|| self.busy_since.unwrap_or(now));
     }
 
     pub fn last_received(&self) -> Instant {
@@ -225,6 +250,7 @@ impl Liveness {
     }
 
     fn probe(&mut self, now: Instant) -> Option<Verdict> {
+        let peer_keep_alive = self.expected_keep_alive();
         let suspicion = self.suspicion.as_mut().filter(|suspicion| suspicion.next_probe <= now)?;
         let Suspicion { rtt, lifeline_closed, port_closed, .. } = *suspicion;
         // A NAT may have given the dialler a new address and reset its lifeline. Our probes then go
@@ -232,7 +258,7 @@ impl Liveness {
         // the new one.
         let may_have_moved = self.side == Side::Acceptor
             && !(lifeline_closed || self.has_successor)
-            && now < self.last_received + self.peer_keep_alive + MIN_GRACE + rtt;
+            && now < self.last_received + peer_keep_alive + MIN_GRACE + rtt;
         if suspicion.unanswered >= suspicion.enough && !may_have_moved {
             return Some(Verdict::Gone);
         }
@@ -242,9 +268,22 @@ impl Liveness {
         // hint and shortens the grace period.
         let is_first = suspicion.unanswered == 0 && lifeline_closed;
         let interval = if is_first { MIN_SHORT_GRACE.max(rtt * 3) } else { grace } / PROBES;
-        suspicion.next_probe = now + interval;
+        let is_long_wait =
+            suspicion.unanswered >= suspicion.enough && peer_keep_alive > self.peer_keep_alive;
+        suspicion.next_probe = now + if is_long_wait { SLOW_PROBE_INTERVAL } else { interval };
         suspicion.unanswered += 1;
         Some(Verdict::Probe)
+    }
+
+    /// The longest time until a live dialler's next keep-alive. The dialler of a guest link sends frequent ones only
+    /// if it knows that the link is busy, which it does not if our request has never reached it.
+    fn expected_keep_alive(&self) -> Duration {
+        let is_peer_busy =
+            self.busy_since.is_some_and(|since| since <= self.last_received + SAME_MOMENT);
+        match self.idle_keep_alive {
+            Some(interval) if !is_peer_busy => interval.max(self.peer_keep_alive),
+            _ => self.peer_keep_alive,
+        }
     }
 
     fn suspect(&mut self, now: Instant, rtt: Duration) -> &mut Suspicion {
@@ -268,21 +307,31 @@ impl Liveness {
             None if self.has_lifeline() => KEEP_ALIVE_WITH_LIFELINE,
             None => KEEP_ALIVE,
         };
-        match self.side {
-            Side::Dialler => self.last_keep_alive + interval,
-            Side::Acceptor => self.last_received.max(self.last_keep_alive) + interval * 21 / 20,
+        let (start, percent) = match self.side {
+            Side::Dialler => (self.last_keep_alive, 100),
+            Side::Acceptor => (self.last_received.max(self.last_keep_alive), 105),
+        };
+        let after = |start: Instant, interval: Duration| start + interval * percent / 100;
+        match (self.idle_keep_alive, self.busy_since) {
+            (None, _) => after(start, interval),
+            (Some(idle), None) => after(start, idle),
+            (Some(idle), Some(since)) => after(start, idle).min(after(start.max(since), interval)),
         }
     }
 
     /// When a closing link stops waiting for its peer, or `None` if the link is not closing.
     fn linger_end(&self) -> Option<Instant> {
         let Closing { since, delivered } = *self.closing.as_ref()?;
+        // A guest link may have been silent for long before its close, and still be alive.
+        let is_guest = self.idle_keep_alive.is_some();
+        let silent_since =
+            if is_guest { since.max(self.last_received) } else { self.last_received };
         let end = match (self.has_lifeline(), delivered) {
             // There is no need to wait long: the kernel closes the lifeline, and the peer learns of
             // the link's end from that whenever it runs again.
             (true, true) => since.max(self.last_received) + LINGER_DELIVERED,
-            (true, false) => self.last_received + LINGER_PAUSED,
-            (false, _) => self.last_received + LINGER_UNKNOWN,
+            (true, false) => silent_since + LINGER_PAUSED,
+            (false, _) => silent_since + LINGER_UNKNOWN,
         };
         let hurried = self
             .hurry

@@ -12,6 +12,11 @@ use crate::quic::connection::Connection;
 /// The interval between probes while packets are unacknowledged. On a long path the interval is
 /// twice the minimum RTT if that is more, up to twice [`Stall::max_rtt`].
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(400);
+/// During a long outage, a guest link's probes slow down to this interval, because its bytes may be metered.
+const MAX_GUEST_INTERVAL: Duration = Duration::from_secs(3);
+/// An idle guest link waits this long before its first probe. A cellular radio needs time to wake for each
+/// keep-alive, and a stall would add kilobytes of path probes.
+const IDLE_PATIENCE: Duration = Duration::from_secs(1);
 /// The shorter probe interval that applies when a stalled link receives a packet with no
 /// acknowledgement in it, because the path may be working again.
 const RETRY: Duration = Duration::from_millis(20);
@@ -41,6 +46,9 @@ pub struct Stall {
     /// The number of ACK frames that had been received when the last probe was sent.
     acks: u64,
     recovering_until: Option<Instant>,
+    /// True on a guest link that has nothing to do. Such a link keeps what it knows of its path through a stall,
+    /// because a new search for the MTU costs more than hours of keep-alives.
+    pub is_idle: bool,
 }
 
 impl Stall {
@@ -54,6 +62,7 @@ impl Stall {
             probes: 0,
             acks: 0,
             recovering_until: None,
+            is_idle: false,
         }
     }
 
@@ -90,7 +99,11 @@ impl Stall {
         let acks = connection.stats().frame_rx.acks;
         self.probes = if acks == self.acks { self.probes.saturating_add(1) } else { 1 };
         (self.since, self.interval, self.acks) = (now, self.interval.max(MIN_PROBE_INTERVAL), acks);
-        if self.probes == PROBES_TO_FORGET {
+        if connection.is_metered {
+            let slower = MIN_PROBE_INTERVAL.saturating_mul(self.probes) / 6;
+            self.interval = self.interval.max(slower.min(MAX_GUEST_INTERVAL));
+        }
+        if self.probes == PROBES_TO_FORGET && !self.is_idle {
             connection.forget_path(now);
         }
     }
@@ -135,7 +148,7 @@ impl Stall {
         if probes > 1 {
             self.recovering_until = Some(now + STALE_ACKS);
         }
-        probes >= PROBES_TO_FORGET
+        probes >= PROBES_TO_FORGET && !self.is_idle
     }
 
     /// Whether a stall ended so recently that QUIC's RTT may include the length of the pause.
@@ -145,6 +158,8 @@ impl Stall {
     }
 
     fn due(&self) -> Option<Instant> {
-        self.timer.map(|_| self.since + self.interval)
+        let patience =
+            if self.is_idle && !self.is_stalled() { IDLE_PATIENCE } else { Duration::ZERO };
+        self.timer.map(|_| self.since + self.interval.max(patience))
     }
 }

@@ -40,6 +40,22 @@ pub fn host_name() -> Vec<u8> {
     name.into_iter().take_while(|&byte| byte != 0).collect()
 }
 
+/// Reads a clock that goes on while the host is suspended. On macOS, `CLOCK_MONOTONIC` is such a clock.
+pub fn boot_time() -> Duration {
+    #[cfg(target_os = "linux")]
+    const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
+    #[cfg(not(target_os = "linux"))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+    // SAFETY: zeroes are a valid `timespec`, and the call writes only to that. If it fails, the clock stands still,
+    // and no suspend is noticed.
+    let time = unsafe {
+        let mut time = std::mem::zeroed::<libc::timespec>();
+        libc::clock_gettime(CLOCK, &mut time);
+        time
+    };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
 /// The MTU of the route that a connected socket uses (`IP_MTU` or `IPV6_MTU`).
 #[cfg(target_os = "linux")]
 pub fn route_mtu(socket: &Socket, ipv6: bool) -> io::Result<u32> {

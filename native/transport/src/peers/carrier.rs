@@ -98,6 +98,8 @@ pub enum Notice {
     MissingFeature(String),
     /// A link uses TCP because UDP does not pass. The string is a warning for the operator.
     OverTcp(String),
+    /// A host allows a guest link less time than this node's options ask for. The string is a warning for the operator.
+    ShortenedTiming(String),
 }
 
 /// The state that the endpoint and all links of one node share.

@@ -86,6 +86,7 @@ impl Carrier {
         if entry.rights().has_expired {
             self.warn_of_expired_host(&entry);
         }
+        self.warn_of_shortened_timing(&entry);
         self.review_guest(&entry);
         self.metrics.lock().guest_handshakes += 1;
         Ok(entry)

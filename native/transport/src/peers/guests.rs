@@ -10,6 +10,7 @@ use barrel_quic_identity::admission::Rights;
 use barrel_quic_identity::ca::Sender;
 use barrel_quic_identity::ca::reconcile::Exchange;
 use barrel_quic_identity::handshake::AdmittedGuest;
+use barrel_quic_identity::handshake::message::TimingOptions;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{PublicKey, Reason, Refusal};
 use parking_lot::{Mutex, RwLock};
@@ -35,6 +36,8 @@ pub struct GuestSettings {
     /// The `max_guests` option: the maximum number of incoming guest links, not counting those from
     /// cluster members.
     pub max_guests: usize,
+    /// The options `guest_keep_alive` and `guest_idle_timeout`.
+    pub timing: TimingOptions,
     /// The roles to which at least one handler or stream is exposed.
     pub roles: Arc<RwLock<BTreeSet<String>>>,
     /// Whether the node takes new guests.
@@ -70,6 +73,7 @@ pub struct GuestEntry {
     pub(super) exchange: Mutex<Exchange>,
     rights: Mutex<Arc<Rights>>,
     has_changed: AtomicBool,
+    has_successor: AtomicBool,
 }
 
 impl GuestEntry {
@@ -117,6 +121,11 @@ impl GuestEntry {
         self.has_changed.load(SeqCst) && self.has_changed.swap(false, SeqCst)
     }
 
+    /// Returns true if the guest's key has dialled in again since the previous call.
+    pub(crate) fn take_successor(&self) -> bool {
+        self.has_successor.load(SeqCst) && self.has_successor.swap(false, SeqCst)
+    }
+
     pub(crate) fn record(&self, refusal: Refusal) -> Record {
         Record { is_guest: true, ..Record::new(self.side(), None, Some(self.address()), refusal) }
     }
@@ -153,6 +162,7 @@ pub struct GuestTable {
     pub settings: GuestSettings,
     /// Rate-limits the warning about a host's expired certificate, which every new link would otherwise log.
     pub(super) expiry_warnings: Mutex<LogLimit>,
+    pub(super) has_warned_of_timing: AtomicBool,
     /// The open guest links by ID, or `None` once the carrier has stopped.
     links: Mutex<Option<BTreeMap<LinkId, Arc<GuestEntry>>>>,
 }
@@ -160,7 +170,12 @@ pub struct GuestTable {
 impl GuestTable {
     pub fn new(settings: GuestSettings) -> Self {
         let expiry_warnings = Mutex::new(LogLimit::new(Instant::now()));
-        Self { settings, expiry_warnings, links: Mutex::new(Some(BTreeMap::new())) }
+        Self {
+            settings,
+            expiry_warnings,
+            has_warned_of_timing: false.into(),
+            links: Mutex::new(Some(BTreeMap::new())),
+        }
     }
 
     /// Adds a guest link to the table, or refuses it if a limit is reached. Returns the new entry,
@@ -188,8 +203,18 @@ impl GuestTable {
             exchange: Mutex::default(),
             rights: Mutex::new(rights.clone().into()),
             has_changed: false.into(),
+            has_successor: false.into(),
             admitted,
         });
+        // A device that has restarted leaves a dead link behind, whose requests still count against its key.
+        let is_incoming_from_key =
+            |it: &GuestEntry| it.side() == Side::Acceptor && it.key() == entry.key();
+        if is_incoming_from_key(&entry) {
+            for older in links.values().filter(|older| is_incoming_from_key(older)) {
+                older.has_successor.store(true, SeqCst);
+                older.mailbox.wake();
+            }
+        }
         links.insert(entry.id, entry.clone());
         Ok((entry, oldest))
     }

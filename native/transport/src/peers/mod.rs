@@ -8,6 +8,7 @@ pub mod endings;
 pub mod fallback_notice;
 pub(crate) mod guest_budget;
 mod guest_review;
+pub mod guest_timing;
 pub mod guests;
 pub mod history;
 pub mod log_limit;

@@ -16,7 +16,7 @@ pub const MAX_PAYLOAD: u16 = 65_000;
 /// raise throughput, and the peer would spend milliseconds parsing the padding of their MTU probe
 /// while the link is being set up.
 const MAX_PACKET: u16 = MAX_PAYLOAD / 4;
-/// The keep-alive interval of a link without a lifeline (RFC 9000 §10.1.2). Keep-alives hold a
+/// The keep-alive interval of a dist link or a busy guest link without a lifeline (RFC 9000 §10.1.2). Keep-alives hold a
 /// NAT's mapping open, and draw an ICMP error if the peer has been killed.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// The keep-alive interval of a link with a lifeline. The lifeline detects a killed peer, so

@@ -4,6 +4,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use barrel_quic_identity::handshake::message::TimingOptions;
 use fastrand::Rng;
 
 pub use super::path::Path;
@@ -34,6 +35,8 @@ pub struct Scenario {
     pub quotas: [Option<(Duration, Duration)>; 2],
     /// The `max_window` option of both ends.
     pub max_window: u32,
+    /// The options `guest_keep_alive` and `guest_idle_timeout` of each end.
+    pub timing: [TimingOptions; 2],
     /// True if both ends of a dist link receive as 0.2.0 does, and send as today's code does to 0.2.0.
     pub has_old_receivers: bool,
     /// The messages that each end of a dist link sends, each as a time and a size in bytes.
@@ -131,6 +134,7 @@ impl Scenario {
             has_old_receivers: false,
             quotas: [None; 2],
             max_window: 32 << 20,
+            timing: Default::default(),
             faults,
             messages,
         }

@@ -13,6 +13,9 @@ pub struct Scheduler {
     pub network: Shared,
     pub end: usize,
     timer: Cell<Option<Instant>>,
+    booted: Instant,
+    /// How long the host has been suspended in all. Its monotonic clock is behind the network's by this much.
+    suspended: Cell<Duration>,
 }
 
 pub enum Callback {
@@ -33,7 +36,14 @@ pub fn new_waker() -> Waker {
 
 impl Scheduler {
     pub fn new(network: &Shared, end: usize) -> Self {
-        Self { network: network.clone(), end, timer: Cell::default() }
+        let (booted, (timer, suspended)) = (network.borrow().now, Default::default());
+        Self { network: network.clone(), end, timer, booted, suspended }
+    }
+
+    /// Turns a pause of this length, which has just ended, into a suspend of the host.
+    pub fn suspend(&self, length: Duration) {
+        self.suspended.set(self.suspended.get() + length);
+        self.timer.set(self.timer.get().map(|due| due + length));
     }
 
     /// Returns true once both ends have the link, which is when the scenario's time starts.
@@ -82,7 +92,11 @@ impl<T> EventLoop for Port<T> {
     fn now(&self) -> Instant {
         let mut network = self.scheduler.network.borrow_mut();
         network.now += Duration::from_micros(1);
-        network.now
+        network.now - self.scheduler.suspended.get()
+    }
+
+    fn boot_time(&self) -> Duration {
+        self.scheduler.network.borrow().now - self.scheduler.booted
     }
 
     /// The delay is rounded up to whole milliseconds, as it is in ERTS.

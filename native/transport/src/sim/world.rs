@@ -206,7 +206,11 @@ impl<N: Node> End<N> {
             cluster_secret: None,
             lifeline: false,
             transports: if state.scenario.fallback { Transports::Auto } else { Transports::Udp },
-            guests: GuestSettings { max_guests: 1, ..Default::default() },
+            guests: GuestSettings {
+                max_guests: 2,
+                timing: state.scenario.timing[end],
+                ..Default::default()
+            },
             tuning,
         };
         let peer = (end == DIALLER).then_some(state.hosts[ACCEPTOR].address).into();

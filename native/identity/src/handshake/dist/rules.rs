@@ -96,6 +96,7 @@ impl DistRules {
             keys,
             certificate,
             lifeline_port: self.lifeline_port,
+            timing: None,
         }
     }
 }

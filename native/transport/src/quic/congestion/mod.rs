@@ -160,6 +160,8 @@ impl Controller for PathController {
         rtt: &RttEstimator,
     ) {
         self.check_clock(now);
+        let count = &self.signals.packets_acknowledged;
+        count.store(count.load(Relaxed) + 1, Relaxed);
         if bytes >= MIN_PAYLOAD.into() {
             let count = &self.signals.large_packets_acknowledged;
             count.store(count.load(Relaxed) + 1, Relaxed);

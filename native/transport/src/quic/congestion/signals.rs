@@ -34,6 +34,8 @@ pub struct Signals {
     /// The number of the latest packet that was sent, and the highest number that the peer has acknowledged.
     pub(super) latest_sent: AtomicU64,
     pub largest_acknowledged: AtomicU64,
+    /// How many ack-eliciting packets the peer has acknowledged.
+    pub packets_acknowledged: AtomicU64,
     /// How many packets of at least QUIC's minimum full size the peer has acknowledged.
     pub large_packets_acknowledged: AtomicU64,
     /// True if the peer tolerates any number of gaps in a stream. See [`super::gap_limit`].

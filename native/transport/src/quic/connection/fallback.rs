@@ -30,6 +30,8 @@ const PROBES_IN_ROUND: usize = 2;
 const ROUNDS: u8 = 2;
 /// After a fallback, the interval between path probes starts at the first value, and doubles up to the second.
 const RETURN_INTERVALS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(10)];
+/// On a metered connection, the interval goes on doubling after this many tries, up to this time.
+const METERED_RETURN: (u32, Duration) = (8, Duration::from_secs(4 * 3600));
 /// The dialler returns to UDP after this many echoes in a row, so that one lucky packet is not enough.
 const ECHOES: u8 = 3;
 /// An acceptor follows the dialler to the lifeline for at least this long, because the dialler's last packets over
@@ -96,7 +98,7 @@ impl<S: PacketSocket> Connection<S> {
                 self.begin_round(now, failed_rounds + 1);
             }
             Way::Doubting { .. } => {
-                fallback.way = fallen_back(RETURN_INTERVALS[0]);
+                (fallback.way, fallback.tries_of_udp) = (fallen_back(RETURN_INTERVALS[0]), 0);
                 let is_first = !std::mem::replace(&mut fallback.has_ever_fallen_back, true);
                 // The acceptor may have seen the new port and not validated it, and then sends only three times what
                 // it receives (RFC 9000 §8). QUIC drops these probes, but counts their bytes.
@@ -107,7 +109,10 @@ impl<S: PacketSocket> Connection<S> {
                 return is_first;
             }
             Way::FallenBack { interval, .. } => {
-                fallback.way = fallen_back((interval * 2).min(RETURN_INTERVALS[1]));
+                fallback.tries_of_udp += 1;
+                let is_slow = self.is_metered && fallback.tries_of_udp >= METERED_RETURN.0;
+                let max_interval = if is_slow { METERED_RETURN.1 } else { RETURN_INTERVALS[1] };
+                fallback.way = fallen_back((interval * 2).min(max_interval));
                 // A NAT may have kept a bad entry for the last port.
                 self.change_port();
                 self.send_path_probe();

@@ -39,6 +39,8 @@ pub struct Fallback {
     pub way: Way,
     pub last_ask: Option<Instant>,
     pub has_ever_fallen_back: bool,
+    /// How often the dialler has tried UDP again since it last fell back.
+    pub tries_of_udp: u32,
     /// How many full-sized packets had been acknowledged when the current round began.
     pub acknowledged_before: u64,
     /// The start of the latest 1-RTT packet that was sent. Path probes begin with it.
@@ -56,6 +58,7 @@ impl Fallback {
             tunnel,
             way: Way::Udp,
             acknowledged_before: 0,
+            tries_of_udp: 0,
             last_ask,
             has_ever_fallen_back,
             header,

@@ -74,6 +74,8 @@ pub struct Connection<S: PacketSocket> {
     /// Set if the connection may fall back from UDP to its lifeline.
     fallback: Option<Box<fallback_state::Fallback>>,
     denials: Denials,
+    /// True on a guest link, whose probes slow down over time because its bytes may cost money.
+    pub is_metered: bool,
     /// Makes a link leave the gaps in its streams to quinn, as 0.1.0 and 0.2.0 do.
     #[cfg(test)]
     pub leaves_gaps_to_quinn: bool,
@@ -103,6 +105,7 @@ impl<S: PacketSocket> Connection<S> {
             lost: None,
             fallback: None,
             denials: Denials::default(),
+            is_metered: false,
             #[cfg(test)]
             leaves_gaps_to_quinn: false,
         }
@@ -132,6 +135,11 @@ impl<S: PacketSocket> Connection<S> {
     /// How many packets quinn may be keeping a record of, because the peer has not acknowledged them.
     pub fn packets_outstanding(&self) -> u64 {
         self.signals.packets_outstanding()
+    }
+
+    /// How many ack-eliciting packets the peer has acknowledged. A count of ACK frames would include repeated ones.
+    pub fn packets_acknowledged(&self) -> u64 {
+        self.signals.packets_acknowledged.load(Relaxed)
     }
 
     /// How many full-sized packets the peer has acknowledged. While this number grows, the path works.

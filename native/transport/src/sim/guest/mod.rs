@@ -5,6 +5,7 @@ mod bad_paths;
 mod dials;
 mod driver;
 mod endings;
+mod liveness;
 mod log;
 mod node;
 mod owner;
