@@ -80,10 +80,15 @@ is_valid(Node, #target{valid = DistPort}) ->
     erlang:port_info(DistPort, id) =/= undefined andalso lists:member(Node, nodes(connected)).
 
 resolve_and_send(Peer, Request, Deadline) ->
+    resolve_and_send(Peer, Request, Deadline, 1).
+
+%% An older link may end without having sent the request, as after a suspend. The second try then dials a new link.
+resolve_and_send(Peer, Request, Deadline, Retries) ->
     case resolve(Peer, Deadline) of
         {ok, #target{key = Key, route = Route} = Target} ->
             case send(Target, Request, Deadline) of
                 no_link when Route =:= any -> send_to_unlinked(Key, Request, Deadline);
+                no_link when Retries > 0 -> resolve_and_send(Peer, Request, Deadline, Retries - 1);
                 no_link -> link_lost();
                 Outcome -> cache(Peer, Target), Outcome
             end;
