@@ -9,7 +9,10 @@
 -define(SETTLE, 5000).
 
 run(Folder) ->
-    idle(Folder).
+    Parts = bench:setting("LOADS", [idle, readings]),
+    lists:member(idle, Parts) andalso idle(Folder),
+    lists:member(readings, Parts)
+        andalso bench_casts:run(fun(Namespace, Options) -> start(Folder, Namespace, Options) end, fun bytes/1).
 
 %% Each link has its own two hosts, so that all links can be watched at the same time.
 idle(Folder) ->

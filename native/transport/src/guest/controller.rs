@@ -20,6 +20,9 @@ use crate::quic::errors;
 
 /// How long requests wait for a stream before the link looks for a clog. Four round trips are added.
 const CLOG_DELAY: Duration = Duration::from_secs(1);
+/// A link that has only open byte streams counts as idle once no bytes have moved for this long. A subscription that
+/// stays open all day then costs no more than an idle link.
+const QUIET_TIME: Duration = Duration::from_secs(10);
 
 /// A guest link, together with its streams and their flow control.
 pub struct GuestController<H: GuestHost, S: PacketSocket = Socket> {
@@ -35,6 +38,8 @@ pub struct GuestController<H: GuestHost, S: PacketSocket = Socket> {
     lost: Option<Refusal>,
     /// The reason that the peer is given if the link closes with everything delivered.
     close_reason: Reason,
+    /// When a stream last had bytes, or `None` if that was during the current callback.
+    last_bytes: Option<Instant>,
 }
 
 impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
@@ -52,6 +57,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
             has_ended: false,
             lost: None,
             close_reason: Reason::Closed,
+            last_bytes: None,
         }
     }
 
@@ -110,6 +116,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     ) {
         // The owner releases its streams after the end of the link too, and their room must be given back.
         let outcome = self.streams.obey(handle, command, fill);
+        self.last_bytes.take_if(|_| size > 0);
         let batching = &mut self.link.core.batching;
         let has_timer = batching.ack_due().is_some();
         // These two commands need no packet of their own, so they can travel with a delayed acknowledgement.
@@ -181,7 +188,9 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     }
 
     fn next_timeout(&mut self, now: Instant) -> Instant {
-        let due = self.link.next_timeout(now, !self.streams.is_empty());
+        let is_quiet = now >= *self.last_bytes.get_or_insert(now) + QUIET_TIME;
+        let is_idle = self.streams.is_empty() || (is_quiet && self.streams.are_all_waiting());
+        let due = self.link.next_timeout(now, !is_idle);
         self.clog_check_due().into_iter().fold(due, Instant::min)
     }
 
@@ -248,6 +257,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
     /// Reads the streams within the quota, tells the owner, and returns the number of bytes read.
     fn read_streams(&mut self, host: &H, mut quota: Quota) -> Result<usize, Refusal> {
         self.streams.read(&mut self.link.core.connection, &mut quota)?;
+        self.last_bytes.take_if(|_| quota.bytes_read > 0);
         if quota.is_spent() || self.lost.is_some() {
             self.link.core.waker.wake();
         }

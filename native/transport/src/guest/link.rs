@@ -133,9 +133,9 @@ impl<S: PacketSocket> GuestLink<S> {
         }
     }
 
-    /// When [`Self::handle_timeout`] is next due. A link with open streams must notice a lost peer sooner.
-    pub(super) fn next_timeout(&mut self, now: Instant, has_streams: bool) -> Instant {
-        self.core.liveness.set_busy(now, has_streams);
+    /// When [`Self::handle_timeout`] is next due. A busy link must notice a lost peer sooner.
+    pub(super) fn next_timeout(&mut self, now: Instant, is_busy: bool) -> Instant {
+        self.core.liveness.set_busy(now, is_busy);
         self.core.next_timeout(now).min(self.silence.next_timeout(&self.core, now))
     }
 

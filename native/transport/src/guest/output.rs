@@ -48,6 +48,10 @@ impl Output {
         self.credit = Some(self.backlog.len() + FIRST_CREDIT);
     }
 
+    pub fn is_flowing(&self) -> bool {
+        self.credit.is_some()
+    }
+
     pub fn add_credit(&mut self, bytes: u32) {
         self.credit = self.credit.map(|credit| credit.saturating_add(bytes as usize));
     }

@@ -205,6 +205,13 @@ impl<A: Assembly> Streams<A> {
             || small.iter().any(has_bytes)
     }
 
+    /// Returns true if every stream is an open byte stream with nothing to send.
+    pub fn are_all_waiting(&self) -> bool {
+        let is_waiting =
+            |it: &Stream<A>| it.is_owned && it.output.is_flowing() && it.output.backlog.is_empty();
+        self.waiting.is_empty() && self.table.values().all(|stream| is_waiting(stream))
+    }
+
     /// Returns true if the peer has not yet acknowledged all of some stream that this side has finished.
     pub fn is_delivering(&self) -> bool {
         let mut streams = self.table.values().filter(|it| !it.is_concluded);

@@ -73,7 +73,7 @@ pub struct Liveness {
     hurry: Option<Hurry>,
     /// The keep-alive interval of a guest link while it is not busy. A dist link has none.
     idle_keep_alive: Option<Duration>,
-    /// Since when a guest link has had open streams.
+    /// Since when a guest link has had requests in progress.
     busy_since: Option<Instant>,
 }
 

@@ -66,6 +66,20 @@ fn an_idle_link_is_cheap_even_on_a_long_path_or_one_with_a_small_mtu() {
 }
 
 #[test]
+fn a_stream_that_stays_open_and_quiet_costs_no_more_than_an_idle_link() {
+    let plan = StreamPlan { piece: 1, write_pause: DAY, ..StreamPlan::eager(2) };
+    let request = Request::new(seconds(1), RequestKind::Stream([plan; 2]), 0);
+    let (mut world, log) = start(&uplink(0, 0), from(DIALLER, request));
+    world.run_until(seconds(600));
+    let before = sent(&mut world, DIALLER).1 + sent(&mut world, ACCEPTOR).1;
+    world.run_for(DAY / 8);
+    let bill = (sent(&mut world, DIALLER).1 + sent(&mut world, ACCEPTOR).1 - before) * 8;
+    assert!(bill < 600_000, "{bill} bytes a day");
+    assert_eq!(log.record((DIALLER, 0)).reply, Some(Reply::Accepted));
+    assert_eq!(log.direction((DIALLER, 0), DIALLER).seen, None);
+}
+
+#[test]
 fn by_default_the_dialler_sends_often_enough_for_a_nat_mapping_of_30_seconds() {
     let (mut world, _) = start(&uplink(0, 0), Traffic::default());
     let (mut count, mut last) = (0, Duration::ZERO);
