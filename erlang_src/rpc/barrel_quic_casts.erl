@@ -188,7 +188,7 @@ start_batch(Pid, #state{peer = Peer, senders = Senders, batches = Batches} = Sta
         error:system_limit -> end_batch(Pid, Sender, lost(length(Queue), barrel_quic_rpc_error:no_process()), State)
     end.
 
-%% If casts are queued, a waiting sender waits for the newest of them, so the batch that has ended must not answer it.
+%% A waiting sender is answered only if its queue is empty. Otherwise it is waiting for a cast in a later batch.
 end_batch(Pid, #sender{queue = [], waiter = Waiter, flush = Flush}, Outcomes, #state{senders = Senders} = State) ->
     case Flush of none -> ok; _ -> gen_server:reply(Flush, ok) end,
     report(Waiter, Outcomes, State#state{senders = maps:remove(Pid, Senders)});

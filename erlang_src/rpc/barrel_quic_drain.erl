@@ -93,8 +93,8 @@ set_readiness(Readiness) ->
     persistent_term:put(?MODULE, Readiness),
     set_native(Readiness).
 
-%% An orderly stop drains here if something has replaced the hook. The native library is reset to `booting', because it
-%% outlives this server and `init:restart/0'.
+%% If an application has replaced our `shutdown_func', `before_stop/1' has not run, so the drain happens here. The
+%% native library is reset to `booting', because it outlives this server and `init:restart/0'.
 -spec terminate(Reason :: term()) -> ok.
 terminate(shutdown) ->
     set_readiness(draining),

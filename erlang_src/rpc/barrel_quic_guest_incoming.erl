@@ -17,6 +17,8 @@
 %% they may have been given in all. Those arguments are no longer in the byte budget.
 -define(MAX_LINGERING, 1024).
 -define(MAX_LINGERING_BYTES, (2 bsl 20)).
+%% For how many milliseconds casts may start after their link has ended. No revocation reaches them then.
+-define(LATE_CAST_TIME, 30000).
 
 %% A job is a request in progress. In the phase `accepted', it is a send or a stream that has been answered, and whose
 %% handler or stream lives on. `lane' is set once a send or a batch has started: its lane, and its place there.
@@ -28,8 +30,8 @@
               lane = none :: {<<_:64>>, integer()} | none,
               %% When the grace period of the job's stream ended. From then on the job counts against no limit.
               lingers_since = none :: integer() | none,
-              %% Once the link has ended, the guest's rights at that moment. The rest of a batch is judged by them.
-              last_rights = none :: barrel_quic:guest() | none}).
+              %% Once the link has ended, the guest's last rights, and until when the rest of a batch may use them.
+              last_rights = none :: {barrel_quic:guest(), barrel_quic_route:deadline()} | none}).
 
 %% The key of a job is its process, or its request's ID while the job has no process.
 -type jobs() :: #{pid() | id() => #job{}}.
@@ -59,18 +61,15 @@ handle_event(_Id, _Event, _Guest, Jobs, Streams) ->
 %% The casts that have arrived are still handled after their link has ended, as accepted sends are. Their sender will
 %% not repeat them, so a drain does not refuse them.
 -spec handle_late_cast(id(), #request{}, jobs()) -> jobs().
-handle_late_cast({_Port, {cast, Batch, _}} = Id, #request{name = Name} = Request, Jobs) ->
-    case Jobs of
-        #{Batch := #job{last_rights = #{} = Guest}} ->
-            case barrel_quic_exposed:find(handler, Name, Guest) of
-                {ok, Exposed} ->
-                    authorize(#job{id = Id, request = Request, exposed = Exposed, caller = caller(Guest)}, Jobs);
-                error ->
-                    refuse(Id, no_such_name, Jobs)
-            end;
-        #{} ->
-            Jobs
-    end.
+handle_late_cast({_Port, {cast, Batch, _}} = Id, #request{name = Name} = Request, Jobs) when is_map_key(Batch, Jobs) ->
+    #job{last_rights = {Guest, Deadline}} = map_get(Batch, Jobs),
+    Batch ! {cast, late},
+    case barrel_quic_route:time_left(Deadline) > 0 andalso barrel_quic_exposed:find(handler, Name, Guest) of
+        {ok, Exposed} -> authorize(#job{id = Id, request = Request, exposed = Exposed, caller = caller(Guest)}, Jobs);
+        _ -> refuse(Id, no_such_name, Jobs)
+    end;
+handle_late_cast(_OfKilledBatch, _Request, Jobs) ->
+    Jobs.
 
 %% A booting VM answers `unavailable', because it may expose the name soon. Members, and hosts that this VM has dialled,
 %% get `no_such_name', because a cluster's node or a device may never expose anything.
@@ -155,12 +154,18 @@ evict(Jobs, Streams) ->
     end.
 
 %% Counts the requests in progress: all of them, the sends and casts, or those that have not been answered. A process
-%% that drains does not wait for its own request. Nor does it wait for a built-in handler's body, which needs no right.
+%% that drains does not wait for its own request, or for those that are queued behind it.
 -spec count(all | messages | unanswered, Asker :: pid(), jobs()) -> non_neg_integer().
 count(Which, Asker, Jobs) ->
-    Own = case Jobs of #{Asker := #job{id = {_, {cast, Batch, _}}}} -> [Asker, Batch]; #{} -> [Asker] end,
-    length(select(fun(Job) -> is_counted(Which, Job) end, maps:without(Own, Jobs))).
+    Own = case Jobs of #{Asker := #job{id = {_, {cast, Batch, _}}}} -> Batch; #{} -> Asker end,
+    Behind = case Jobs of
+                 #{Own := #job{lane = {Lane, _}}} -> [Pid || {Pid, #job{lane = {Same, _}}} <- maps:to_list(Jobs),
+                                                             Same =:= Lane];
+                 #{} -> []
+             end,
+    length(select(fun(Job) -> is_counted(Which, Job) end, maps:without([Asker | Behind], Jobs))).
 
+%% A request to a built-in handler does not count while its body is being read, because any guest could stall one.
 is_counted(all, #job{phase = Phase, exposed = #exposed{roles = Roles}}) -> Phase =/= reading orelse Roles =/= any;
 is_counted(messages, #job{request = #request{kind = Kind}, lane = Lane}) -> Kind =:= send orelse Lane =/= none;
 is_counted(unanswered, #job{phase = Phase}) -> Phase =/= accepted.
@@ -197,7 +202,8 @@ link_closed(Port, Guest, {lost, Reason, _Detail} = Lost, Jobs, Streams) ->
     IsDistrusted = lists:member(Reason, [not_admitted, revoked, expired, bad_certificate, role_not_allowed]),
     Ends = fun(#job{id = {Own, _}} = Job) -> Own =:= Port andalso (IsDistrusted orelse not outlives_caller(Job)) end,
     Ended = select(Ends, Jobs),
-    Keep = fun(_Key, #job{id = {Own, _}} = Job) when Own =:= Port -> Job#job{last_rights = Guest};
+    LastRights = {Guest, barrel_quic_route:deadline(?LATE_CAST_TIME)},
+    Keep = fun(_Key, #job{id = {Own, _}} = Job) when Own =:= Port -> Job#job{last_rights = LastRights};
               (_Key, Job) -> Job
            end,
     {maps:map(Keep, lists:foldl(fun cancel/2, Jobs, Ended)),

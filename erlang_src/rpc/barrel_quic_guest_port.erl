@@ -91,8 +91,13 @@ command(Id, conclude) -> send(Id, 9, 0, []).
 %% Sets how many bytes of the budget a request holds until it ends. Any process may call this function.
 %% `{stream, Extra}' asks for the buffers of a byte stream, and for that many more bytes.
 -spec reserve(id(), Bytes | {stream, Bytes}) -> ok | no_room | closed when Bytes :: non_neg_integer().
+%% A cast uses the room of its batch. A small batch has none once its link has ended, and its casts are small enough to
+%% do without.
 reserve({Port, {cast, _Batch, Handle}}, Bytes) ->
-    reserve({Port, Handle}, ?MAX_BATCH + Bytes);
+    case reserve({Port, Handle}, ?MAX_BATCH + Bytes) of
+        closed when Bytes =< 17 * ?SMALL_BODY -> ok;
+        Outcome -> Outcome
+    end;
 reserve({Port, Handle} = Id, Room) ->
     Bytes = case Room of {stream, Extra} -> ?STREAM_BUFFERS + Extra; _ -> Room end,
     Request = <<Handle:64, Bytes:64>>,

@@ -15,6 +15,8 @@
 -define(TINY_BODY, 256).
 %% A send is not accepted, and so its sender waits, while more than this many earlier sends of that sender are queued.
 -define(MAX_QUEUED_SENDS, 16).
+%% How many milliseconds a cast whose link has ended waits after `overloaded'.
+-define(LATE_RETRY_DELAY, 50).
 %% At most this many failures are logged for each key in each period, so that one guest cannot flood the log.
 -define(LOG_BURST, 10).
 -define(LOG_PERIOD, 10000).
@@ -60,8 +62,7 @@ send(KeyProcess, Id, Exposed, Caller, Body, Earlier) ->
 casts(KeyProcess, {Port, Handle}, Batch, Earlier) ->
     lists:foreach(fun await_exit/1, Earlier),
     Submit = fun(Name, Body) ->
-        KeyProcess ! {cast, {Port, {cast, self(), Handle}}, #request{kind = send, name = Name, body = Body}},
-        await_cast()
+        submit(KeyProcess, {cast, {Port, {cast, self(), Handle}}, #request{kind = send, name = Name, body = Body}})
     end,
     report(KeyProcess, {result, run_casts(Submit, <<>>, Batch, 0)}),
     unlink(KeyProcess),
@@ -78,11 +79,20 @@ run_casts(Submit, LastName, Batch, Count) ->
         _MalformedOrTooMany -> barrel_quic_guest_wire:encode_casts_result(Count, bad_request)
     end.
 
-await_cast() ->
+%% The sender repeats a cast that meets a limit. Once the link has ended it cannot, so this process does.
+submit(KeyProcess, Cast) ->
+    KeyProcess ! Cast,
+    case await_cast(linked) of
+        {late, overloaded} -> timer:sleep(?LATE_RETRY_DELAY), submit(KeyProcess, Cast);
+        {_, Outcome} -> Outcome
+    end.
+
+await_cast(Link) ->
     receive
-        {cast, {answer, Refusal, _Body}} -> Refusal;
-        {cast, {release, _Status}} -> handled;
-        {cast, _AcceptOrFinish} -> await_cast()
+        {cast, late} -> await_cast(late);
+        {cast, {answer, Refusal, _Body}} -> {Link, Refusal};
+        {cast, {release, _Status}} -> {Link, handled};
+        {cast, _AcceptOrFinish} -> await_cast(Link)
     end.
 
 %% The handler starts only once the stream has been accepted, because until then a cancel kills this process.

@@ -131,8 +131,14 @@ send_to_unlinked(Key, Request, Deadline) ->
         [] ->
             case known_addresses(Key, Deadline) of
                 [] -> unreachable("that key has no link here, has not been dialled, and is not heard on the LAN", []);
-                Addresses -> send(#target{key = Key, route = {at, Addresses}}, Request, Deadline)
+                Addresses -> dial_and_send(Key, Addresses, Request, Deadline)
             end
+    end.
+
+dial_and_send(Key, Addresses, Request, Deadline) ->
+    case send(#target{key = Key, route = {at, Addresses}}, Request, Deadline) of
+        no_link -> link_lost();
+        Outcome -> Outcome
     end.
 
 %% Discovery runs only beside a carrier. If no carrier can start, the dial reports that, or there is no address.
@@ -235,7 +241,7 @@ meet(Node, Direction, Timeout) ->
             {ok, none};
         {ok, incoming, {ok, #{key := <<Key/binary>>} = Peer}} ->
             Address = barrel_quic_proxy:address_of(Peer),
-            digest(send(#target{key = Key, route = {at, [Address]}}, #request{kind = ping}, deadline(Timeout)));
+            digest(dial_and_send(Key, [Address], #request{kind = ping}, deadline(Timeout)));
         {ok, incoming, _} ->
             unreachable("the dist link has ended", []);
         {Error, _, _} ->
@@ -275,6 +281,6 @@ deadline(Timeout) -> erlang:monotonic_time(millisecond) + Timeout.
 time_left(infinity) -> infinity;
 time_left(Deadline) -> max(0, Deadline - erlang:monotonic_time(millisecond)).
 
-link_lost() -> unreachable("the link ended as it came up", []).
+link_lost() -> unreachable("the link ended as it came up, or took no request", []).
 
 unreachable(Format, Arguments) -> barrel_quic_error:new(unreachable, Format, Arguments).

@@ -75,8 +75,8 @@ send(Peer, Name, Args) ->
     end.
 
 ?DOC("Queues a message for a peer's handler, as in `cast(Hub, reading, 21.5)`, and returns without a round trip. The "
-     "casts of one process are handled in order, and each at most once. The caller waits up to 5 s for a link, and "
-     "for as long as its queue is full. A cast that fails after it has returned `ok` is logged.").
+     "casts of one process to one `Peer` are handled in order, each at most once. The caller waits up to 5 s for a "
+     "link, and while its queue is full. A cast that fails after it has returned `ok` is logged.").
 -spec cast(peer(), atom(), term()) -> ok | barrel_quic:error().
 cast(Peer, Name, Args) ->
     barrel_quic_request:cast(Peer, Name, Args, ?TIMEOUT).

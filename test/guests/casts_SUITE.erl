@@ -168,11 +168,13 @@ a_peer_that_takes_no_casts_costs_few_processes(_) ->
 
 casts_that_have_arrived_outlive_their_sender(_) ->
     {Cluster, Hub, Device, Peer} = hub_and_device([note]),
-    Gate = fun(_, N) when N < 3 -> register(list_to_atom([$a + N]), self()), guests:wait(), note(N);
-              (_, N) -> note(N)
+    Gate = fun(_, {N, _}) when N < 3 -> register(list_to_atom([$a + N]), self()), guests:wait(), note(N);
+              (_, {N, _}) -> note(N)
            end,
     expose(Hub, note, Gate),
-    on(Device, fun() -> [ok = cast(Peer, note, N) || N <- lists:seq(1, 100)] end),
+    %% Every twentieth cast is large enough to need room in the byte budget.
+    Size = fun(N) when N rem 20 =:= 0 -> 8000; (_) -> 0 end,
+    on(Device, fun() -> [ok = cast(Peer, note, {N, <<0:(Size(N))/unit:8>>}) || N <- lists:seq(1, 100)] end),
     eventually(fun() -> on(Hub, erlang, send, [b, go]), ok end),
     eventually(fun() -> on(Hub, fun() -> is_pid(whereis(c)) end) end),
     ok = barrel_quic_cluster:restart_node(Cluster, Device),

@@ -57,7 +57,13 @@ a_drain_refuses_new_work_and_waits_for_the_rest(_) ->
     fails(unavailable, call(Device, Peer, echo, 1)),
     expose(Hub, echo, fun(_, _) -> note(barrel_quic_rpc:drain(infinity)) end),
     ok = on(Device, barrel_quic_rpc, cast, [Peer, echo, 1]),
-    ?assertEqual([ok], await_notes(Hub, 1)).
+    ?assertEqual([ok], await_notes(Hub, 1)),
+    expose(Hub, echo, fun(_, 1) -> register(first, self()), guests:wait(), note(barrel_quic_rpc:drain(infinity));
+                         (_, 2) -> note(second)
+                      end),
+    on(Device, fun() -> [eventually(fun() -> ok = barrel_quic_rpc:send(Peer, echo, N) end) || N <- [1, 2]] end),
+    eventually(fun() -> on(Hub, erlang, send, [first, go]), ok end),
+    ?assertEqual([ok, ok, second], await_notes(Hub, 3)).
 
 a_booting_hub_is_unavailable_and_a_stranger_is_not_admitted(_) ->
     {Cluster, Ca, [Hub]} = test_ca:cluster(1),

@@ -68,6 +68,10 @@ pub fn serve(port: &mut Port, erts: &Erts, command: u32, request: &[u8]) -> Opti
         (Port::Guest(this), GUEST_RESERVE) => {
             guest::room(request).map(|(handle, bytes)| vec![this.reserve(handle, bytes).into()])
         }
+        (Port::EndedGuest(held), GUEST_RESERVE) => {
+            let (handle, bytes) = guest::room(request)?;
+            Some(vec![held.get_mut(&handle)?.resize(bytes).into()])
+        }
         _ => None,
     }
 }

@@ -9,7 +9,9 @@ mod to_json;
 
 use std::io::{self, Read, Write};
 use std::process::ExitCode;
-use std::time::Instant;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use barrel_quic_identity::{Home, Result};
 use eetf::Term;
@@ -60,9 +62,21 @@ fn make_call(home: Result<Home>, call: &Call) -> std::result::Result<Term, Failu
     loop {
         match request::call(dialler.next_link(deadline)?, &call.name, &arguments, deadline) {
             Err(failure) if failure.status == Status::Retry => dialler.note(failure),
-            outcome => return to_json::decode(&outcome?),
+            outcome => return decode_in_time(outcome?, deadline),
         }
     }
+}
+
+/// Decodes a result, and gives up soon after the deadline. A host can choose map keys that collide in eetf's hash, and
+/// so take time that grows with the square of their number.
+fn decode_in_time(result: Vec<u8>, deadline: Instant) -> std::result::Result<Term, Failure> {
+    const MIN_TIME: Duration = Duration::from_secs(2);
+    let (sender, receiver) = mpsc::channel();
+    thread::spawn(move || sender.send(to_json::decode(&result)));
+    let late = |_| Status::BadResult.because("too_large", "the result takes too long to decode");
+    receiver
+        .recv_timeout(deadline.saturating_duration_since(Instant::now()).max(MIN_TIME))
+        .map_err(late)?
 }
 
 fn read_json(call: &Call) -> std::result::Result<Vec<u8>, Failure> {

@@ -168,7 +168,7 @@ impl Attempt {
     }
 
     /// Returns a connection whose greeting has been accepted, and the deadline for the rest of the dial. TCP and the
-    /// greeting take a round trip each. For a guest link, the wait for an answer does not count once the answer has come.
+    /// greeting take a round trip each. For a guest link, each completed step extends the deadline by its time.
     async fn greet(
         &self,
         open: impl Future<Output = Result<TcpStream, Refusal>>,

@@ -249,7 +249,7 @@ impl<S: PacketSocket> Connecting<S> {
         if self.quiet_until.is_some() {
             return;
         }
-        // An earlier timer is the pacer's.
+        // A timer that fires within `INITIAL_RTT` of the start is for pacing, and not for a retransmission.
         let retransmits = now >= self.started + INITIAL_RTT
             && self.connection.poll_timeout().is_some_and(|due| due <= now);
         if retransmits && !is_measured && self.is_for_guest() {
@@ -401,9 +401,11 @@ impl<S: PacketSocket> Connecting<S> {
         self.connection.stats().frame_rx.acks > 0
     }
 
-    /// How much longer than its timeout the handshake may take. A peer that has never answered gets no overtime.
+    /// How much longer than its timeout the handshake may take. A peer that has never answered gets no overtime. Nor
+    /// does a dialler that has not finished TLS, because a spoofed source can acknowledge Initial packets blindly.
     fn overtime(&self) -> Duration {
-        if !(self.is_for_guest() && self.has_measured_path()) {
+        let is_proven = self.connection.side().is_client() || !self.connection.is_handshaking();
+        if !(self.is_for_guest() && self.has_measured_path() && is_proven) {
             return Duration::ZERO;
         }
         (self.connection.min_rtt() * OVERTIME_ROUND_TRIPS)

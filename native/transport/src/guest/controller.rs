@@ -119,7 +119,7 @@ impl<H: GuestHost, S: PacketSocket> GuestController<H, S> {
         self.last_bytes.take_if(|_| size > 0);
         let batching = &mut self.link.core.batching;
         let has_timer = batching.ack_due().is_some();
-        // These two commands need no packet of their own, so they can travel with a delayed acknowledgement.
+        // `Conclude` and `Consumed` need no packet of their own, so they can travel with a delayed acknowledgement.
         let can_wait = matches!(command, Command::Conclude | Command::Consumed(_));
         if batching.gather(if can_wait { 0 } else { size.max(1) }, || host.now()) {
             self.on_owner_idle(host);

@@ -38,8 +38,10 @@ pub struct Silence {
     suspended: Duration,
     /// The latest readings of the monotonic clock and of the boot clock.
     clocks: Option<(Instant, Duration)>,
-    /// When the latest packet that [`Self::handle_input`] has seen arrived, and the count of acknowledged packets by then.
+    /// The values of `last_received` and `packets_acknowledged` at the previous call of [`Self::handle_input`].
     seen: (Instant, u64),
+    /// The count of authentic frames when a packet last came with no new acknowledgement.
+    frames: u64,
     doubt: Doubt,
     redial_probes: u32,
     next_redial_probe: Instant,
@@ -54,6 +56,7 @@ impl Silence {
             suspended: Duration::ZERO,
             clocks: None,
             seen: (now, core.connection.packets_acknowledged()),
+            frames: 0,
             doubt: Doubt::None,
             redial_probes: 0,
             next_redial_probe: now,
@@ -87,7 +90,14 @@ impl Silence {
         }
         let acks = core.connection.packets_acknowledged();
         let has_new_ack = acks > self.seen.1;
-        (self.seen, self.redial_probes) = ((received, acks), 0);
+        self.seen = (received, acks);
+        if !has_new_ack {
+            let frames = core.connection.authentic_frames();
+            if std::mem::replace(&mut self.frames, frames) == frames {
+                return;
+            }
+        }
+        self.redial_probes = 0;
         let is_answer = match self.doubt {
             Doubt::None => has_new_ack || core.connection.poll_timeout().is_none(),
             Doubt::ProbeDue => false,
@@ -143,7 +153,7 @@ impl Silence {
         core.liveness.set_idle_keep_alive(self.keep_alive);
     }
 
-    /// Doubt begins when a keep-alive has used up a quarter of its time. The rest is for a request to get through.
+    /// Doubt begins a quarter of the way from a keep-alive's due time to the idle timeout, so a request has time to arrive.
     fn start_of_doubt(&self) -> Instant {
         self.answered + self.keep_alive + (self.timing.idle_timeout - self.keep_alive) / 4
     }

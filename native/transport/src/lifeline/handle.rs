@@ -38,7 +38,7 @@ pub enum KeepAliveMode {
     /// The link is closing. Keep-alives are sent every second and time out quickly, so that the
     /// link waits for a paused process, whose kernel still answers, but not for a dead host.
     Closing,
-    /// The link is a guest link, whose own keep-alives use the lifeline whenever that matters. TCP adds next to none.
+    /// A guest link sends its own keep-alives over a lifeline that is in use, so TCP needs to send very few.
     Guest,
 }
 

@@ -35,7 +35,7 @@ const SHARED_SOCKET_RETRY: Duration = Duration::from_millis(1);
 /// How often a link reports that this host's MTU is too small for QUIC, for as long as that lasts.
 const MTU_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The longest RTT on which a guest link does not take every packet for a stall.
+/// The largest RTT that a guest link's stall timer allows for. On a longer path, every packet looks like a stall.
 const MAX_GUEST_RTT: Duration = Duration::from_secs(5);
 
 /// What a link learned from one batch of datagrams.

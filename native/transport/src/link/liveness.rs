@@ -275,8 +275,8 @@ impl Liveness {
         Some(Verdict::Probe)
     }
 
-    /// The longest time until a live dialler's next keep-alive. The dialler of a guest link sends frequent ones only
-    /// if it knows that the link is busy, which it does not if our request has never reached it.
+    /// The longest time until a live dialler's next keep-alive. If our request on a guest link was lost, the
+    /// dialler still takes the link to be idle, and uses the idle interval.
     fn expected_keep_alive(&self) -> Duration {
         let is_peer_busy =
             self.busy_since.is_some_and(|since| since <= self.last_received + SAME_MOMENT);

@@ -29,7 +29,7 @@ const STALE_ACKS: Duration = Duration::from_secs(2);
 
 /// Tracks how long a link has been waiting for an acknowledgement.
 pub struct Stall {
-    /// The longest minimum RTT that the link believes. A longer one may be the length of a pause.
+    /// The cap on the minimum RTT in the probe interval. A larger sample may include a pause of the process.
     pub max_rtt: Duration,
     /// QUIC's next timeout, as last seen. With our transport parameters, an open connection has a
     /// timeout only while a packet is unacknowledged. Tested by

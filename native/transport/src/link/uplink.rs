@@ -24,7 +24,8 @@ impl Uplink {
 
     /// Checks the route if that is due. Returns true if the connection has moved to another address.
     pub fn follow(&mut self, now: Instant, connection: &mut Connection<impl PacketSocket>) -> bool {
-        // The fallback's timer changes the UDP port, and the address with it. The lifeline would then stay behind.
+        // Also check just before the fallback's timer fires. That timer reconnects the UDP socket, which would hide a
+        // change of address from the lifeline.
         if now
             < connection.fallback_timeout().map_or(self.next_check, |due| due.min(self.next_check))
         {

@@ -54,8 +54,8 @@ impl Interface {
         socket.connect(&remote.into()).map(|()| socket)
     }
 
-    /// Whether the host would now reach `remote` from another address than the one that `socket` has. That is never
-    /// so if an address has been configured.
+    /// Whether the host would now reach `remote` from another address than the one that `socket` has. The result is
+    /// always false if a source address is configured.
     pub(super) fn is_off_route(&self, socket: &Socket, remote: SocketAddr) -> io::Result<bool> {
         let source = |io: &Socket| io.local_addr().map(|own| own.as_socket().map(|own| own.ip()));
         Ok(self.address.is_none() && source(&self.route_to(remote)?)? != source(socket)?)

@@ -45,6 +45,8 @@ impl TcpSocket {
     ) -> io::Result<Self> {
         let io = Severable::new(socket2::Socket::from(stream.into_std()?))?;
         send_promptly(&io);
+        // Policy routing can give TCP another source address than UDP. The lookup then says nothing of this connection.
+        let from = from.filter(|from| matches!(from.is_off_route(&io, remote), Ok(false)));
         let (reader, bytes_read, rest) = Default::default();
         Ok(Self { io, remote, from, reader, bytes_read, rest })
     }

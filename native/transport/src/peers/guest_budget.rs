@@ -69,7 +69,7 @@ impl Reservation {
     }
 
     /// Changes the size of the reservation. Returns false, and changes nothing, if there is no room.
-    pub(crate) fn resize(&mut self, bytes: usize) -> bool {
+    pub fn resize(&mut self, bytes: usize) -> bool {
         self.resize_within(bytes, 1)
     }
 

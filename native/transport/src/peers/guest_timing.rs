@@ -14,7 +14,7 @@ use super::guests::GuestEntry;
 /// stay under 1 MB where they are largest, which is over TCP and IPv6.
 const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(26);
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The longest idle timeout that a dialler can get from an acceptor that has not set one.
+/// The longest idle timeout that one end can get from another that has not set one.
 const DEFAULT_LIMIT: Duration = Duration::from_secs(3600);
 /// The time that a keep-alive has to get through, unless the idle timeout is under twice this.
 const MARGIN: Duration = Duration::from_secs(4);
@@ -28,7 +28,7 @@ const RELEASED: TimingOptions =
 /// The values on which the two ends of a guest link have agreed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Timing {
-    /// The interval between the dialler's keep-alives while the link has no open stream.
+    /// The interval between the dialler's keep-alives while the link is idle.
     pub keep_alive: Duration,
     /// The link ends when its peer has not answered for this long.
     pub idle_timeout: Duration,
@@ -48,14 +48,15 @@ impl Timing {
         };
         let keep_alive = smallest([dialler.keep_alive, acceptor.keep_alive], MIN_KEEP_ALIVE)
             .unwrap_or(DEFAULT_KEEP_ALIVE);
-        let limit = acceptor.idle_timeout.map_or_else(
-            || DEFAULT_LIMIT.max(timeout_for(millis(acceptor.keep_alive.unwrap_or(0)))),
-            |limit| millis(limit).max(MIN_IDLE_TIMEOUT),
-        );
+        let limit = |end: TimingOptions| match end.idle_timeout {
+            Some(limit) => millis(limit).max(MIN_IDLE_TIMEOUT),
+            None => DEFAULT_LIMIT.max(timeout_for(millis(end.keep_alive.unwrap_or(0)))),
+        };
         let idle_timeout =
             smallest([dialler.idle_timeout, acceptor.idle_timeout], MIN_IDLE_TIMEOUT)
                 .unwrap_or(timeout_for(keep_alive))
-                .min(limit);
+                .min(limit(dialler))
+                .min(limit(acceptor));
         let keep_alive = keep_alive.min(idle_timeout - MARGIN.min(idle_timeout / 2));
         Self { keep_alive, idle_timeout }
     }
@@ -109,7 +110,8 @@ fn a_dialler_gets_its_wish_within_the_limits_of_the_acceptor() {
         ([0, 10_000], [0, 120_000], [6000, 10_000]),
         ([300_000, 0], [0, 60_000], [56_000, 60_000]),
         ([300_000, 0], [15_000, 0], [15_000, 30_000]),
-        ([0, 0], [7_800_000, 0], [7_800_000, 9_000_000]),
+        ([7_800_000, 0], [7_800_000, 0], [7_800_000, 9_000_000]),
+        ([0, 0], [u32::MAX, u32::MAX], [3_596_000, 3_600_000]),
         ([u32::MAX, u32::MAX], [0, 0], [3_596_000, 3_600_000]),
         ([1, 1], [0, 0], [1000, 2000]),
         ([0, 0], [1, 1], [1000, 2000]),

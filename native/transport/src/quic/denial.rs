@@ -31,7 +31,7 @@ pub struct Denials {
     /// The header of the latest query, until that query has been denied.
     asked: Option<Header>,
     run: Option<Run>,
-    /// When the next query is due, unless the peer acknowledges more than this first.
+    /// When the next query is due, and `acked` when it was scheduled. A newer acknowledgement cancels the query.
     next_query: Option<(Instant, u64)>,
 }
 
@@ -49,7 +49,7 @@ impl Denials {
     }
 
     /// Whether a query is due, now that a packet has come from the peer. `is_waiting` is true if a packet of ours is
-    /// unacknowledged. A link that hears nothing stalls, and needs no such check.
+    /// unacknowledged. If no packets arrive at all, the stall timer sends the queries instead.
     pub fn wants_query(
         &mut self,
         now: Instant,

@@ -12,7 +12,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quinn_proto::{FrameStats, Transmit};
+use quinn_proto::Transmit;
 
 use super::Connection;
 use super::fallback_state::{ASK, Fallback, HERE, Way};
@@ -30,7 +30,7 @@ const PROBES_IN_ROUND: usize = 2;
 const ROUNDS: u8 = 2;
 /// After a fallback, the interval between path probes starts at the first value, and doubles up to the second.
 const RETURN_INTERVALS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(10)];
-/// On a metered connection, the interval goes on doubling after this many tries, up to this time.
+/// After this many tries, a metered connection raises the cap on that interval to this time.
 const METERED_RETURN: (u32, Duration) = (8, Duration::from_secs(4 * 3600));
 /// The dialler returns to UDP after this many echoes in a row, so that one lucky packet is not enough.
 const ECHOES: u8 = 3;
@@ -167,11 +167,10 @@ impl<S: PacketSocket> Connection<S> {
 
     /// Passes a datagram to QUIC, and changes to `way` if QUIC has found new and authentic frames in it.
     fn follow_if_authentic(&mut self, now: Instant, datagram: Datagram, way: Way) -> bool {
-        let count = |frames: FrameStats| frames.ping + frames.acks + frames.stream;
-        let before = count(self.proto.stats().frame_rx);
+        let before = self.authentic_frames();
         let is_ours = self.pass_to_quic(now, datagram);
-        if let Some(fallback) =
-            self.fallback.as_mut().filter(|_| count(self.proto.stats().frame_rx) > before)
+        if self.authentic_frames() > before
+            && let Some(fallback) = &mut self.fallback
         {
             fallback.way = way;
         }

@@ -147,6 +147,12 @@ impl<S: PacketSocket> Connection<S> {
         self.signals.large_packets_acknowledged.load(Relaxed)
     }
 
+    /// Counts the common frames that have arrived. A forged packet does not raise this count, as it fails to decrypt.
+    pub fn authentic_frames(&self) -> u64 {
+        let frames = self.proto.stats().frame_rx;
+        frames.ping + frames.acks + frames.stream
+    }
+
     /// Tells the congestion controller whether the peer has the capability *reassembly*.
     pub fn set_peer_reassembles(&mut self, reassembles: bool) {
         self.signals.peer_reassembles.store(reassembles, Relaxed);

@@ -8,6 +8,7 @@ use barrel_quic_identity::handshake::message::TimingOptions;
 use super::log::{Reply, StreamEnd};
 use super::node::{GuestNode, finish, start};
 use super::traffic::{Ending, Request, RequestKind, StreamPlan, Traffic};
+use crate::link::EventLoop;
 use crate::quic::mailbox::Mailbox;
 use crate::sim::scenario::{ACCEPTOR, DIALLER, Kind, Path, Scenario, millis, seconds};
 use crate::sim::situations::ENDS;
@@ -106,6 +107,21 @@ fn an_idle_link_that_has_fallen_back_seldom_tries_udp() {
     world.run_until(DAY / 8);
     assert!(world.node(DIALLER).controller().link.core.connection.is_on_tcp());
     assert!((10..20).contains(&(port(&mut world) - first)));
+}
+
+#[test]
+fn forged_packets_do_not_keep_a_dead_link_open() {
+    let (mut world, _) = start(&uplink(0, 0).with(seconds(1)..DAY, OUTAGE), Traffic::default());
+    world.run_until(seconds(2));
+    // The link core counts any datagram with the right connection ID as received, whether or not it decrypts.
+    while world.node(ACCEPTOR).is_up() {
+        assert!(world.elapsed() < seconds(45), "the link is still open");
+        let driver = &mut world.node(ACCEPTOR).owner.driver;
+        let controller = driver.controller.as_mut().unwrap();
+        controller.link.core.liveness.received(driver.port.now());
+        controller.on_wake(&driver.port);
+        world.run_for(seconds(5));
+    }
 }
 
 #[test]
