@@ -39,7 +39,7 @@
 %% long outage the delay is a tenth of the outage so far, up to `MAX_DELAY'.
 -define(FIRST_DELAY, 1000).
 -define(RESTART_DELAY, 3000).
--define(MAX_DELAY, 60000).
+-define(MAX_DELAY, 300000).
 %% A refusal lasts until somebody acts, so its delay doubles up to `MAX_REFUSAL_DELAY'.
 -define(FIRST_REFUSAL_DELAY, 4000).
 -define(MAX_REFUSAL_DELAY, 300000).

@@ -115,7 +115,10 @@ a_link_by_role_follows_the_hosts_certificate(Config) ->
     guests:subscribe(Device),
     ca(Ca, ["renew", "--expires", "200d"]),
     publish(Ca, File, Hub),
-    eventually(fun() -> [#{link := Link, expires_at := Later}] = on(Device, barrel_quic, guests, []), Later > First end),
+    eventually(fun() ->
+        [#{link := Link, expires_at := Later}] = on(Device, barrel_quic, guests, []),
+        Later > First
+    end),
     ca(Ca, ["sign", node_id(Line), "--name", "*", "--meta", "role=worker", "--expires", "1d"]),
     publish(Ca, File, Hub),
     ?assertMatch(#{link := Link, reason := role_not_allowed}, guests:event(Device, guest_down)),
