@@ -223,7 +223,8 @@ a_first_frame_that_is_not_quic_is_refused(_) ->
 junk_frames_on_a_link_harm_nothing(_) ->
     Node = start(#{auth_handshake_timeout => 3 * ?DEADLINE}),
     Peer = test_peer:link(connect(dialler, Node, ?TCP)),
-    wire(Peer, [write, test_peer:hex(lists:map(fun frame/1, [<<?ASK>> | test_peer:junk() ++ first_flight(Node)]))]),
+    Contents = [<<?ASK>> | test_peer:junk() ++ test_peer:first_flight()],
+    wire(Peer, [write, test_peer:hex(lists:map(fun frame/1, Contents))]),
     dropped(Node, begin_link(Node), handshake_timeout),
     ?assertMatch([_], refusals(Node)),
     carries_a_message(Peer, 100).
@@ -405,7 +406,7 @@ bad_frames_on_a_lifeline_harm_nothing(_) ->
     Lifeline = lifeline(Peer, 1),
     Probes = [<<16#40, (rand:bytes(12))/binary, "barrel_quic probe", Kind, 0:1169/unit:8>> || Kind <- [1, 2]],
     Contents = [<<Byte>> || Byte <- lists:seq(0, 255), Byte =/= ?ASK] ++ test_peer:junk() ++ Probes
-        ++ first_flight(Node) ++ [rand:bytes(Size) || Size <- [2, 20, 21, 1200, ?MAX_FRAME]],
+        ++ test_peer:first_flight() ++ [rand:bytes(Size) || Size <- [2, 20, 21, 1200, ?MAX_FRAME]],
     ok = gen_tcp:send(Lifeline, lists:map(fun frame/1, Contents)),
     ?assertEqual([], ask(Lifeline)),
     carries_a_message(Peer, 100 * ?KIB),
@@ -448,16 +449,6 @@ until_here(Lifeline) ->
                 {ok, Datagram} -> [Datagram | until_here(Lifeline)]
             end
     end.
-
-%% The two datagrams with which the test peer begins a connection.
-first_flight(Node) ->
-    {ok, Socket} = gen_udp:open(0, [binary, {ip, ?LOOPBACK}, {active, false}]),
-    {ok, Port} = inet:port(Socket),
-    #{program := Program} = Peer = test_peer:start(dialler, Node, #{to => Port}),
-    true = port_command(Program, "connect\n"),
-    Datagrams = [begin {ok, {_, _, Datagram}} = gen_udp:recv(Socket, 0, ?PATIENCE), Datagram end || _ <- [1, 2]],
-    test_peer:stop(Peer),
-    Datagrams.
 
 %%% Nodes
 

@@ -17,7 +17,8 @@ all() ->
      a_misspelt_setting_stops_the_start,
      a_failed_start_at_run_time_is_logged, the_environment_beats_both_sections, risky_settings_are_warned_of,
      a_taken_port_is_named, the_kernels_port_range_and_interface_hold, a_kubernetes_secret_works_read_only,
-     socket_options_that_do_not_apply_are_named, socket_options_that_confine_hold_or_stop_the_start].
+     socket_options_that_do_not_apply_are_named, socket_options_that_confine_hold_or_stop_the_start,
+     a_dial_that_arrives_during_the_start_is_answered].
 
 start(Folder, Args, Expression) ->
     start(Folder, Args, Expression, []).
@@ -224,3 +225,23 @@ a_kubernetes_secret_works_read_only(Config) ->
         ?assertNot(filelib:is_file(filename:join(Folder, "node.pub"))),
         ?assertMatch({error, {file_error, _}}, harness:on(Node, barrel_quic, pin, [x@y, harness:key(Peer)]))
     end).
+
+%% `net_kernel' registers with epmd after the port is bound, and before the node accepts. The dial arrives just then,
+%% and is never repeated.
+a_dial_that_arrives_during_the_start_is_answered(Config) ->
+    Flight = test_peer:first_flight(),
+    Args = ["-proto_dist", "barrel_quic", "-epmd_module", "hooked_epmd", "-setcookie", "test",
+            "-pa", harness:ebin(), filename:dirname(code:which(?MODULE))],
+    Env = [{"BARREL_QUIC_AUTH_KEY_DIR", scratch(Config)}, {"BARREL_QUIC_LISTEN_ADDRESS", "127.0.0.1"}],
+    {ok, Peer, _} = peer:start_link(#{connection => standard_io, args => Args, env => Env, wait_boot => 60000}),
+    DialAndStart = fun() ->
+        {ok, Socket} = gen_udp:open(0, [binary, {ip, {127, 0, 0, 1}}, {active, false}]),
+        hooked_epmd:on_register(fun(Port) ->
+            [ok = gen_udp:send(Socket, {127, 0, 0, 1}, Port, Datagram) || Datagram <- Flight],
+            timer:sleep(100)
+        end),
+        {ok, _} = net_kernel:start('a@127.0.0.1', #{}),
+        gen_udp:recv(Socket, 0, 20000)
+    end,
+    ?assertMatch({ok, _}, peer:call(Peer, erlang, apply, [DialAndStart, []], infinity)),
+    peer:stop(Peer).

@@ -2,7 +2,7 @@
 %% Each program belongs to the process that starts it, and ends with that process.
 -module(test_peer).
 
--export([connect/2, connect/3, start/3, connect/1, stop/1]).
+-export([connect/2, connect/3, start/3, connect/1, stop/1, first_flight/0]).
 -export([withhold/2, say/2, recv/1, end_auth/1, data/2, hello/2, authenticate/1, dist/3, link/1, outcome/1]).
 -export([wire/2, token/2]).
 -export([refused/2, closed/2, recorded/3, code/1, type/1, frame/2]).
@@ -32,7 +32,8 @@ start(Role, Node, Options) ->
     Fresh = iolist_to_binary(io_lib:format("peer~b@127.0.0.1", [erlang:unique_integer([positive])])),
     #{name := Name} = Full = maps:merge(#{name => Fresh, cookie => "x", seed => 1}, Options),
     Program = open(puppet, case Role of
-                               dialler -> Full#{to => address(maps:get(to, Full, harness:port(Node)))};
+                               dialler when is_map_key(to, Full) -> Full#{to := address(map_get(to, Full))};
+                               dialler -> Full#{to => address(harness:port(Node))};
                                acceptor -> Full
                            end),
     (answer(Program))#{program => Program, role => Role, node => Node, name => iolist_to_binary(text(Name))}.
@@ -45,6 +46,16 @@ connect(#{role := Role, node := Node, name := Name, port := Port} = Peer) ->
     end,
     ok = ask(Peer, [connect]),
     Peer.
+
+%% The two datagrams with which the test peer begins a connection.
+first_flight() ->
+    {ok, Socket} = gen_udp:open(0, [binary, {ip, ?LOOPBACK}, {active, false}]),
+    {ok, Port} = inet:port(Socket),
+    #{program := Program} = Peer = start(dialler, none, #{to => Port}),
+    true = port_command(Program, "connect\n"),
+    Datagrams = [begin {ok, {_, _, Datagram}} = gen_udp:recv(Socket, 0, ?PATIENCE), Datagram end || _ <- [1, 2]],
+    stop(Peer),
+    Datagrams.
 
 %% The program closes its connections with code 0, and ends.
 stop(#{program := Program}) ->

@@ -35,8 +35,11 @@ pub struct Listener {
 
 struct Port {
     address: SocketAddr,
-    _router: Arc<Router>,
+    router: Arc<Router>,
     acceptor: AcceptorSlot,
+    /// The socket, until the listener first accepts. Meanwhile datagrams wait in the kernel, as connections wait in
+    /// TCP's backlog. If they were read and dropped, a dial to a starting node would be late, and could end up on TCP.
+    unread: Mutex<Option<AsyncFd<Arc<Socket>>>>,
 }
 
 /// The most recently bound UDP ports, newest first. When distribution restarts, old links may still
@@ -158,6 +161,15 @@ impl Listener {
             self.address(),
             self.tcp.as_ref().map(|tcp| (tcp.address.port(), tcp.lifelines.clone())),
         ));
+        let Port { router, acceptor, unread, .. } = &self.port;
+        if let Some(socket) = unread.lock().take() {
+            runtime::spawn(read(
+                socket,
+                router.strays.clone(),
+                Arc::downgrade(router),
+                acceptor.clone(),
+            ));
+        }
     }
 }
 
@@ -176,7 +188,12 @@ impl Port {
             && router.socket.udp().is_some_and(|socket| socket.interface() == interface)
             && acceptor.lock().is_none()
         {
-            return Ok(Self { address, _router: router, acceptor: acceptor.clone() });
+            return Ok(Self {
+                address,
+                router,
+                acceptor: acceptor.clone(),
+                unread: Mutex::default(),
+            });
         }
         // If this process bound the port recently, retry for up to half a second. The old sockets
         // on the port are closed by other threads, shortly after their last use.
@@ -190,13 +207,11 @@ impl Port {
         };
         let address = socket.local_address()?;
         let _runtime = runtime::handle().enter();
-        let readable = sys::watch(socket.clone())?;
+        let unread = Mutex::new(Some(sys::watch(socket.clone())?));
         let (router, acceptor) = (Arc::new(Router::new(socket)), AcceptorSlot::default());
-        let strays = router.strays.clone();
-        runtime::spawn(read(readable, strays, Arc::downgrade(&router), acceptor.clone()));
         last.insert(0, (address, Arc::downgrade(&router), acceptor.clone()));
         last.truncate(MAX_RECENT_PORTS);
-        Ok(Self { address, _router: router, acceptor })
+        Ok(Self { address, router, acceptor, unread })
     }
 }
 
