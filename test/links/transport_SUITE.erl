@@ -216,12 +216,16 @@ a_new_source_port_cures_a_black_holed_flow(Config) ->
 
 %% The firewall goes on resetting the old connection, so a call can succeed only over a new one.
 a_link_that_has_fallen_back_outlives_a_reset(Config) ->
-    #pair{near = Near, far = Far} = Pair = fall_back(pair(Config)),
+    #pair{dialler = Dialler, acceptor = Acceptor, near = Near, far = Far} = Pair = fall_back(pair(Config)),
     with_traffic(Pair, fun() ->
         {match, [Port]} = re:run(netns:sh(Near, "ss -Htn state established"), "10.77.0.1:(\\d+)",
                                  [{capture, [1], list}]),
-        netns:filter(Far, [{input, ?DROP_UDP}, {input, ["tcp sport ", Port, " reject with tcp reset"]}]),
-        netns:filter(Near, [{input, ["tcp dport ", Port, " reject with tcp reset"]}]),
+        %% Each host must let the other's resets in. Otherwise the two rules together drop the connection in silence.
+        Reset = fun(Field) -> {input, ["tcp ", Field, " ", Port, " tcp flags & rst == 0 reject with tcp reset"]} end,
+        while_paused(Dialler, fun() -> while_paused(Acceptor, fun() ->
+            netns:filter(Far, [{input, ?DROP_UDP}, Reset("sport")]),
+            netns:filter(Near, [Reset("dport")])
+        end) end),
         timed("a call", fun() -> echo(Pair, 1 bsl 20) end),
         await_transport(Pair, tcp)
     end).
