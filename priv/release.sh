@@ -37,7 +37,10 @@ barrel_quic_is_moving=false
 case " $barrel_quic_given" in
     *" -proto_dist"*" -proto_dist "*) barrel_quic_refuse "-proto_dist is given twice" ;;
     # OTP dials with the carrier that is named last.
-    *" -proto_dist barrel_quic "[a-z]*) barrel_quic_refuse "-proto_dist names another carrier after barrel_quic" ;;
+    *" -proto_dist barrel_quic "[a-z]* | *" -proto_dist inet_tcp barrel_quic "[a-z]* | \
+        *" -proto_dist inet6_tcp barrel_quic "[a-z]*)
+        barrel_quic_refuse "-proto_dist names another carrier after barrel_quic"
+        ;;
     *" -proto_dist barrel_quic "*) ;;
     *" -proto_dist inet_tcp barrel_quic "* | *" -proto_dist inet6_tcp barrel_quic "*) barrel_quic_is_moving=true ;;
     *" -proto_dist "*) barrel_quic_refuse "-proto_dist names another carrier" ;;
@@ -46,7 +49,7 @@ barrel_quic_add -proto_dist barrel_quic
 
 if $barrel_quic_is_tool; then
     barrel_quic_add -dist_listen false
-    # accept_only stops barrel_quic from dialling. Unset it for a tool, unless the tool can dial with inet_tcp.
+    # A tool must dial, which accept_only forbids. During a move the variable stays, and the tool dials with inet_tcp.
     $barrel_quic_is_moving || unset BARREL_QUIC_ACCEPT_ONLY
 fi
 

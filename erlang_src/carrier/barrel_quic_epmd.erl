@@ -84,7 +84,7 @@ free port.
 ").
 -spec listen_port_please(atom() | string(), string()) -> {ok, inet:port_number()}.
 listen_port_please(Name, Host) ->
-    case {erl_epmd:listen_port_please(Name, Host), keeps_epmd()} of
+    case {erl_epmd:listen_port_please(Name, Host), keeps_epmd() andalso is_moving()} of
         {{ok, 0}, true} -> {ok, barrel_quic_listener:port_for_other_carrier()};
         {Given, _} -> Given
     end.
@@ -161,8 +161,8 @@ is_epmd_requested() ->
         error -> false
     end.
 
-%% True only for the documented flag of a move. With a second `-proto_dist' flag, or with barrel_quic first, the node
-%% dials in cleartext by mistake, and the other carrier must not get `listen_port'.
+%% True if a single `-proto_dist' flag names another carrier and then barrel_quic. With a second flag, or with
+%% barrel_quic first, the node dials in cleartext by mistake, and the other carrier must not get `listen_port'.
 is_moving() ->
     case init:get_argument(proto_dist) of
         {ok, [[_OtherCarrier, "barrel_quic"]]} -> true;

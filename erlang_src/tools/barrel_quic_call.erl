@@ -178,11 +178,13 @@ start_distribution(Host, Domain) ->
         {error, _} -> fail(1, "cannot start distribution; does ~ts suit ~s, and is there a cookie?", [Host, Domain])
     end.
 
-%% The script adds no `-proto_dist' if the environment has one, and that flag may select a cleartext carrier.
+%% The script adds no `-proto_dist' if the environment has one, and that flag may select a cleartext carrier. A flag
+%% that sets `accept_only' also leaves the dial to another carrier.
 refuse_other_carrier() ->
-    case barrel_quic_node:dials_with_other_carrier() orelse whereis(barrel_quic_node) =:= undefined of
-        true -> fail(1, "the call would not use barrel_quic; take -proto_dist out of ERL_AFLAGS, ERL_FLAGS and "
-                        "ERL_ZFLAGS", []);
+    case barrel_quic_node:dials_with_other_carrier() orelse whereis(barrel_quic_node) =:= undefined
+         orelse barrel_quic_config:current(accept_only) =:= {ok, true} of
+        true -> fail(1, "the call would not use barrel_quic; take -proto_dist and accept_only out of ERL_AFLAGS, "
+                        "ERL_FLAGS and ERL_ZFLAGS", []);
         false -> ok
     end.
 

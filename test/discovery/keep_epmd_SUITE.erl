@@ -37,7 +37,8 @@ is_registered(Config, Flags) ->
 only_the_flag_of_a_move_gives_inet_tcp_the_port(Config) ->
     ?assert(inet_tcp_has_the_port(Config, ?MOVING)),
     [?assertNot(inet_tcp_has_the_port(Config, Flags), Flags)
-     || Flags <- ["-proto_dist inet_tcp -proto_dist barrel_quic", "-proto_dist barrel_quic inet_tcp"]].
+     || Flags <- ["-proto_dist inet_tcp -proto_dist barrel_quic", "-proto_dist barrel_quic inet_tcp",
+                  "-proto_dist barrel_quic inet_tcp -start_epmd true"]].
 
 the_last_start_epmd_flag_counts(Config) ->
     ?assert(is_registered(Config, "-proto_dist barrel_quic -start_epmd false -start_epmd true")),

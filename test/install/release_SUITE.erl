@@ -166,7 +166,8 @@ the_step_allows_no_other_carrier(_) ->
     harness:says(0, "barrel_quic", Run([])),
     harness:says(0, "inet_tcp", Run([{"ERL_FLAGS", "-proto_dist inet_tcp barrel_quic"}])),
     harness:says(1, "names another carrier", Run([{"ERL_AFLAGS", "-proto_dist inet6_tcp"}])),
-    harness:says(1, "after barrel_quic", Run([{"ERL_AFLAGS", "-proto_dist barrel_quic inet_tcp"}])),
+    [harness:says(1, "after barrel_quic", Run([{"ERL_AFLAGS", "-proto_dist " ++ Carriers}]))
+     || Carriers <- ["barrel_quic inet_tcp", "inet_tcp barrel_quic inet6_tcp", "inet6_tcp barrel_quic inet_tcp"]],
     harness:says(1, "names another carrier", Run([{"RELEASE_VM_ARGS", "own.args"}])),
     harness:says(1, "given twice", Run([{"ERL_AFLAGS", "-proto_dist barrel_quic"}, {"RELEASE_VM_ARGS", "own.args"}])).
 

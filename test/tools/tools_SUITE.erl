@@ -22,7 +22,8 @@ all() ->
      call_learns_the_name_at_an_address, call_insists_on_a_name_at_an_address, pins_apply_to_a_name_that_call_learns,
      call_says_that_nobody_is_at_an_address, call_opens_a_shell_in_a_terminal, call_opens_a_shell_on_a_pipe,
      ctrl_d_in_an_unknown_terminal_leaves_the_node_running, a_shell_ends_with_its_link, the_timeout_ends_no_open_shell,
-     the_application_refuses_to_start_in_cleartext, call_refuses_to_dial_in_cleartext].
+     the_application_refuses_to_start_in_cleartext, call_refuses_to_dial_in_cleartext,
+     call_uses_barrel_quic_in_the_first_step_of_a_move].
 
 init_per_testcase(_Case, Config) ->
     Home = harness:scratch(Config),
@@ -281,8 +282,14 @@ call_refuses_to_dial_in_cleartext(Config) ->
     Tool = start(Config),
     [says(1, "would not use barrel_quic", call(Target ++ ["-a", "erlang node"], with("ERL_AFLAGS", Flags, Tool)))
      || Flags <- ["-proto_dist inet_tcp", "-proto_dist barrel_quic inet_tcp",
-                  "-proto_dist inet_tcp -proto_dist barrel_quic"],
+                  "-proto_dist inet_tcp -proto_dist barrel_quic",
+                  "-proto_dist inet_tcp barrel_quic -barrel_quic accept_only true"],
         Target <- [["-sname", "app@localhost", "-c", "test"], at(?NODE)]].
+
+%% The node has no inet_tcp, so the call succeeds only over barrel_quic.
+call_uses_barrel_quic_in_the_first_step_of_a_move(Config) ->
+    Tool = with("ERL_AFLAGS", "-proto_dist inet_tcp barrel_quic", start(Config)),
+    says(0, "app@localhost", call(at(?NODE) ++ ["-a", "erlang node"], with("BARREL_QUIC_ACCEPT_ONLY", "true", Tool))).
 
 %% The options with which a tool finds no epmd.
 without_epmd(Tool) ->
