@@ -118,17 +118,17 @@ impl Situation {
     fn holds(&self, words: &str) -> bool {
         let is_in_time = ["good", "other name"].contains(&self.certificate);
         match words {
-            "dialled by another key" => {
+            "we asked for another key" => {
                 self.dialled_by == "another key"
                     || (self.dialled_by == "this key" && self.method != "key")
             }
-            "dialled by this key" => self.dialled_by == "this key",
+            "we asked for this key" => self.dialled_by == "this key",
             "cookie method" => self.method != "key",
             "cookie allowed" => self.method == "listed cookie",
             "no pin" => self.pin() == "none",
             "pin fits" => self.pin() == "fits",
             "pin differs" => ["differs", "earlier"].contains(&self.pin()),
-            "pin is our earlier key" => self.pin() == "earlier",
+            "pin holds our key from before a rotation" => self.pin() == "earlier",
             "pin unreadable" => self.pin() == "unreadable",
             "pin required" => self.required != "none",
             "pin not required" => self.required == "none",
@@ -137,13 +137,13 @@ impl Situation {
             }
             "own key" => {
                 self.key.starts_with("ours")
-                    && (self.key.ends_with("hidden") || self.holds("hidden"))
+                    && (self.key.ends_with("hidden") || self.holds("peer is hidden"))
             }
-            "hidden" => self.peer.starts_with("hidden"),
-            "it dials or is in `dialled_tools`" => {
+            "peer is hidden" => self.peer.starts_with("hidden"),
+            "peer dialled us or is in `dialled_tools`" => {
                 self.peer.contains("dials") || self.peer.ends_with("listed")
             }
-            "we dial" => !self.peer.contains("dials"),
+            "we dialled" => !self.peer.contains("dials"),
             "throwaway name" => self.peer.ends_with("listen") || self.peer.ends_with("dynamic"),
             "certificate needed" => self.mode == "ca" || self.role != "no limit",
             "certificate shown" => self.certificate != "none",
