@@ -40,7 +40,7 @@ pub struct Silence {
     clocks: Option<(Instant, Duration)>,
     /// The values of `last_received` and `packets_acknowledged` at the previous call of [`Self::handle_input`].
     seen: (Instant, u64),
-    /// The count of authentic frames when a packet last came.
+    /// The value of `authentic_frames` after the previous packet. A forged packet does not raise that count.
     frames: u64,
     doubt: Doubt,
     redial_probes: u32,
@@ -56,7 +56,7 @@ impl Silence {
             suspended: Duration::ZERO,
             clocks: None,
             seen: (now, core.connection.packets_acknowledged()),
-            frames: 0,
+            frames: core.connection.authentic_frames(),
             doubt: Doubt::None,
             redial_probes: 0,
             next_redial_probe: now,

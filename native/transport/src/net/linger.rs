@@ -15,13 +15,14 @@ use tokio::sync::Semaphore;
 
 use super::{runtime, sys};
 
-/// The limits of the wait for the peer's close. A peer that passes one of them may get a reset after all.
+/// The limits of the wait for the peer's close. After either limit the socket is closed, which may send a reset.
 const MAX_TIME: Duration = Duration::from_secs(5);
 const MAX_READS: usize = 64;
-/// Strangers' connections end here too, so only a few sockets may wait at once. The others are closed immediately.
+/// Connections that never authenticated linger too, so only a few sockets may wait at once. While all slots are taken,
+/// any other socket is closed immediately, and its peer may get a reset.
 static SLOTS: Semaphore = Semaphore::const_new(4);
 
-/// Takes over a non-blocking socket whose last other owner is about to drop it.
+/// Sends FIN, and keeps the non-blocking socket open until the peer closes. The caller must stop using the socket.
 pub fn close_in_order(socket: Arc<Socket>) {
     if let Ok(slot) = SLOTS.try_acquire()
         && socket.shutdown(Shutdown::Write).is_ok()
@@ -65,5 +66,7 @@ mod tests {
 
         drop(TcpSocket::new(accepted.try_into().unwrap(), remote, None).unwrap());
         assert_eq!(peer.read(&mut [0]).map_err(|error| error.kind()), Ok(0));
+        // A reset that follows the FIN does not show in a read, but it makes the next write fail.
+        assert_eq!(peer.write(&[0]).map_err(|error| error.kind()), Ok(1));
     }
 }
