@@ -320,7 +320,7 @@ max_guests_keeps_out_only_new_guests(_) ->
     [First | Others] = [link(Hub, Seed) || Seed <- [1, 2, 3]],
     Late = test_guest:connect(Hub, 4, #{}),
     _ = test_peer:authenticate(Late),
-    test_peer:closed(Late, too_many_guests),
+    test_peer:refused(Late, too_many_guests),
     Device = harness:guest(Cluster, #{grants => [echo]}),
     guests:fails(overloaded, guests:call(Device, barrel_quic_cluster:peer(Cluster, Hub), echo, 1)),
     ?assertEqual({ok, 1}, guests:call(Member, Hub, echo, 1)),

@@ -99,6 +99,10 @@ pub trait Surroundings {
     fn is_draining(&self) -> bool {
         false
     }
+    /// Fails if the limits on guest links leave no room for a guest that dials in with these rights.
+    fn check_room(&self, _newcomer: &Rights) -> Result<(), Refusal> {
+        Ok(())
+    }
 }
 
 /// True if a live link keeps its grant after this error, because a read error may be temporary.

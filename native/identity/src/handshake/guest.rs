@@ -159,6 +159,10 @@ impl GuestHandshake {
         node: &dyn Surroundings,
     ) -> Result<AdmittedGuest, Refusal> {
         let rights = self.trust.admit_guest(verified.peer(), self.dialled.as_ref(), None, node)?;
+        // After OK, the guest may send a request. If it were refused then, it could not tell whether that request ran.
+        if self.dialled.is_none() {
+            node.check_room(&rights)?;
+        }
         self.stream.send(&Message::Ok);
         let Hello { keys, certificate, timing, .. } = self.rules.hello.clone();
         Ok(AdmittedGuest {

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use barrel_quic_identity::admission::Surroundings;
+use barrel_quic_identity::admission::{Rights, Surroundings};
 use barrel_quic_identity::handshake::AdmittedGuest;
 use barrel_quic_identity::handshake::proof::Side;
 use barrel_quic_identity::{PublicKey, Reason, Refusal};
@@ -35,6 +35,10 @@ impl Surroundings for Carrier {
 
     fn is_draining(&self) -> bool {
         *self.guests.settings.readiness.read() == Readiness::Draining
+    }
+
+    fn check_room(&self, newcomer: &Rights) -> Result<(), Refusal> {
+        self.guests.check_room(newcomer, self.peers.members_with(&newcomer.key))
     }
 }
 

@@ -192,7 +192,7 @@ impl GuestTable {
         let links = table.as_mut().ok_or(Reason::Closed)?;
         let rights = admitted.rights();
         let oldest = match admitted.dialled() {
-            None => self.make_room(links, rights, MAX_LINKS_PER_KEY + members.saturating_sub(1))?,
+            None => self.make_room(links, rights, members)?,
             Some(_) => None,
         };
         let entry = Arc::new(GuestEntry {
@@ -219,6 +219,12 @@ impl GuestTable {
         Ok((entry, oldest))
     }
 
+    /// Fails if [`Self::add`] would refuse this incoming guest now. Another handshake may still take the room first.
+    pub(super) fn check_room(&self, newcomer: &Rights, members: usize) -> Result<(), Refusal> {
+        let table = self.links.lock();
+        self.make_room(table.as_ref().ok_or(Reason::Closed)?, newcomer, members).map(drop)
+    }
+
     /// Applies the limits to a new incoming guest link, and returns the older link to close, if
     /// any.
     ///
@@ -230,8 +236,9 @@ impl GuestTable {
         &self,
         links: &BTreeMap<LinkId, Arc<GuestEntry>>,
         newcomer: &Rights,
-        max_per_key: usize,
+        members: usize,
     ) -> Result<Option<Arc<GuestEntry>>, Refusal> {
+        let max_per_key = MAX_LINKS_PER_KEY + members.saturating_sub(1);
         let incoming = links.values().filter(|entry| entry.side() == Side::Acceptor);
         let same_key: Vec<_> =
             incoming.clone().filter(|entry| entry.key() == newcomer.key).collect();
