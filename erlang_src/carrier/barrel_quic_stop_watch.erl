@@ -29,7 +29,9 @@ start_under_kernel() ->
     Child = #{id => ?MODULE, start => {?MODULE, start_link, []}, restart => temporary},
     try supervisor:start_child(kernel_safe_sup, Child) catch exit:_ -> stopping end.
 
-%% The high priority lets the server see a link close before a caller of `disconnect_node/1' goes on to `halt/0'.
+%% The high priority nearly always lets the server see a link close before a caller of `disconnect_node/1' goes on to
+%% `halt/0'. Nothing can ensure that order, because ERTS closes the port asynchronously. If the halt comes first, it
+%% waits for the link as for any other.
 -spec start_link() -> gen_server:start_ret().
 start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], [{spawn_opt, [{priority, max}]}]).

@@ -196,7 +196,7 @@ halt_does_not_wait_for_ever_for_a_frozen_peer(Config) ->
 
 %% A link that waited for the paused peer would keep the VM for 30 s, which is longer than the harness waits.
 a_stop_does_not_wait_for_a_paused_peer_that_has_had_its_nodedown(Config) ->
-    MissTicks = fun(Node) -> monitor_node(Node, true), receive {nodedown, Node} -> ok end end,
+    MissTicks = fun(_Node) -> ok end,
     [begin
          Args = ["-kernel", "net_ticktime", Ticktime],
          {_, [Paused]} = harness:cluster(1, #{args => ["-setcookie", "test" | Args]}),
@@ -210,7 +210,16 @@ a_stop_does_not_wait_for_a_paused_peer_that_has_had_its_nodedown(Config) ->
          eventually(fun() -> [#{lifeline := true}] = Run(fun barrel_quic:peers/0) end),
          signal("STOP", PausedPid),
          unlink(Peer),
-         Leave = fun() -> {x, Paused} ! unread, timer:sleep(100), Part(Paused), Stop() end,
+         Leave = fun() ->
+             monitor_node(Paused, true),
+             {x, Paused} ! unread,
+             timer:sleep(100),
+             Part(Paused),
+             receive {nodedown, Paused} -> ok end,
+             %% ERTS closes the port, and tells the server, after `disconnect_node/1' has returned.
+             _ = sys:get_state(barrel_quic_stop_watch),
+             Stop()
+         end,
          peer:cast(Peer, erlang, apply, [Leave, []]),
          eventually(fun() -> not program:is_running(OsPid) end),
          signal("CONT", PausedPid)
