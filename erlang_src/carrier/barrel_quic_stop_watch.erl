@@ -30,7 +30,7 @@ start_under_kernel() ->
     try supervisor:start_child(kernel_safe_sup, Child) catch exit:_ -> stopping end.
 
 %% The high priority nearly always lets the server see a link close before a caller of `disconnect_node/1' goes on to
-%% `halt/0'. Nothing can ensure that order, because ERTS closes the port asynchronously. If the halt comes first, it
+%% `halt/0'. That order is not certain, because the two may run on different schedulers. If the halt comes first, it
 %% waits for the link as for any other.
 -spec start_link() -> gen_server:start_ret().
 start_link() ->

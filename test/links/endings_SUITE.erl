@@ -216,7 +216,7 @@ a_stop_does_not_wait_for_a_paused_peer_that_has_had_its_nodedown(Config) ->
              timer:sleep(100),
              Part(Paused),
              receive {nodedown, Paused} -> ok end,
-             %% ERTS closes the port, and tells the server, after `disconnect_node/1' has returned.
+             %% The server learns of the close by a signal, which a halt could overtake.
              _ = sys:get_state(barrel_quic_stop_watch),
              Stop()
          end,
