@@ -265,9 +265,13 @@ start_application(Call, Folder) ->
 %% permanent and removing the earlier one would.
 hot_upgrade(Call, Old, New) ->
     {OldModules, Modules} = {modules(Old), modules(New)},
-    Services = [barrel_quic_discovery, barrel_quic_events, barrel_quic_gossip],
+    Services = [barrel_quic_config_late, barrel_quic_discovery, barrel_quic_events, barrel_quic_gossip],
+    %% The modules are loaded one by one. A pause halfway lets a poll of the options fall due among old and new code.
+    {First, Rest} = lists:partition(fun(Module) -> Module =< barrel_quic_config_late end,
+                                    [Module || Module <- Modules, lists:member(Module, OldModules)]),
     Steps = [{suspend, Services} | [{add_module, Module} || Module <- Modules -- OldModules]]
-        ++ [{load_module, Module} || Module <- Modules, lists:member(Module, OldModules)]
+        ++ [{load_module, Module} || Module <- First] ++ [{apply, {timer, sleep, [2500]}}]
+        ++ [{load_module, Module} || Module <- Rest]
         ++ [{delete_module, Module} || Module <- OldModules -- Modules] ++ [{resume, Services}],
     write_term(filename:join(New, "ebin/barrel_quic.appup"), {"2", [{"1", Steps}], []}),
     ?assertMatch({ok, _}, Call(release_handler, upgrade_app, [barrel_quic, New])),
